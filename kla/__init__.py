@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 from kla import ops
 from kla.belief import Belief
+from kla.convert.swap import replace_attention
 from kla.layers import KalmanLinearAttention, KalmanMultiheadAttention
-from kla.models.registry import register_when_transformers_loads
-from kla.models.swap import replace_attention
+from kla.registry import register_when_transformers_loads
 
 if TYPE_CHECKING:
     from kla import kalman
+    from kla.forecast.forecaster import Forecaster
     from kla.models.config import KLAConfig
     from kla.models.language import KLAForCausalLM, KLAModel
-    from kla.training.forecast.forecaster import Forecaster
 
 __version__ = "0.1.0"
 __all__ = [
@@ -31,7 +31,7 @@ __all__ = [
 
 # These load at first use: their dependencies take seconds to import.
 _LAZY = {
-    "Forecaster": "kla.training.forecast.forecaster",
+    "Forecaster": "kla.forecast.forecaster",
     "KLAConfig": "kla.models.language",
     "KLAForCausalLM": "kla.models.language",
     "KLAModel": "kla.models.language",

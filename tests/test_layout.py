@@ -6,7 +6,7 @@ from pathlib import Path
 import kla
 
 ROOT = Path(__file__).parent.parent
-FLOORS = ["cli", "training", "data", "models", "layers", "ops", "kalman", "belief"]
+FLOORS = ["cli", "forecast", "convert", "training", "data", "models", "layers", "ops", "kalman", "belief"]
 
 
 def imported_floors(path):
@@ -21,6 +21,20 @@ def test_imports_point_down():
     edges = {(a, b, path) for a in FLOORS for path in (ROOT / "kla" / a).rglob("*.py") for b in imported_floors(path)}
     assert edges
     assert [(path, b) for a, b, path in edges if FLOORS.index(b) < FLOORS.index(a)] == []
+
+
+def test_only_its_command_needs_the_forecaster():
+    users = [path for path in (ROOT / "kla").rglob("*.py") if "forecast" in imported_floors(path)]
+    outside = {path.relative_to(ROOT).as_posix() for path in users if ROOT / "kla" / "forecast" not in path.parents}
+    assert outside == {"kla/__init__.py", "kla/cli/forecast.py"}
+
+
+def test_no_module_calls_a_private_method_of_another():
+    trees = {path: list(ast.walk(ast.parse(path.read_text(encoding="utf-8")))) for path in (ROOT / "kla").rglob("*.py")}
+    defined = {path: {n.name for n in nodes if isinstance(n, ast.FunctionDef)} for path, nodes in trees.items()}
+    private = {name for names in defined.values() for name in names if name[0] == "_" and name[-1] != "_"}
+    used = [(path, node.attr) for path, nodes in trees.items() for node in nodes if isinstance(node, ast.Attribute)]
+    assert [(path, name) for path, name in used if name in private - defined[path]] == []
 
 
 def test_every_public_name_is_documented():

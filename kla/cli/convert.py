@@ -28,7 +28,7 @@ def main(argv: list[str]) -> int:
     options = vars(parser.parse_args(argv))
     data = {key.removeprefix("data."): options.pop(key) for key in list(options) if key.startswith("data.")}
 
-    from kla.training.conversion import convert
+    from kla.convert.run import convert
 
     convert(**options, data=data, report=lambda stage, value: print(f"perplexity, {stage}: {value:.2f}", flush=True))
     print(f"model folder: {options['out']}")

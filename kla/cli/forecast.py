@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from kla.data.table.options import CHOICES, Options
+from kla.forecast.table.options import CHOICES, Options
 
 
 def main(argv: list[str]) -> int:
@@ -34,8 +34,8 @@ def main(argv: list[str]) -> int:
     add("--stray", choices=CHOICES["stray"], help="skip cells that are not numbers, and rows with no readable time")
     arguments = vars(parser.parse_args(argv))
 
-    from kla.training.forecast.forecaster import Forecaster
-    from kla.training.forecast.report import check_folder, write_results
+    from kla.forecast.forecaster import Forecaster
+    from kla.forecast.report import check_folder, write_results
 
     file, out = arguments.pop("file"), arguments.pop("out")
     options = {name: arguments.pop(name) for name in vars(Options())}

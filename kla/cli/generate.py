@@ -8,10 +8,10 @@ def main(argv: list[str]) -> int:
     add = parser.add_argument
     add("folder", metavar="DIR", help="a run folder or a model folder")
     add("--prompt", default="", help="the text to continue (default: start a new document)")
-    add("--max_new_tokens", "--max-new-tokens", type=int, metavar="N", help="default: 300")
+    add("--max-new-tokens", "--max_new_tokens", type=int, metavar="N", help="default: 300")
     add("--temperature", type=float, default=0.8, metavar="T", help="0 is greedy (default: 0.8)")
-    add("--top_k", "--top-k", type=int, default=0, metavar="K", help="sample among the K likeliest tokens")
-    add("--top_p", "--top-p", type=float, default=1.0, metavar="P", help="sample within this much probability")
+    add("--top-k", "--top_k", type=int, default=0, metavar="K", help="sample among the K likeliest tokens")
+    add("--top-p", "--top_p", type=float, default=1.0, metavar="P", help="sample within this much probability")
     add("--seed", type=int, help="default: a new sample each time")
     add("--device", help="default: a GPU if there is one")
     options = vars(parser.parse_args(argv))

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.belief import Belief
+from kla.layers.carry import Carry
 from kla.layers.conv import ShortConv
 from kla.layers.decoding import fused_step
 from kla.layers.filters import DiagonalFilter, FullFilter, Timing, wide
@@ -82,16 +83,11 @@ class KalmanLinearAttention(nn.Module):
         self.skip = nn.Parameter(torch.empty(width, **factory))
         self.gate_proj = nn.Linear(d_model, width, **factory)
         self.out_proj = nn.Linear(width, d_model, bias=False, **factory)
-        self._open()
+        open_gate(self)
 
     def reset_parameters(self) -> None:
         reset_children(self)
-        self._open()
-
-    def _open(self) -> None:
-        """A gate that starts near zero scrambles the read-out's sign, and recall takes far longer to appear."""
-        nn.init.ones_(self.skip)
-        nn.init.ones_(self.gate_proj.bias)
+        open_gate(self)
 
     def forward(
         self,
@@ -100,6 +96,8 @@ class KalmanLinearAttention(nn.Module):
         reset: Tensor | None = None,
         observed: Tensor | None = None,
         dt: Tensor | None = None,
+        *,
+        _carry: Carry | None = None,
     ) -> Tensor:
         """Map x [B, T, d_model] to the same shape. The other arguments are [B, T].
 
@@ -110,7 +108,9 @@ class KalmanLinearAttention(nn.Module):
                 zero), and no other token sees it.
             dt: the time since the last token, ≥ 0. Default: 1.
         """
-        return self._run(x, None, Timing(attention_mask, reset, observed, dt), with_var=False)[0]
+        carry, timing = _carry or Carry(), Timing(attention_mask, reset, observed, dt)
+        out, carry.var, carry.state = self._run(x, carry.state, timing, carry.with_var)
+        return out
 
     def filter(
         self,
@@ -145,13 +145,6 @@ class KalmanLinearAttention(nn.Module):
                 extras[name] = extra[:, None]
         mean, var, state = self.filter(x_t[:, None], state, **extras)
         return LayerOutput(mean[:, 0], var[:, 0], state)
-
-    def _advance(
-        self, x: Tensor, state: LayerState | None, mask: Tensor | None, reset: Tensor | None
-    ) -> tuple[Tensor, LayerState]:
-        """`filter` without the cost of the variance, for a model that decodes."""
-        mean, _, state = self._run(x, state, Timing(mask, reset), with_var=False)
-        return mean, state
 
     def _run(
         self, x: Tensor, state: LayerState | None, timing: Timing, with_var: bool
@@ -198,6 +191,12 @@ class KalmanLinearAttention(nn.Module):
 
     def extra_repr(self) -> str:
         return f"{self.d_model}, covariance={self.covariance!r}, causal={self.causal}, backend={self.backend!r}"
+
+
+def open_gate(layer: KalmanLinearAttention) -> None:
+    """A gate that starts near zero scrambles the read-out's sign, and recall takes far longer to appear."""
+    nn.init.ones_(layer.skip)
+    nn.init.ones_(layer.gate_proj.bias)
 
 
 def check_sizes(**sizes: int | None) -> None:

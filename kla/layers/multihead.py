@@ -18,6 +18,11 @@ from kla.ops.inputs import check_shape
 PROJECTIONS = ("in_proj_weight", "q_proj_weight", "k_proj_weight", "v_proj_weight", "in_proj_bias", "out_proj")
 
 
+def take_projections(attention: nn.Module, softmax: nn.MultiheadAttention) -> None:
+    for name in PROJECTIONS:
+        setattr(attention, name, getattr(softmax, name))
+
+
 class KalmanMultiheadAttention(nn.Module):
     """A drop-in for `nn.MultiheadAttention`, linear in length. It loads that module's `state_dict`.
 
@@ -58,7 +63,7 @@ class KalmanMultiheadAttention(nn.Module):
         self.num_heads, self.head_dim = num_heads, embed_dim // num_heads
         self.dropout, self.batch_first, self.backend = dropout, batch_first, backend
         factory: dict[str, Any] = {"device": device, "dtype": dtype}
-        self._take_projections(nn.MultiheadAttention(embed_dim, num_heads, bias=bias, kdim=kdim, vdim=vdim, **factory))
+        take_projections(self, nn.MultiheadAttention(embed_dim, num_heads, bias=bias, kdim=kdim, vdim=vdim, **factory))
         self.heads = HeadFilter(self.kdim, num_heads, **factory)
 
     in_proj_weight: Tensor | None
@@ -67,10 +72,6 @@ class KalmanMultiheadAttention(nn.Module):
     v_proj_weight: Tensor
     in_proj_bias: Tensor | None
     out_proj: nn.Linear
-
-    def _take_projections(self, softmax: nn.MultiheadAttention) -> None:
-        for name in PROJECTIONS:
-            setattr(self, name, getattr(softmax, name))
 
     def reset_parameters(self) -> None:
         reset_children(self)

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from einops import rearrange
 from torch import Tensor, nn
 
+from kla.layers.carry import Carry
 from kla.layers.filters import wide
 
 
@@ -28,13 +29,11 @@ class SoftmaxAttention(nn.Module):
         self.qkv_proj = nn.Linear(d_model, 3 * d_model, bias=False)
         self.out_proj = nn.Linear(d_model, d_model, bias=False)
 
-    def forward(self, x: Tensor, mask: Tensor | None = None, reset: Tensor | None = None) -> Tensor:
+    def forward(
+        self, x: Tensor, mask: Tensor | None = None, reset: Tensor | None = None, *, _carry: Carry | None = None
+    ) -> Tensor:
         """`mask` and `reset` are [B, T] booleans that mean what they do in `KalmanLinearAttention`."""
-        return self._advance(x, None, mask, reset)[0]
-
-    def _advance(
-        self, x: Tensor, past: KeyValues | None, mask: Tensor | None, reset: Tensor | None
-    ) -> tuple[Tensor, KeyValues]:
+        past = None if _carry is None else _carry.state
         real = x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
         document = (torch.zeros_like(real) if reset is None else reset & real).cumsum(1)
         if past is not None:
@@ -55,7 +54,9 @@ class SoftmaxAttention(nn.Module):
             earlier = (places < places[start:, None]) & real[:, None] & (document[:, None] == document[:, start:, None])
             allowed = (earlier | (places == places[start:, None]))[:, None]
         mixed = F.scaled_dot_product_attention(q, k, v, allowed, is_causal=allowed is None)
-        return self.out_proj(rearrange(mixed, "b h t d -> b t (h d)")), KeyValues(k, v, real, document)
+        if _carry is not None:
+            _carry.state = KeyValues(k, v, real, document)
+        return self.out_proj(rearrange(mixed, "b h t d -> b t (h d)"))
 
 
 def _rotate(positions: Tensor, *heads: Tensor) -> list[Tensor]:

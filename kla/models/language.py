@@ -19,6 +19,8 @@ from transformers.modeling_layers import GenericForSequenceClassification, Gradi
 from transformers.utils.generic import can_return_tuple
 
 from kla.layers import KalmanLinearAttention
+from kla.layers.attention import open_gate
+from kla.layers.carry import Carry
 from kla.layers.conv import ShortConv
 from kla.layers.filters import Dynamics, FullFilter
 from kla.layers.softmax import SoftmaxAttention
@@ -54,20 +56,16 @@ class Block(GradientCheckpointingLayer):
     ) -> Any:
         """With `samples`, return the output stacked on that many draws of it, and the filter's variance."""
         memory = None if cache is None else state_layer(cache, self.index)
-        state = None if memory is None else memory.state
-        if samples is not None and isinstance(self.mixer, KalmanLinearAttention):
-            mixed, var, state = self.mixer.filter(self.mixer_norm(x), state, mask, reset)
-            mixed = with_samples(mixed, var, samples)
-        elif memory is None:
-            mixed = self.mixer(self.mixer_norm(x), mask, reset)
-        else:
-            mixed, state = self.mixer._advance(self.mixer_norm(x), state, mask, reset)
+        carry = Carry(None if memory is None else memory.state, with_var=samples is not None)
+        mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=carry)
+        if carry.var is not None and samples is not None:
+            mixed = with_samples(mixed, carry.var, samples)
         if memory is not None:
-            memory.advance(state, x.shape[1])
+            memory.advance(carry.state, x.shape[1])
         x = x + mixed
         gate, value = self.up_proj(self.mlp_norm(x)).chunk(2, -1)
         x = x + self.down_proj(F.silu(gate) * value)
-        return x if samples is None else (x, var)
+        return x if samples is None else (x, carry.var)
 
 
 class KLAPreTrainedModel(PreTrainedModel):
@@ -83,7 +81,7 @@ class KLAPreTrainedModel(PreTrainedModel):
             init.copy_(module.log_rate, module.initial_log_rate())
             init.zeros_(module.log_stationary_var)
         elif isinstance(module, KalmanLinearAttention):
-            module._open()
+            open_gate(module)
         elif isinstance(module, FullFilter):
             init.copy_(module.k_proj.weight, module.q_proj.weight)
         elif isinstance(module, ShortConv):

@@ -46,7 +46,7 @@ def stream_text(
         room = limit - len(ids)
         raise ValueError(
             f"this model has {limit} positions, and the prompt takes {len(ids)}; "
-            "shorten the prompt" + (f", or set --max_new_tokens to at most {room}" if room > 0 else "")
+            "shorten the prompt" + (f", or set --max-new-tokens to at most {room}" if room > 0 else "")
         )
     warpers: Any = LogitsProcessorList([TemperatureLogitsWarper(float(temperature))] if temperature else [])
     if top_k or not temperature:

@@ -53,7 +53,7 @@ def evaluate(
     `readout_samples` takes the place of the number in a KLA model's config.
     """
     if readout_samples is not None and model.config.model_type != "kla":
-        raise ValueError(f"--readout_samples is for models from kla train, and this is a {model.config.model_type}")
+        raise ValueError(f"--readout-samples is for models from kla train, and this is a {model.config.model_type}")
     options = {} if readout_samples is None else {"readout_samples": readout_samples}
     check_sizes(window=window)
     limit = position_limit(model)

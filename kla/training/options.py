@@ -43,15 +43,24 @@ class Parser(LightningArgumentParser):
 
     def read(self, arguments: Iterable[str]) -> Any:
         """As `parse_args`, but a config may be a name, and may be in any encoding."""
-        expanded, rest = [], iter(arguments)
+        expanded, rest, keyed = [], iter(arguments), self._add_hyphens()
         for argument in rest:
             option, equals, value = argument.partition("=")
+            argument = keyed.get(option, option) + equals + value
             if option in ("--config", "-c"):
                 argument = f"--config={self._config_text(find_config(value if equals else next(rest, '')))}"
             elif option.startswith("--") and option not in self._option_string_actions:
                 self._check_key(option[2:], "unknown option --")
             expanded.append(argument)
         return self.parse_args(expanded)
+
+    def _add_hyphens(self) -> dict[str, str]:
+        """jsonargparse spells a flag as its config key. Add the spellings with hyphens, and map them to those."""
+        keyed = {f.replace("_", "-"): f for f in self._option_string_actions if "_" in f and "." not in f}
+        for flag, key in keyed.items():
+            action = self._option_string_actions[flag] = self._option_string_actions[key]
+            action.option_strings = [flag if known == key else known for known in action.option_strings]
+        return keyed
 
     def _keys(self) -> set[str]:
         return {action.dest for action in self._actions if not action.dest.endswith("help")}
@@ -63,6 +72,8 @@ class Parser(LightningArgumentParser):
             return
         same_name = [known for known in sorted(keys) if known.split(".")[-1] == key.split(".")[-1]]
         close = same_name or difflib.get_close_matches(key, keys, 1, 0.75)
+        if close and message.endswith("--") and "." not in close[0]:
+            close = [close[0].replace("_", "-")]
         raise ValueError(f"{message}{key}; " + (f"did you mean {close[0]}?" if close else "see kla train --help"))
 
     def _config_text(self, path: Path) -> str:

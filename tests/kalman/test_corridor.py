@@ -1,6 +1,6 @@
 import sys
 
-from scripts import corridor
+from scripts.experiments import corridor
 
 
 def test_the_script_plots_and_learning_raises_the_likelihood(tmp_path, monkeypatch, capsys):

@@ -60,5 +60,5 @@ def test_flags(path):
 
 def test_every_flag_has_a_spelling_with_hyphens():
     for command in surface.flags().values():
-        plain = {flag for flag in command["flags"] if "." not in flag}
+        plain = {flag for flag in command["flags"] if "." not in flag} - {"--print_shtab"}  # jsonargparse's stub
         assert {flag.replace("_", "-") for flag in plain} - plain == set()

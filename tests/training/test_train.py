@@ -194,3 +194,10 @@ def test_health_is_the_kalman_gain_and_shows_a_deaf_filter():
         variance = 1 / (1 / (math.exp(-1) * variance + 1 - math.exp(-1)) + 2)
     assert health(2) == pytest.approx({"gain/0": 2 * variance, "variance/0": variance}, rel=1e-3)
     assert health(1e-6) == pytest.approx({"gain/0": 0, "variance/0": 1}, abs=1e-4)
+
+
+@pytest.mark.parametrize("joint", ["-", "_"])
+def test_flags_take_hyphens_and_underscores(joint, capsys):
+    with pytest.raises(SystemExit):
+        command("train", f"--checkpoint{joint}every", 7, f"--seed{joint}everything=3", f"--print{joint}config")
+    assert {"checkpoint_every: 7", "seed_everything: 3"} <= set(capsys.readouterr().out.splitlines())

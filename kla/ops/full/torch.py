@@ -25,26 +25,37 @@ def decay_between(log_decay: Tensor) -> Tensor:
 def condition(mean: Tensor, cov: Tensor, *tokens: Tensor) -> Outputs:
     """Filter one chunk. Each of `tokens` is [B, H, C, ·]."""
     q, k, v, precision, log_decay, process_var = tokens
+
+    # 1. Unroll the dynamics: how much of the first state, and how much process noise, reaches each token.
     gamma, ratio = log_decay.cumsum(-2).exp(), decay_between(log_decay)
     w = ratio.square() @ process_var
     noise = ratio * w.mT  # what process noise adds to Cov(xₜ, xᵤ)
+
+    # 2. Give every observation a noise of variance 1.
     root = (precision + torch.finfo(v.dtype).tiny ** 0.5).sqrt()  # the offset keeps the gradient at 0 finite
     k, v = root * k, root * v
+
+    # 3. Find the prior covariance of the observations: with each other, with the read-outs and with the last state.
     q0, k0 = gamma * q, gamma * k  # how read-outs and observations see the first state
     cov_k = k0 @ cov
-
-    lower = cov_k @ k0.mT + noise * (k @ k.mT)
-    factor = torch.linalg.cholesky_ex(lower.tril() + lower.tril(-1).mT + _eye(lower)).L
+    with_each_other = cov_k @ k0.mT + noise * (k @ k.mT)  # its lower triangle
     with_read_outs = cov_k @ q0.mT + noise.mT * (k @ q.mT)
     with_last_state = gamma[..., -1:, :] * cov_k + noise.mT[..., -1:] * k
+
+    # 4. Whiten: the Cholesky factor turns residuals into innovations, and covariances into weights on them.
+    symmetric = with_each_other.tril() + with_each_other.tril(-1).mT
+    factor = torch.linalg.cholesky_ex(symmetric + _eye(symmetric)).L
     innovation, weight, gain = (
         torch.linalg.solve_triangular(factor, part, upper=False)
         for part in (v - k0 @ mean, with_read_outs, with_last_state)
     )
-    weight = weight.triu().mT
 
+    # 5. Read out: each token corrects its prior by the innovations up to its own.
+    weight = weight.triu().mT
     out_mean = q0 @ mean + weight @ innovation
     out_var = (q0 @ cov * q0 + w * q * q).sum(-1) - weight.square().sum(-1)
+
+    # 6. Pass on the belief, corrected by all the innovations.
     mean = gamma[..., -1:, :] * mean + gain.mT @ innovation
     cov = gamma[..., -1:, :] ** 2 * cov + w[..., -1:, :] * _eye(cov) - gain.mT @ gain
     return out_mean, out_var.clamp(min=0), mean, (cov + cov.mT) / 2

@@ -1,6 +1,6 @@
 """The interpreter accepts code that the compiler rejects, so build every kernel for real GPUs too.
 
-Each target gets other dtypes and options; `scripts/kernel_resources.py` builds any other combination.
+Each target gets other dtypes and options; `scripts/benchmarks/kernel_resources.py` builds any other combination.
 """
 
 import json
@@ -33,7 +33,7 @@ SPLIT = WHOLE | {("diagonal", kernel) for kernel in ("summarize", "carry", "summ
 def test_kernels_build_and_fit(target, dtype, options, batch):
     # In another process, because this one may have imported Triton as an interpreter.
     arguments = f"--json --targets {target} --dtypes {dtype} --options {options} --batches {batch}".split()
-    command = [sys.executable, ROOT / "scripts" / "kernel_resources.py", *arguments]
+    command = [sys.executable, ROOT / "scripts" / "benchmarks" / "kernel_resources.py", *arguments]
     path = os.pathsep.join([str(ROOT), *sys.path])
     lines = subprocess.check_output(command, text=True, env=os.environ | {"PYTHONPATH": path}).splitlines()
     kernels = [json.loads(line) for line in lines]

@@ -1,0 +1,1 @@
+"""Other people's models: swapping their attention, saving them, and distilling the new layers."""

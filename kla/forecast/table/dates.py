@@ -1,0 +1,179 @@
+"""Read dates and times as people write them. Other spellings are rewritten as ISO 8601, which pandas reads quickly."""
+
+import logging
+import re
+import unicodedata
+import warnings
+from datetime import date, datetime, timedelta, timezone
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dateutil import parser
+
+from kla.forecast.table.options import CHOICES, Options, quote
+
+_MONTHS = [  # English, German, French, Spanish, Italian, Portuguese and Dutch, by their first letters
+    *("jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|maa|mrt", "apr|avr|abr", "may|mai|mag|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|aoû|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|déc|dic"),
+]
+_MONTH = rf"(?<![^\W\d])(?:{'|'.join(f'({names})' for names in _MONTHS)})[^\W\d]{{0,7}}\.?"
+_NUMERIC = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
+_DATE = re.compile(
+    r"\d{4}([-/]\d\d?$|[-/.]\d\d?[-/.]\d|[- ]?[QMW]\d|年|\d{4}T)|(Q\d[- /]|\d\d?[-/])\d{4}$|\d\d?([./-]) ?\d\d?\3 ?\d\d"
+    rf"|([^\W\d]+,? )?(\d\d?\w{{0,2}}[-. /]*(de )?|\d{{4}}[- ])?{_MONTH}"
+    r"([-, /']*(de )?\d|(?<=\d{4}.{4})$)",
+    re.IGNORECASE,
+)
+_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
+_ZONES |= {"EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "JST": 9}
+_ZONED = re.compile(
+    r"(.*(?::\d\d|T\d{6})(?:[.,]\d+)?(?: ?[AP]M)?) ?(?![AP]M)([A-Z]{1,4})? ?(?:([-+])(\d\d?):?(\d\d)?)?"
+)
+_log = logging.getLogger(__name__)
+
+
+def looks_like_date(text: str) -> bool:
+    return len(text) < 60 and _DATE.match(text.strip()) is not None
+
+
+def read_dates(column: pd.Series, options: Options) -> tuple[pd.Series, str | None]:
+    """The times, with NaT where a cell is unreadable, and the order of day and month if the cells have one."""
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    if isinstance(column.dtype, pd.DatetimeTZDtype) or (
+        isinstance(column.dtype, np.dtype) and column.dtype.kind == "M"
+    ):
+        return column.dt.as_unit("us"), None
+    codes, cells = pd.factorize(column.map(str, na_action="ignore").astype(object).fillna(""))
+    texts, offsets = zip(*(_split_zone(cell) for cell in cells), strict=True)
+    order = options.date_order or _find_order(texts, column.index[np.unique(codes, return_index=True)[1]])
+    wall, offset = _parse(texts, order), pd.to_timedelta(np.array(offsets, float), unit="min").as_unit("us")
+    zoned = offset.notna() & wall.notna()
+    daily = (wall - wall.normalize())[zoned].nunique() == 1 and offset.nunique() > 1  # at one local time all year
+    if zoned.any() and not daily:
+        latest = offset[zoned][wall[zoned].argmax()]
+        wall = (wall - offset).tz_localize("UTC").tz_convert(timezone(latest))
+    return pd.Series(wall[codes], column.index), order
+
+
+def dates_from_numbers(values: pd.Series, name: str) -> pd.Series:
+    """Read 20240131, 202401, Unix time and a spreadsheet's day counts as dates. Other numbers stay numbers."""
+    low, high = values.min(), values.max()
+    for digits, spelling in (6, "%Y%m"), (8, "%Y%m%d"), (10, "%Y%m%d%H"), (12, "%Y%m%d%H%M"), (14, "%Y%m%d%H%M%S"):
+        if 1800 <= low / 10 ** (digits - 4) < 2200 and (values.dropna() % 1 == 0).all():
+            dates = pd.to_datetime(values.map("{:.0f}".format), format=spelling, errors="coerce")
+            if dates.count() >= 0.95 * values.count():
+                return dates.dt.as_unit("us")
+    for unit, size in ("s", 1), ("ms", 1e3), ("us", 1e6), ("ns", 1e9):
+        if low / size > 3e8 and high / size < 9e9:
+            return pd.to_datetime(values, unit=unit).dt.as_unit("us")
+    if re.search("dat|month", name.lower()) and low > 10_000 and high < 80_000:
+        return (pd.Timestamp("1899-12-30") + pd.to_timedelta(values, unit="D").dt.round("s")).dt.as_unit("us")
+    return values
+
+
+def localise(times: pd.Series, series: np.ndarray, zone: str) -> pd.Series:
+    """When clocks go back, a local time comes twice: the earlier of a series' two rows is in summer time."""
+    if times.dt.tz is not None:
+        return times.dt.tz_convert(zone)
+    newest_first = (times.groupby(series).diff().dropna() < timedelta(0)).mean() > 0.5
+    summer = ~pd.MultiIndex.from_arrays([series, times]).duplicated("last" if newest_first else "first")
+    local = times.dt.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+    if local.isna().any():
+        i = int(local.isna().argmax())
+        raise ValueError(f"row {times.index[i]}: clocks in {zone} skipped {times.iloc[i]}; check --timezone")
+    return local
+
+
+def _split_zone(text: str) -> tuple[str, float]:
+    """The local time, and its offset in minutes or NaN."""
+    text = unicodedata.normalize("NFKC", text).strip()
+    match = _ZONED.fullmatch(text) if len(text) < 60 else None
+    if not match or not (match[2] in _ZONES or match[3]):
+        return text, np.nan
+    local, name, sign, hours, minutes = match.groups()
+    return local, int(sign + "1") * (60 * int(hours) + int(minutes or 0)) if sign else 60 * _ZONES[name]
+
+
+def _find_order(texts: tuple[str, ...], rows: pd.Index) -> str | None:
+    """The only order that reads the most cells, or else the only one that spaces them evenly."""
+    numeric = [i for i, text in enumerate(texts) if _NUMERIC.fullmatch(text)]
+    if not numeric:
+        return None
+    cells = tuple(texts[i] for i in numeric)
+    days = tuple(_NUMERIC.sub(r"\1/\3/\4", cell) for cell in cells)
+    readings = {order: _parse(days, order) for order in CHOICES["date_order"]}
+    most = max(dates.notna().sum() for dates in readings.values())
+    readings = {order: dates for order, dates in readings.items() if dates.notna().sum() == most}
+    first, *others = readings
+    if all(readings[first].equals(readings[order]) for order in others):
+        return first
+    ragged = {order: _raggedness(dates) for order, dates in readings.items()}
+    best, second = sorted(ragged, key=ragged.__getitem__)[:2]
+    i = int((readings[best] != readings[second]).argmax())
+    doubt = f"row {rows[numeric[i]]}: {quote(cells[i])} could be "
+    doubt += " or ".join(f"{str(readings[order][i])[:10]} (--date-order {order})" for order in (best, second))
+    if ragged[second] < 5 * ragged[best]:
+        raise ValueError(f"{doubt}; pass the one that is right")
+    _log.warning(f"{doubt}; the first is taken, as only it spaces the dates evenly")
+    return best
+
+
+def _raggedness(dates: pd.DatetimeIndex) -> float:
+    gaps = np.diff(dates.dropna().unique().sort_values().asi8)
+    return float(gaps.max() / np.median(gaps)) if len(gaps) else 1.0
+
+
+def _parse(texts: tuple[str, ...], order: str | None) -> pd.DatetimeIndex:
+    iso = pd.Index([_rewrite(text, order) for text in texts], dtype=object)
+    plain = iso.str.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?")
+    dates = pd.to_datetime(iso.where(plain), format="ISO8601", errors="coerce").as_unit("us").to_numpy(copy=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", parser.UnknownTimezoneWarning)
+        dates[~plain] = np.array([_parse_freely(text) for text in iso[~plain]], "datetime64[us]")
+    return pd.DatetimeIndex(dates)
+
+
+def _parse_freely(text: str) -> Any:
+    """Only with a year of four digits, since dateutil fills in and reorders whatever it must."""
+    try:
+        if len(text) < 60 and re.search(r"\d{4}", text) and not text.isdigit():
+            if re.match(r"\d{4}-\d\d-\d\d", text):
+                date.fromisoformat(text[:10])
+            parsed = parser.parse(text, default=datetime(2000, 1, 1))
+            return None if parsed.tzinfo else parsed
+    except (ValueError, OverflowError, parser.UnknownTimezoneWarning):
+        pass
+    return None
+
+
+def _rewrite(text: str, order: str | None) -> str:
+    if re.match(r"\d{4}-\d\d-\d\d", text):
+        return text
+    if match := _NUMERIC.fullmatch(text):
+        parts = dict(zip(order or "dmy", match.group(1, 3, 4), strict=True))
+        return _iso(parts["y"], parts["m"], parts["d"]) + match[5] if len(parts["d"]) < 3 else ""
+    if match := re.fullmatch(r"(\d{4})[-/.年M] ?(\d\d?)月?(?:[-/. ]*(\d\d?)日?( .*|T.*)?)?", text):
+        return _iso(match[1], match[2], match[3] or 1) + (match[4] or "")
+    if match := re.fullmatch(r"(\d\d?)[-/.](\d{4})", text):
+        return _iso(match[2], match[1], 1)
+    if match := re.fullmatch(r"(\d{4})[- ]?Q([1-4])|Q([1-4])[- /](\d{4})", text, re.IGNORECASE):
+        return _iso(match[1] or match[4], 3 * int(match[2] or match[3]) - 2, 1)
+    if match := re.fullmatch(r"(\d{4})[- ]?W(\d\d?)", text):
+        try:
+            return date.fromisocalendar(int(match[1]), int(match[2]), 1).isoformat()
+        except ValueError:
+            return ""
+    spelled = rf"(?:(\d\d?)[-. /]*(?:de )?)?{_MONTH}[- /']*(?:de )?(\d{{4}}|\d\d)( \d\d?:.*)?"
+    if match := re.fullmatch(spelled, text, re.IGNORECASE):
+        day, *months, year, rest = match.groups()
+        return _iso(year, [name is not None for name in months].index(True) + 1, day or 1) + (rest or "")
+    return text
+
+
+def _iso(year: str, month: str | int, day: str | int) -> str:
+    full = int(year)
+    if len(year) < 3:  # at most ten years ahead
+        full += 2000 if 2000 + full <= date.today().year + 10 else 1900
+    return f"{full:04}-{int(month):02}-{int(day):02}"

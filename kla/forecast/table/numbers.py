@@ -1,0 +1,109 @@
+"""Read numbers as people write them: 1,234.5 and 1.234,5 and 1 234,5, with currencies, and (5) or 5- for −5."""
+
+import re
+import unicodedata
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from kla.forecast.table.options import Options, quote
+
+_MISSING = {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>"}
+_MISSING |= {"null", "none"}
+_PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?") for mark in ".,"}
+_GROUPED = {  # groups of three, or of two as in India
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:([{other} '’])(?:\d{{2,3}}\1)*\d{{3}})([{mark}]\d*)?")
+    for mark, other in (".,", ",.")
+}
+
+
+class Readings(NamedTuple):
+    """A column under either decimal mark, with NaN where it is no number."""
+
+    point: np.ndarray
+    comma: np.ndarray
+    missing: np.ndarray
+
+    @property
+    def numeric(self) -> bool:
+        return bool(2 * (np.isfinite(self.point) | np.isfinite(self.comma)).sum() >= max((~self.missing).sum(), 1))
+
+    @property
+    def votes(self) -> int:
+        """Positive if more cells need a decimal point than a decimal comma."""
+        return int(np.isfinite(self.point).sum() - np.isfinite(self.comma).sum())
+
+
+def is_missing(text: str) -> bool:
+    return text.lower() in _MISSING
+
+
+def looks_like_number(text: str) -> bool:
+    return not np.isnan(_read(text)[:2]).all()
+
+
+def read_both_ways(column: pd.Series) -> Readings:
+    if column.dtype.kind in "biuf":
+        values = column.to_numpy(float, na_value=np.nan)
+        return Readings(values, values, np.isnan(values))
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    point, comma, missing = np.array([_read_cell(cell) for cell in cells], float).reshape(-1, 3)[codes].T
+    return Readings(point, comma, missing > 0)
+
+
+def settle(frame: pd.DataFrame, readings: dict[str, Readings], options: Options) -> dict[str, np.ndarray]:
+    """Choose each column's decimal mark, from its own cells or else the table's, and refuse what is left unread."""
+    table_votes, separator = sum(reading.votes for reading in readings.values()), frame.attrs.get("separator")
+    result = {}
+    for name, reading in readings.items():
+        votes = {".": 1, ",": -1, None: reading.votes or table_votes}[options.decimal]
+        doubtful = np.flatnonzero(np.abs(reading.point - reading.comma) > 0)
+        if not votes and len(doubtful) and separator != ",":
+            i = doubtful[0]
+            if separator == ";" or "," in str(frame[name].iloc[i]):
+                raise ValueError(
+                    f"{_place(frame, name, i)} could be {reading.point[i]:g} or {reading.comma[i]:g}; "
+                    "name the decimal mark with --decimal . or --decimal ,"
+                )
+        values = reading.comma if votes < 0 else reading.point
+        stray = ~np.isfinite(values) & ~reading.missing
+        if stray.any() and options.stray is None:
+            raise ValueError(
+                f"{_place(frame, name, int(stray.argmax()))} is not a number ({stray.sum()} in this column); "
+                "correct it, or treat such cells as missing with --stray missing"
+            )
+        result[name] = np.where(stray, np.nan, values)
+    return result
+
+
+def _place(frame: pd.DataFrame, name: str, i: int) -> str:
+    return f"row {frame.index[i]}, column {quote(name)}: {quote(frame[name].iloc[i])}"
+
+
+def _read_cell(cell: Any) -> tuple[float, float, bool]:
+    if isinstance(cell, str):
+        return _read(cell)
+    try:
+        return float(cell), float(cell), cell != cell
+    except (TypeError, ValueError, OverflowError):
+        return np.nan, np.nan, is_missing(str(cell))
+
+
+@lru_cache(4096)
+def _read(text: str) -> tuple[float, float, bool]:
+    text = unicodedata.normalize("NFKC", text).strip()
+    if is_missing(text):
+        return np.nan, np.nan, True
+    unit = 0.01 if text.endswith("%") else 1
+    text = re.sub(r"\s*[$€£¥₹]\s*|\s*%$", "", text).replace("−", "-").replace("–", "-")
+    if negative := re.fullmatch(r"\((.*)\)|(.*)-", text):
+        text = "-" + (negative[1] or negative[2] or "")
+    return unit * _parse(text, "."), unit * _parse(text, ","), False
+
+
+def _parse(text: str, mark: str) -> float:
+    if grouped := _GROUPED[mark].fullmatch(text):
+        text = text.replace(grouped[1], "")
+    return float(text.replace(",", ".")) if _PLAIN[mark].fullmatch(text) else np.nan

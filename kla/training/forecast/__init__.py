@@ -1,1 +1,0 @@
-"""`kla.Forecaster`: it fits the models of `kla.models.forecast`, backtests them, and keeps the better one."""

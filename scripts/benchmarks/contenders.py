@@ -1,0 +1,137 @@
+"""What `speed.py` times. Each function builds its inputs, and returns a call that does one unit of work."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+import kla
+
+Work = Callable[[], object]
+WIDTH, SLOTS, HEADS = 256, 16, 4
+
+
+def differentiated(function: Callable[[], Sequence[Tensor]], leaves: Sequence[Tensor]) -> Work:
+    """A forward and a backward pass, with a dense gradient for every output."""
+    with torch.no_grad():
+        given = [torch.randn_like(out) for out in function()]
+    return lambda: torch.autograd.grad(function(), leaves, given)
+
+
+def scan_inputs(B: int, T: int) -> list[Tensor]:
+    q, k = (F.normalize(torch.randn(B, T, SLOTS), dim=-1) for _ in range(2))
+    log_decay = -torch.rand(WIDTH, SLOTS) / 2
+    inputs = q, k, torch.randn(B, T, WIDTH), torch.rand(B, T, WIDTH), log_decay, -(2 * log_decay).expm1()
+    return [x.requires_grad_() for x in inputs]
+
+
+def scan(B: int, T: int, outputs: int = 2) -> Work:
+    """The gradient flows from the mean and, with two `outputs`, from the variance."""
+    inputs = scan_inputs(B, T)
+    return differentiated(lambda: kla.ops.diagonal_scan(*inputs)[:outputs], inputs)
+
+
+def fading_scan(B: int, T: int) -> Work:
+    """With no readings and no process noise, beliefs and gradients decay through the denormal numbers."""
+    inputs = scan_inputs(B, T)
+    with torch.no_grad():
+        inputs[3][:, 1:] = inputs[5][:] = 0
+    return differentiated(lambda: kla.ops.diagonal_scan(*inputs)[:2], inputs)
+
+
+def sdpa(B: int, T: int) -> Work:
+    inputs = [torch.randn(B, HEADS, T, WIDTH // HEADS, requires_grad=True) for _ in range(3)]
+    return differentiated(lambda: [F.scaled_dot_product_attention(*inputs, is_causal=True)], inputs)
+
+
+class Softmax(nn.Module):
+    """The least that a softmax layer does: no biases and no rotary positions."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.qkv, self.out = nn.Linear(WIDTH, 3 * WIDTH, bias=False), nn.Linear(WIDTH, WIDTH, bias=False)
+
+    def heads(self, x: Tensor) -> list[Tensor]:
+        return [part.unflatten(2, (HEADS, -1)).transpose(1, 2) for part in self.qkv(x).chunk(3, 2)]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.out(F.scaled_dot_product_attention(*self.heads(x), is_causal=True).transpose(1, 2).flatten(2))
+
+
+def _transformers_mamba(**options: bool) -> nn.Module:
+    from transformers import MambaConfig, logging
+    from transformers.models.mamba.modeling_mamba import MambaMixer
+
+    logging.set_verbosity_error()
+    return MambaMixer(MambaConfig(hidden_size=WIDTH, state_size=SLOTS, expand=1, num_hidden_layers=1, **options), 0)
+
+
+def _mambapy(pscan: bool) -> nn.Module:
+    from mambapy.mamba import MambaBlock, MambaConfig
+
+    return MambaBlock(MambaConfig(WIDTH, 1, d_state=SLOTS, expand_factor=1, pscan=pscan))
+
+
+LAYERS: dict[str, Callable[[], nn.Module]] = {
+    "diagonal": lambda: kla.KalmanLinearAttention(WIDTH, d_state=SLOTS),
+    "full": lambda: kla.KalmanLinearAttention(WIDTH, covariance="full", num_heads=8),
+    "softmax": Softmax,
+    "mambapy": lambda: _mambapy(pscan=True),
+    "transformers' Mamba": _transformers_mamba,
+    "transformers' Mamba with mambapy's scan": lambda: _transformers_mamba(use_mambapy=True),
+}
+
+
+def layer(name: str, B: int, T: int) -> Work:
+    module, x = LAYERS[name](), torch.randn(B, T, WIDTH, requires_grad=True)
+    return differentiated(lambda: [module(x)], [x, *module.parameters()])
+
+
+def floor(B: int, T: int) -> Work:
+    """The diagonal layer's matrix products, each by itself, and its scan."""
+    parts = [scan(B, T, outputs=1)]
+    for linear in (m for m in LAYERS["diagonal"]().modules() if isinstance(m, nn.Linear)):
+        leaves = torch.randn(B * T, linear.in_features, requires_grad=True), linear.weight
+        parts.append(differentiated(lambda leaves=leaves: [F.linear(*leaves)], leaves))
+    return lambda: [part() for part in parts]
+
+
+def step(name: str) -> Work:
+    module, x = LAYERS[name](), torch.randn(1, WIDTH)
+    state = module.step(x).state
+    return lambda: module.step(x, state)
+
+
+def softmax_step(T: int) -> Work:
+    """Into a cache that is allocated already."""
+    module, x, cache = Softmax(), torch.randn(1, 1, WIDTH), torch.randn(2, 1, HEADS, T, WIDTH // HEADS)
+
+    def work() -> Tensor:
+        q, cache[0, :, :, -1:], cache[1, :, :, -1:] = module.heads(x)
+        return module.out(F.scaled_dot_product_attention(q, *cache).transpose(1, 2).flatten(2))
+
+    return work
+
+
+def mamba_step() -> Work:
+    from transformers import DynamicCache
+
+    module, x = _transformers_mamba().eval(), torch.randn(1, 1, WIDTH)
+    cache = DynamicCache(config=module.config)
+    module(torch.randn(1, 4, WIDTH), cache)
+    return lambda: module(x, cache)
+
+
+def training_step(mixers: str) -> Work:
+    """At the recipe of configs/shakespeare.yaml."""
+    model, ids = kla.KLAForCausalLM(kla.KLAConfig(mixers=mixers)), torch.randint(256, (12, 64))
+    optimiser = torch.optim.AdamW(model.parameters(), fused=True)
+
+    def work() -> None:
+        optimiser.zero_grad()
+        model(ids, labels=ids).loss.backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimiser.step()
+
+    return work

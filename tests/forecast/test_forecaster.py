@@ -1,0 +1,176 @@
+import copy
+import csv
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+from scipy import integrate, stats
+
+from kla import Forecaster
+from kla.cli import main
+from kla.forecast import storage
+from kla.forecast.train import gaussian_crps
+
+
+def hourly(length=700):
+    rng, t = np.random.default_rng(0), np.arange(length)
+    wave = 3 * np.sin(2 * np.pi * t / 24)
+    noise = rng.normal(size=(2, length))
+    columns = {"a": wave + 0.5 * noise[0].cumsum(), "b": 1000 + 100 * (wave + noise[1]), "flat": 0.1}
+    frame = pd.DataFrame(columns, pd.date_range("2024-03-10", periods=length, freq="h", tz="Europe/Berlin"))
+    return frame.mask(rng.random(frame.shape) < 0.1)
+
+
+@pytest.fixture(scope="module", params=["structural", "network"])
+def trained(request):
+    return Forecaster(6, model=request.param, steps=60).fit(hourly()[:500])
+
+
+@pytest.fixture
+def fitted(trained):
+    return copy.deepcopy(trained)
+
+
+def test_forecasts_beat_the_baseline_and_cover(fitted):
+    data, forecast = hourly(), fitted.predict()
+    assert list(forecast) == ["series", "time", "mean", "q0.025", "q0.1", "q0.5", "q0.9", "q0.975"]
+    assert list(forecast["time"]) == 3 * list(data.index[500:506])
+    assert (forecast[forecast["series"] == "flat"].iloc[:, 2:] == 0.1).all(axis=None)
+    assert fitted.backtest["crps"][fitted.chosen] < 0.8 * fitted.backtest["crps"]["seasonal naive"]
+    fitted.update(data[500:])
+    truth = data[["a", "b"]].reset_index(names="time").melt("time", var_name="series").dropna()
+    rows = fitted.replay(1).merge(truth)
+    assert 0.7 < rows["value"].between(rows["q0.1"], rows["q0.9"]).mean() < 0.9
+
+
+def test_bands_widen_through_a_gap(fitted):
+    later, other = hourly()[500:530], copy.deepcopy(fitted)
+    fitted.update(later)
+    other.update(later * np.nan)
+    seen, unseen = (model.predict().query("series == 'a'") for model in (fitted, other))
+    assert list(seen["time"]) == list(unseen["time"])
+    assert (unseen["q0.9"] - unseen["q0.1"] > 1.2 * (seen["q0.9"] - seen["q0.1"])).all()
+
+
+def test_updates_in_pieces_equal_one_and_replay_sees_no_future(fitted, tmp_path):
+    later, whole, said = hourly()[500:518], copy.deepcopy(fitted), []
+    scores, pieces = whole.update(later), []
+    for start in 0, 6, 12:
+        said.append(fitted.predict())
+        pieces.append(fitted.update(later[start : start + 6]))
+        fitted.save(tmp_path)
+        fitted = Forecaster.load(tmp_path)
+    for one, parts in (scores, pieces), (whole.replay().drop(columns="origin"), said):
+        assert_frame_equal(
+            one, pd.concat(parts).sort_values(["series", "time"], ignore_index=True), atol=1e-4, rtol=1e-4
+        )
+    assert str(fitted) == str(whole)
+
+
+def test_an_anomaly_is_the_greatest_surprise(fitted):
+    later = hourly()[500:600][["b"]].copy()
+    later.iloc[60] = 2500
+    surprise = fitted.update(later)["surprise"]
+    assert surprise.idxmax() == 60
+    assert surprise[60] > 15
+    assert surprise[:60].max() < 8
+    assert list(surprise.isna()) == list(later["b"].isna())
+
+
+def test_a_refused_update_changes_nothing(fitted):
+    before, rows = fitted.predict(), hourly()[499:505].fillna(1)
+    with pytest.raises(ValueError, match="not after its last value"):
+        fitted.update(hourly()[490:505])
+    with pytest.raises(ValueError, match="past the limit"):
+        fitted.update(rows[1:].assign(flat=1e200))
+    assert_frame_equal(fitted.predict(), before)
+
+
+def test_bands_recover_when_the_noise_grows():
+    y = np.random.default_rng(0).normal(size=2300) * np.repeat([1, 3], [300, 2000])
+    forecaster = Forecaster(1, model="structural").fit(pd.Series(y[:300]))
+    assert 2.4 < forecaster.update(pd.Series(y[300:]))["std"].iloc[-1] < 3.6
+
+
+def test_a_short_growing_series_gets_the_structural_model_on_a_log_scale():
+    rng, t = np.random.default_rng(0), np.arange(108)
+    truth = np.exp(0.02 * t + 0.3 * rng.normal(size=12)[t % 12])
+    data = pd.Series(truth * np.exp(0.02 * rng.normal(size=108)), pd.period_range("2010-01", periods=108, freq="M"))
+    state = torch.get_rng_state()
+    forecaster = Forecaster(12, steps=5).fit(data[:96])
+    assert torch.equal(state, torch.get_rng_state())
+    assert "model: structural, on a log scale" in str(forecaster)
+    assert list(forecaster.backtest.index) == ["structural", "network", "seasonal naive"]
+    np.testing.assert_allclose(forecaster.predict()["mean"], truth[96:], rtol=0.04)
+
+
+@pytest.mark.parametrize("model", ["structural", "network"])
+def test_uneven_times(model):
+    rng = np.random.default_rng(0)
+    t = rng.exponential(size=500).cumsum()
+    data = pd.DataFrame({"t": t, "x": np.sin(2 * np.pi * t / 10) + 0.1 * rng.normal(size=500)})
+    forecast = Forecaster(5, model=model, freq=1, season=10, steps=60).fit(data).predict()
+    np.testing.assert_allclose(forecast["time"], t[-1] + np.arange(1, 6))
+    np.testing.assert_allclose(forecast["mean"], np.sin(2 * np.pi * forecast["time"] / 10), atol=0.25)
+
+
+def test_the_loss_is_the_crps():
+    expected = sum(
+        integrate.quad(lambda x: (stats.norm.cdf(x, 1, 2) - (x > 2.5)) ** 2, *ends)[0]
+        for ends in [(-30, 2.5), (2.5, 30)]
+    )
+    assert gaussian_crps(*torch.tensor([1, 2, 2.5])).item() == pytest.approx(expected, rel=1e-5)
+
+
+def test_damaged_and_newer_files(tmp_path, monkeypatch):
+    forecaster, path = Forecaster(2).fit(pd.Series([3.0] * 9)), tmp_path / storage.FILE
+    forecaster.save(tmp_path)
+    assert list(Forecaster.load(tmp_path).predict()["q0.975"]) == [3, 3]
+    good = path.read_bytes()
+    for bad in good[:-5], good[:-1] + b"\x01", b"":
+        path.write_bytes(bad)
+        with pytest.raises(ValueError, match="damaged"):
+            Forecaster.load(tmp_path)
+    with monkeypatch.context() as later:
+        later.setattr(storage, "FORMAT_VERSION", 99)
+        forecaster.save(tmp_path)
+    with pytest.raises(ValueError, match=r"version 99.*upgrade"):
+        Forecaster.load(tmp_path)
+
+
+def test_the_command_keeps_names_as_text(tmp_path, capsys):
+    names = ["=1+1", "$\\oops$", "../up", "@x;-y", "売上"]
+    frame = pd.DataFrame({name: np.arange(20.0) % 5 if i == 0 else 1.0 for i, name in enumerate(names)})
+    frame.to_csv(tmp_path / "in.csv", index=False)
+    out = tmp_path / "deep" / "out"
+    assert (
+        main(["forecast", str(tmp_path / "in.csv"), "--horizon", "1", "--model", "structural", "--out", str(out)]) == 0
+    )
+    assert "seasonal naive" in capsys.readouterr().out
+    with open(out / "forecast.csv", encoding="utf-8") as file:
+        assert [row[0] for row in csv.reader(file)] == ["series", "'=1+1", "$\\oops$", "../up", "'@x;'-y", "売上"]
+    assert sorted(path.name for path in out.parent.rglob("*.*")) == ["forecast.csv", "forecast.png", storage.FILE]
+    assert list(Forecaster.load(out).predict()["series"]) == names
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--horizon 0", "horizon must be"),
+        ("--horizon 10001", "limit of 10,000"),
+        ("--horizon 9", "--horizon 5 or less"),
+        ("--horizon 2 --columns y", "no column 'y'"),
+        ("--horizon 2 --season -3", "season must be"),
+        ("--horizon 2 --out .", "would overwrite"),
+        ("--horizon 2 --out forecast.csv", "cannot write"),
+    ],
+)
+def test_the_command_refuses_in_one_line_and_writes_nothing(tmp_path, monkeypatch, capsys, flags, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "forecast.csv").write_text("x\n" + "1\n2\n" * 5)
+    assert main(["forecast", "forecast.csv", *flags.split()]) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert [path.name for path in tmp_path.iterdir()] == ["forecast.csv"]
