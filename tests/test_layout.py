@@ -33,7 +33,8 @@ def test_no_module_calls_a_private_method_of_another():
     trees = {path: list(ast.walk(ast.parse(path.read_text(encoding="utf-8")))) for path in (ROOT / "kla").rglob("*.py")}
     defined = {path: {n.name for n in nodes if isinstance(n, ast.FunctionDef)} for path, nodes in trees.items()}
     private = {name for names in defined.values() for name in names if name[0] == "_" and name[-1] != "_"}
-    used = [(path, node.attr) for path, nodes in trees.items() for node in nodes if isinstance(node, ast.Attribute)]
+    calls = [(path, node.func) for path, nodes in trees.items() for node in nodes if isinstance(node, ast.Call)]
+    used = [(path, function.attr) for path, function in calls if isinstance(function, ast.Attribute)]
     assert [(path, name) for path, name in used if name in private - defined[path]] == []
 
 

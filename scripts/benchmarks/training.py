@@ -1,4 +1,4 @@
-"""Measure the figures of docs/training.md.
+"""Measure the figures of docs/training.md and docs/benchmarks.md.
 
 python scripts/benchmarks/training.py memory TEXT    peak memory of training and scoring, as the text grows
 python scripts/benchmarks/training.py decode         time per token and state size, as the context grows
