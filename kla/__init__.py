@@ -3,11 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from kla import ops
+from kla import ops, plugins
 from kla.belief import Belief
 from kla.convert.swap import replace_attention
 from kla.layers import KalmanLinearAttention, KalmanMultiheadAttention
-from kla.registry import register_when_transformers_loads
 
 if TYPE_CHECKING:
     from kla import kalman
@@ -50,4 +49,4 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
-register_when_transformers_loads()
+plugins.install()

@@ -37,7 +37,7 @@ class Distillation(LightningModule):
         errors = []
 
         def compare(teacher: nn.Module, student: nn.Module, args: Any, kwargs: Any, output: Any) -> Any:
-            target = teacher(*args, **kwargs)
+            target = teacher(**kwargs["attention_mask"].given)
             errors.append((output[0] - target[0]).square().mean() / target[0].var((0, 1)).mean().add(1e-12))
             if student is self.students[-1]:
                 raise _LastLayerDone

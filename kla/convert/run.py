@@ -19,12 +19,12 @@ from lightning.pytorch.utilities.exceptions import SIGTERMException
 from tqdm import tqdm
 
 from kla.convert.distillation import Distillation
+from kla.convert.families import attention_layers
 from kla.convert.swap import replace_attention
-from kla.convert.swapped_attention import REPLACEMENTS
 from kla.data.indexed import IGNORE
 from kla.data.text import TextDataModule
 from kla.layers.attention import check_sizes
-from kla.layers.filters import wide
+from kla.layers.filters import is_swapped, wide
 from kla.models.loading import load_model, pick_device, position_limit, save_model
 
 SCORED_TOKENS = 32_768  # at most, spread evenly over the held-out text
@@ -58,11 +58,11 @@ def convert(
 
     dtype, device = model.dtype, pick_device(None)
     model.to(device, torch.float32)  # half precision would lose the small updates
-    softmax = {path: module for path, module in model.named_modules() if type(module) in REPLACEMENTS}
+    softmax = {path: module for path, module in attention_layers(model).items() if not is_swapped(module)}
     _check_layers(model, layers, softmax)
     report("teacher", _perplexity(model, text))
-    replace_attention(model, layers)  # it keeps the projections, so the teachers are copies
-    teachers = {path: copy.deepcopy(old) for path, old in softmax.items() if model.get_submodule(path) is not old}
+    teachers = {path: copy.deepcopy(old) for path, old in softmax.items() if not layers or old.layer_idx in layers}
+    replace_attention(model, layers).set_attn_implementation("sdpa")  # the teachers need its masks
     report("after the swap", _perplexity(model, text))
 
     module = Distillation(model, teachers, lr, 60 * (minutes or math.inf))

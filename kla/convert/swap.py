@@ -1,11 +1,13 @@
 """Replace a model's softmax attention with Kalman attention."""
 
 import sys
+import warnings
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from torch import nn
 
+from kla.layers.filters import is_swapped
 from kla.layers.multihead import KalmanMultiheadAttention, take_projections
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -14,46 +16,64 @@ Model = TypeVar("Model", bound=nn.Module)
 def replace_attention(model: Model, layers: Iterable[int | str] | None = None) -> Model:
     """Swap attention layers in place, keeping their projections, device and dtype, and return the model.
 
-    It serves every `nn.MultiheadAttention`, and transformers' GPT-2 and Llama models. A filter is not softmax, so train
-    or distil the model afterwards, with a new optimiser: the filters bring parameters of their own.
+    It serves every `nn.MultiheadAttention`, and the self-attention of transformers' models. A filter is not softmax, so
+    train or distil the model afterwards, with a new optimiser: the filters bring parameters of their own.
 
     Args:
         layers: which to swap, by name as in `model.named_modules()` or by their count among the attention layers
-            (from 0, swapped ones included). Default: all.
+            (from 0, swapped ones included). Default: all that can be, with a warning that names the others.
     """
     if isinstance(model, nn.MultiheadAttention):
         raise ValueError(
             "a lone nn.MultiheadAttention cannot be swapped in place; make a KalmanMultiheadAttention and call "
             "load_state_dict with this module's weights"
         )
-    softmax: tuple[type, ...] = (nn.MultiheadAttention,)
-    kalman: tuple[type, ...] = (KalmanMultiheadAttention,)
-    if "transformers" in sys.modules:  # or else the model holds none of its layers
-        from kla.convert import swapped
+    kinds = nn.MultiheadAttention, KalmanMultiheadAttention
+    found = {name: module for name, module in model.named_modules() if isinstance(module, kinds)}
+    if uses_transformers := "transformers.modeling_utils" in sys.modules:  # or else the model holds none of its layers
+        from kla.convert import families, interface, record
 
-        softmax, kalman = (*softmax, *swapped.REPLACEMENTS), (*kalman, *swapped.REPLACEMENTS.values())
-    found = {name: module for name, module in model.named_modules() if isinstance(module, softmax + kalman)}
-    chosen = {name: found[name] for name in _choose(list(found), layers) if isinstance(found[name], softmax)}
+        found = families.attention_layers(model)
+    chosen = {name: found[name] for name in _choose(list(found), layers) if not is_swapped(found[name])}
+    if uses_transformers:
+        chosen = _servable(model, chosen, insist=layers is not None)
     if not chosen:
         raise ValueError(
             f"{type(model).__name__} has no softmax attention to swap among the chosen layers. Supported: "
-            "nn.MultiheadAttention, and transformers' GPT2Attention and LlamaAttention"
+            "nn.MultiheadAttention, and transformers' layers that use its AttentionInterface, such as GPT2Attention "
+            "and LlamaAttention"
         )
 
-    # Build every layer first, so that a refusal leaves the model as it was.
-    new = {
-        old: _from_multihead(old) if isinstance(old, nn.MultiheadAttention) else swapped.from_softmax(old, model)
-        for old in chosen.values()
-    }
+    # Build every filter first, so that a refusal leaves the model as it was.
+    drop_ins = {old: from_multihead(old) for old in chosen.values() if isinstance(old, nn.MultiheadAttention)}
+    filters = {old: interface.make_filter(old) for old in chosen.values() if old not in drop_ins}
     for name, module in list(model.named_modules(remove_duplicate=False)):  # a shared layer has several names
-        if module in new:
-            model.set_submodule(name, new[module].train(module.training))
+        if module in drop_ins:
+            model.set_submodule(name, drop_ins[module].train(module.training))
     for module in model.modules():
-        if isinstance(module, nn.TransformerEncoder) and not set(module.modules()).isdisjoint(new.values()):
+        if isinstance(module, nn.TransformerEncoder) and not set(module.modules()).isdisjoint(drop_ins.values()):
             module.use_nested_tensor = False
-    if not all(isinstance(old, nn.MultiheadAttention) for old in new):
-        swapped.record(model)
+    if uses_transformers:
+        record.detach_configs(model)
+        for old, heads in filters.items():
+            interface.attach(old, heads)
+        record.record(model)
     return model
+
+
+def _servable(model: nn.Module, chosen: dict[str, Any], insist: bool) -> dict[str, Any]:
+    from kla.convert import families
+
+    owners, refused = families.owners(model), {}
+    for name, layer in chosen.items():
+        if not isinstance(layer, nn.MultiheadAttention) and (why := families.obstacle(name, layer, owners.get(layer))):
+            refused[name] = f"{name} ({type(layer).__name__}) cannot be swapped: {why}"
+    if refused:
+        first = next(iter(refused.values()))
+        if insist or len(refused) == len(chosen):
+            raise ValueError(first)
+        warnings.warn(f"{len(refused)} of {len(chosen)} attention layers stay softmax. {first}", stacklevel=3)
+    return {name: layer for name, layer in chosen.items() if name not in refused}
 
 
 def _choose(names: list[str], layers: Iterable[int | str] | None) -> list[str]:
@@ -67,7 +87,7 @@ def _choose(names: list[str], layers: Iterable[int | str] | None) -> list[str]:
     return chosen
 
 
-def _from_multihead(old: nn.MultiheadAttention) -> KalmanMultiheadAttention:
+def from_multihead(old: nn.MultiheadAttention) -> KalmanMultiheadAttention:
     if type(old).forward is not nn.MultiheadAttention.forward:
         raise ValueError(f"{type(old).__name__} has its own forward, which a swap would lose; leave it out of `layers`")
     like, extras = old.out_proj.weight, (old.in_proj_bias is not None, old.bias_k is not None, old.add_zero_attn)

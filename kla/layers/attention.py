@@ -12,6 +12,7 @@ from kla.layers.conv import ShortConv
 from kla.layers.decoding import fused_step
 from kla.layers.filters import DiagonalFilter, FullFilter, Timing, wide
 from kla.ops.block import gate
+from kla.ops.block.torch import off_zero
 from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_flags, check_shape
 
@@ -83,11 +84,16 @@ class KalmanLinearAttention(nn.Module):
         self.skip = nn.Parameter(torch.empty(width, **factory))
         self.gate_proj = nn.Linear(d_model, width, **factory)
         self.out_proj = nn.Linear(width, d_model, bias=False, **factory)
-        open_gate(self)
+        self.reset_own_parameters()
 
     def reset_parameters(self) -> None:
         reset_children(self)
-        open_gate(self)
+        self.reset_own_parameters()
+
+    def reset_own_parameters(self) -> None:
+        """A gate that starts near zero scrambles the read-out's sign, and recall takes far longer to appear."""
+        nn.init.ones_(self.skip)
+        nn.init.ones_(self.gate_proj.bias)
 
     def forward(
         self,
@@ -193,12 +199,6 @@ class KalmanLinearAttention(nn.Module):
         return f"{self.d_model}, covariance={self.covariance!r}, causal={self.causal}, backend={self.backend!r}"
 
 
-def open_gate(layer: KalmanLinearAttention) -> None:
-    """A gate that starts near zero scrambles the read-out's sign, and recall takes far longer to appear."""
-    nn.init.ones_(layer.skip)
-    nn.init.ones_(layer.gate_proj.bias)
-
-
 def check_sizes(**sizes: int | None) -> None:
     for name, size in sizes.items():
         if size is not None and (not isinstance(size, int) or size < 1):
@@ -213,8 +213,8 @@ def reset_children(module: nn.Module) -> None:
 
 def projected_var(projection: nn.Module, var: Tensor) -> Tensor:
     """The variances after a linear map of independent channels."""
-    if isinstance(projection, nn.Linear):
-        return F.linear(var, projection.weight.square())
+    if getattr(projection.forward, "__func__", None) is nn.Linear.forward:
+        return F.linear(var, projection.weight.square())  # type: ignore[operator]
     probe = torch.eye(var.shape[-1] + 1, var.shape[-1], dtype=var.dtype, device=var.device)
     columns = projection(probe)  # an adapter's weight is not all of its map; the last row finds the bias
     return var @ (columns[:-1] - columns[-1]).square()
@@ -228,6 +228,6 @@ def _by_channel(per_group: Tensor, like: Tensor) -> Tensor:
 
 def _fuse(mean: Tensor, var: Tensor, other_mean: Tensor, other_var: Tensor) -> tuple[Tensor, Tensor]:
     """Weigh two estimates by their precisions."""
-    first, second = wide(var) + 1e-12, wide(other_var) + 1e-12
+    first, second = off_zero(wide(var)), off_zero(wide(other_var))
     weight = (first / (first + second)).to(var.dtype)
     return torch.lerp(mean, other_mean, _by_channel(weight, mean)), weight * other_var

@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.ops.block import conv_silu
+from kla.ops.loop import running_max
 
 
 class ShortConv(nn.Module):
@@ -18,6 +19,8 @@ class ShortConv(nn.Module):
         bound = len(self.weight) ** -0.5
         nn.init.uniform_(self.weight, -bound, bound)
         nn.init.zeros_(self.bias)
+
+    reset_own_parameters = reset_parameters
 
     def forward(
         self,
@@ -41,7 +44,7 @@ def _sources(x: Tensor, lags: int, mask: Tensor | None, reset: Tensor | None, ob
     """[B, T + 1, lags]: the row of [zeros, window, x] that each token, and the next to come, reads at each lag."""
     real = x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
     rows = torch.arange(1 + lags + x.shape[1], device=x.device)
-    previous = F.pad((rows * F.pad(real, (1 + lags, 0), value=True)).cummax(1).values, (1, 0))
+    previous = F.pad(running_max(rows * F.pad(real, (1 + lags, 0), value=True)), (1, 0))
     has_past = real if reset is None else real & ~reset
     previous = previous * F.pad(has_past, (1 + lags, 1), value=True)
     chain = [previous[:, 1 + lags :]]

@@ -8,7 +8,7 @@ from torch.nn.modules import module as hooks
 
 from kla.layers.conv import ShortConv
 from kla.layers.filters import DiagonalFilter, Dynamics, Timing
-from kla.ops.custom_op import is_traced
+from kla.ops.modes import is_traced, is_transformed
 
 MAX_PRODUCTS = 1 << 20  # in one projection of the batch; above this, torch's threaded products win
 _PLAIN = nn.Linear, ShortConv, DiagonalFilter, Dynamics
@@ -21,7 +21,7 @@ _PLACES = [name.partition(".")[::2] for name in _NAMES.split()]
 
 def fused_step(layer: Any, x: Tensor, state: Any, timing: Timing, with_var: bool) -> list[Tensor] | None:
     """The output, its variance, the belief's two parts and the window; or None if the kernel cannot serve."""
-    if torch.is_grad_enabled() or is_traced() or torch.is_autocast_enabled("cpu"):
+    if torch.is_grad_enabled() or is_traced() or is_transformed() or torch.is_autocast_enabled("cpu"):
         return None
     if state is None or x.shape[1] != 1 or timing.observed is not None or timing.dt is not None:
         return None

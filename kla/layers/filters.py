@@ -16,6 +16,7 @@ from kla.ops import ScanOutput, diagonal_scan, full_scan
 from kla.ops.block import softplus, unit
 from kla.ops.full.conditioning import condition_on_all
 from kla.ops.inputs import belief_dtype
+from kla.ops.loop import running_max
 
 RANK = 16  # of the projections to a precision, and a pace, for every channel
 STEPS = (0.001, 0.1)  # the range of the slowest rates at first
@@ -34,7 +35,7 @@ class Timing(NamedTuple):
         """For the tokens in reverse. What lay before a token now lies before its real predecessor."""
         mask, reset, observed, dt = (None if t is None else t.flip(1) for t in self)
         places = torch.arange(1, like.shape[1] + 1, device=like.device).expand(like.shape[:2])
-        before = F.pad((places if mask is None else places * mask).cummax(1).values, (1, -1))
+        before = F.pad(places if mask is None else running_max(places * mask), (1, -1))
         reset = None if reset is None else F.pad(reset, (1, 0)).gather(1, before)
         if dt is not None:  # the gap to the next document is no part of this one
             dt = F.pad(dt, (1, 0), value=1).gather(1, before)
@@ -70,12 +71,19 @@ class Dynamics(nn.Module):
         self.log_rate.copy_(self.initial_log_rate())
         self.log_stationary_var.zero_()
 
+    reset_own_parameters = reset_parameters
+
     def forward(self, pace: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """log_decay and process_var over one unit of time, or over `pace` units."""
         log_decay = -wide(self.log_rate).exp()
         if pace is not None:
             log_decay = log_decay * pace
         return log_decay, -(2 * log_decay).expm1() * wide(self.log_stationary_var).exp()
+
+
+def undecayed(model: nn.Module) -> set[int]:
+    """The ids of the dynamics' parameters. Weight decay would pull them to a memory of one token."""
+    return {id(p) for module in model.modules() if isinstance(module, Dynamics) for p in module.parameters()}
 
 
 def _around_one(x: Tensor) -> Tensor:
@@ -122,19 +130,29 @@ class HeadFilter(nn.Module):
         self.dynamics = Dynamics(heads, **factory)
 
     def forward(
-        self, features: Tensor, q: Tensor, k: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str
+        self,
+        features: Tensor,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        state: Belief | None,
+        timing: Timing,
+        backend: str,
+        causal: bool = True,
     ) -> ScanOutput:
+        """If not `causal`, read the belief given all keys, with no dynamics."""
         precision, pace, spread = _around_one(wide(self.noise_proj(features))).chunk(3, -1)
+        if not causal:
+            return condition_on_all(q, k, v, _if_observed(precision, timing))
         if timing.observed is not None:
             pace, spread = (torch.where(timing.observed[..., None] > 0, t, 1) for t in (pace, spread))
         log_decay, process_var = self.dynamics(pace if timing.dt is None else pace * timing.dt[..., None])
         precision, process_var = _if_observed(precision, timing), process_var * spread
         return full_scan(q, k, v, precision, log_decay, process_var, **_keywords(state, timing, backend))
 
-    def unordered(self, features: Tensor, q: Tensor, k: Tensor, v: Tensor, weight: Tensor | None) -> ScanOutput:
-        """Read the belief given all keys, with no dynamics. `weight` [B, T] scales their precisions."""
-        precision = _around_one(wide(self.noise_proj(features))).chunk(3, -1)[0]
-        return condition_on_all(q, k, v, _if_observed(precision, Timing(observed=weight)))
+
+def is_swapped(attention: nn.Module) -> bool:
+    return isinstance(getattr(attention, "heads", None), HeadFilter)
 
 
 class FullFilter(nn.Module):

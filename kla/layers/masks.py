@@ -2,6 +2,9 @@
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
+
+from kla.ops.modes import is_transformed, require
 
 _BLOCKED = -1e4  # an additive mask at or below this leaves softmax no weight
 
@@ -14,24 +17,35 @@ def key_weights(key_padding_mask: Tensor, shape: torch.Size, dtype: torch.dtype)
     return key_padding_mask.to(dtype).exp() if key_padding_mask.is_floating_point() else (~key_padding_mask).to(dtype)
 
 
-def is_causal_mask(attn_mask: Tensor, queries: int, keys: int) -> bool:
-    """True for a causal mask and false for an empty one. No other can be expressed."""
-    if attn_mask.ndim not in (2, 3) or attn_mask.shape[-2:] != (queries, keys):
-        raise ValueError(f"attn_mask must have shape [{queries}, {keys}], got {list(attn_mask.shape)}")
+def causal_or_empty(attn_mask: Tensor, heads: int, queries: int, keys: int) -> Tensor:
+    """A flag that is true for a causal mask and false for an empty one. No other can be expressed."""
+    if attn_mask.shape not in ((queries, keys), (heads, queries, keys)):
+        shapes = f"[{queries}, {keys}] or [{heads}, {queries}, {keys}]"
+        raise ValueError(f"attn_mask must have shape {shapes}, got {list(attn_mask.shape)}")
     _check_dtype("attn_mask", attn_mask)
+    refuse_learned("attn_mask", attn_mask)
     later = torch.ones(queries, keys, dtype=torch.bool, device=attn_mask.device).triu(1)
-    blocked = attn_mask <= _BLOCKED if attn_mask.is_floating_point() else attn_mask
-    causal = torch.where(later, blocked, attn_mask == 0).all() & (queries == keys)
-    reason = (
+    shown, hidden = shown_and_hidden(attn_mask) if attn_mask.is_floating_point() else (~attn_mask, attn_mask)
+    causal = ((later & hidden) | (~later & shown)).all() & (queries == keys)
+    require(
+        causal | shown.all(),
         "attn_mask must be causal or empty: a filter sums up the past in one state, so it cannot hide or reweigh "
-        "a key for some queries only. Use key_padding_mask to hide a key from all"
+        "a key for some queries only. Use key_padding_mask to hide a key from all",
     )
-    if torch.compiler.is_compiling():  # a graph cannot branch on values
-        torch._assert_async(causal, reason)
-        return True
-    if not causal and attn_mask.any():
-        raise ValueError(reason)
-    return bool(causal)
+    return causal
+
+
+def shown_and_hidden(additive: Tensor) -> tuple[Tensor, Tensor]:
+    """An entry that is neither is a bias."""
+    return additive == 0, additive <= _BLOCKED
+
+
+def refuse_learned(name: str, mask: Tensor) -> None:
+    if mask.requires_grad or (is_transformed() and forward_ad.unpack_dual(mask).tangent is not None):
+        raise ValueError(
+            f"{name} is trainable, but a filter has no logits to add a bias to, so it would never learn. "
+            "Pass a fixed mask, or keep softmax attention in this layer"
+        )
 
 
 def _check_dtype(name: str, mask: Tensor) -> None:

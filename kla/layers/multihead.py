@@ -1,5 +1,6 @@
 """The exact filter behind the constructor and call of `nn.MultiheadAttention`."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -9,18 +10,19 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.layers.attention import check_sizes, projected_var, reset_children
 from kla.layers.filters import HeadFilter, Timing, wide
-from kla.layers.masks import is_causal_mask, key_weights
+from kla.layers.masks import causal_or_empty, key_weights
 from kla.ops import ScanOutput
 from kla.ops.block import unit
 from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_shape
+from kla.ops.modes import can_read
 
 PROJECTIONS = ("in_proj_weight", "q_proj_weight", "k_proj_weight", "v_proj_weight", "in_proj_bias", "out_proj")
 
 
-def take_projections(attention: nn.Module, softmax: nn.MultiheadAttention) -> None:
+def take_projections(attention: nn.Module, source: nn.Module) -> None:
     for name in PROJECTIONS:
-        setattr(attention, name, getattr(softmax, name))
+        setattr(attention, name, getattr(source, name))
 
 
 class KalmanMultiheadAttention(nn.Module):
@@ -32,6 +34,7 @@ class KalmanMultiheadAttention(nn.Module):
 
     # torch's transformer layers run their own softmax on the weights of any module that sets this.
     _qkv_same_embed_dim = False
+    _trained_causally = _warned = False
 
     def __init__(
         self,
@@ -75,15 +78,24 @@ class KalmanMultiheadAttention(nn.Module):
 
     def reset_parameters(self) -> None:
         reset_children(self)
+        self.reset_own_parameters()
+
+    def reset_own_parameters(self) -> None:
         for parameter in (*self.parameters(recurse=False), self.out_proj.bias):
             if parameter is not None:
                 (nn.init.xavier_uniform_ if parameter.ndim == 2 else nn.init.zeros_)(parameter)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self._trained_causally and hasattr(destination, "_metadata"):  # there it needs no key of its own
+            destination._metadata[prefix[:-1]]["trained_causally"] = True
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, notes: Any, *args: Any) -> None:
+        self._trained_causally = notes.get("trained_causally", self._trained_causally)
         own = self.heads.state_dict(prefix=f"{prefix}heads.")
         if not own.keys() & state_dict.keys():  # softmax's weights: the filter keeps its own
             state_dict.update(own)
-        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        super()._load_from_state_dict(state_dict, prefix, notes, *args)
 
     def forward(
         self,
@@ -101,15 +113,39 @@ class KalmanMultiheadAttention(nn.Module):
         The weights are exact: the output is their product with the values. They may be negative.
         """
         if query.is_nested:
-            return self._nested(query, key, value, need_weights, is_causal), None
+            if need_weights or key_padding_mask is not None or attn_mask is not None:
+                raise ValueError("need_weights and masks need padded tensors, not nested ones")
+            return self._nested(query, key, value, is_causal), None
         tokens = self._batched(query, key, value, key_padding_mask)
+        (batch, queries), keys, flag = tokens[0].shape[:2], tokens[1].shape[1], None
         if attn_mask is not None:
-            is_causal = is_causal_mask(attn_mask, tokens[0].shape[1], tokens[1].shape[1]) or is_causal
+            flag = causal_or_empty(attn_mask, batch * self.num_heads, queries, keys)
+            if is_causal or queries != keys or can_read(flag):
+                is_causal, flag = is_causal or (queries == keys and bool(flag)), None
+        self._note_use(is_causal, unmasked=attn_mask is None and not is_causal and keys > 1)
         out, weights = self._attend(*tokens, None, is_causal, need_weights)
+        mixed = out.mean
+        if flag is not None:  # only the device knows which of the two the mask is; is_causal=True would tell us
+            out, causal_weights = self._attend(*tokens, None, True, need_weights)
+            mixed = torch.where(flag, out.mean, mixed)
+            weights = None if weights is None or causal_weights is None else torch.where(flag, causal_weights, weights)
         if weights is not None:
             weights = weights.mean(1) if average_attn_weights else weights
             weights = weights if query.ndim == 3 else weights[0]
-        return self._like(query, self.out_proj(out.mean.flatten(2))), weights
+        return self._like(query, self.out_proj(mixed.flatten(2))), weights
+
+    def _note_use(self, causal: bool, unmasked: bool) -> None:
+        if torch.compiler.is_compiling():
+            return
+        if causal and (self.training or torch.is_grad_enabled()):
+            self._trained_causally = True
+        elif unmasked and self._trained_causally and not self._warned:
+            self._warned = True
+            warnings.warn(
+                "this KalmanMultiheadAttention was trained with a causal mask, and is now called with no mask. Unlike "
+                "softmax, it then gives another output at the last position too; pass the mask, or is_causal=True",
+                stacklevel=2,
+            )
 
     def filter(
         self,
@@ -124,6 +160,7 @@ class KalmanMultiheadAttention(nn.Module):
         if state is not None and not is_causal:
             raise ValueError("only causal attention goes on from a state; pass all keys at once")
         out, _ = self._attend(*self._batched(query, key, value, key_padding_mask), state, is_causal, False)
+        self._note_use(is_causal, unmasked=False)
         var = projected_var(self.out_proj, out.var.repeat_interleave(self.head_dim, -1))
         return ScanOutput(self._like(query, self.out_proj(out.mean.flatten(2))), self._like(query, var), out.state)
 
@@ -158,11 +195,9 @@ class KalmanMultiheadAttention(nn.Module):
         if self.training and self.dropout:
             v = v * F.dropout(v.new_ones(*v.shape[:3], 1), self.dropout)
 
-        if causal:  # no time passes at a hidden key, and its query still reads the belief
-            timing = Timing() if weight is None else Timing(observed=weight, dt=weight > 0)
-            out = self.heads(key, q, k, v, state, timing, self.backend)
-        else:
-            out = self.heads.unordered(key, q, k, v, weight)
+        # No time passes at a hidden key, and its query still reads the belief.
+        timing = Timing() if weight is None else Timing(observed=weight, dt=weight > 0)
+        out = self.heads(key, q, k, v, state, timing, self.backend, causal)
         weights = out.mean[..., self.head_dim :].transpose(1, 2) if need_weights else None
         return out._replace(mean=out.mean[..., : self.head_dim]) if need_weights else out, weights
 
@@ -186,9 +221,7 @@ class KalmanMultiheadAttention(nn.Module):
     def _like(self, query: Tensor, out: Tensor) -> Tensor:
         return out[0] if query.ndim == 2 else out if self.batch_first else out.transpose(0, 1)
 
-    def _nested(self, query: Tensor, key: Tensor, value: Tensor, need_weights: bool, is_causal: bool) -> Tensor:
+    def _nested(self, query: Tensor, key: Tensor, value: Tensor, is_causal: bool) -> Tensor:
         """In inference, `nn.TransformerEncoder` may turn a padded batch into a nested tensor."""
-        if need_weights:
-            raise ValueError("need_weights needs padded tensors, not nested ones")
         rows = zip(query.unbind(), key.unbind(), value.unbind(), strict=True)
         return torch.nested.as_nested_tensor([self(*row, is_causal=is_causal)[0] for row in rows], layout=query.layout)

@@ -1,14 +1,19 @@
 """Causal softmax attention with rotary positions (Su et al., arXiv 2104.09864): the baseline, and half of a hybrid."""
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
-from einops import rearrange
 from torch import Tensor, nn
+from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from kla.layers.carry import Carry
+from kla.layers.documents import attend_within
 from kla.layers.filters import wide
+from kla.ops.modes import is_traced, is_transformed
+
+_QUERIES = 512  # that read a cache at once, which bounds their mask
 
 
 class KeyValues(NamedTuple):
@@ -16,8 +21,8 @@ class KeyValues(NamedTuple):
 
     keys: Tensor  # [B, H, T, D], already rotated
     values: Tensor
-    real: Tensor  # [B, T]
-    document: Tensor  # [B, T]: the resets up to each token
+    visible: Tensor | None  # [B, T]: the real tokens of the last document; None if all are
+    position: Tensor  # [B, 1]: of the last token
 
 
 class SoftmaxAttention(nn.Module):
@@ -30,38 +35,78 @@ class SoftmaxAttention(nn.Module):
         self.out_proj = nn.Linear(d_model, d_model, bias=False)
 
     def forward(
-        self, x: Tensor, mask: Tensor | None = None, reset: Tensor | None = None, *, _carry: Carry | None = None
+        self,
+        x: Tensor,
+        mask: Tensor | None = None,
+        reset: Tensor | None = None,
+        *,
+        positions: Tensor | None = None,
+        eager: bool = False,
+        _carry: Carry | None = None,
     ) -> Tensor:
-        """`mask` and `reset` are [B, T] booleans that mean what they do in `KalmanLinearAttention`."""
-        past = None if _carry is None else _carry.state
+        """`mask` and `reset` are [B, T] booleans that mean what they do in `KalmanLinearAttention`.
+
+        `positions` default to counting the real tokens. `eager` avoids the fused kernel, which has one derivative.
+        """
+        past: KeyValues | None = None if _carry is None else _carry.state
         real = x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
-        document = (torch.zeros_like(real) if reset is None else reset & real).cumsum(1)
+        if positions is None:
+            positions = real.cumsum(1) + (-1 if past is None else past.position)
+        qkv = self.qkv_proj(x).unflatten(-1, (3, self.num_heads, -1)).permute(2, 0, 3, 1, 4)
+        (q, k), v = _rotate(positions, qkv[:2]), qkv[2]
         if past is not None:
-            real, document = (
-                torch.cat([past.real, real], 1),
-                torch.cat([past.document, past.document[:, -1:] + document], 1),
-            )
-        start = real.shape[1] - x.shape[1]
+            k, v = _append(past.keys, k), _append(past.values, v)
 
-        q, k, v = rearrange(self.qkv_proj(x), "b t (three h d) -> three b h t d", three=3, h=self.num_heads)
-        q, k = _rotate(real.cumsum(1)[:, start:], q, k)
-        if past is not None:
-            k, v = torch.cat([past.keys, k], 2), torch.cat([past.values, v], 2)
+        document = None  # of each key, counted from the cached one; -1 for a key that nothing sees
+        if mask is not None or reset is not None or (past is not None and past.visible is not None):
+            document = torch.where(real, (torch.zeros_like(real) if reset is None else reset & real).cumsum(1), -1)
+            if past is not None:
+                seen = real.new_ones(x.shape[0], past.keys.shape[2]) if past.visible is None else past.visible
+                document = torch.cat([seen.long() - 1, document], 1)
 
-        allowed = None
-        if past is not None or mask is not None or reset is not None:
-            places = torch.arange(real.shape[1], device=x.device)
-            earlier = (places < places[start:, None]) & real[:, None] & (document[:, None] == document[:, start:, None])
-            allowed = (earlier | (places == places[start:, None]))[:, None]
-        mixed = F.scaled_dot_product_attention(q, k, v, allowed, is_causal=allowed is None)
+        with sdpa_kernel(SDPBackend.MATH) if eager or is_transformed() else nullcontext():
+            if past is not None:
+                mixed = _attend_to_cache(q, k, v, document)
+            elif document is not None:
+                mixed = attend_within(q, k, v, document, real)
+            else:
+                mixed = F.scaled_dot_product_attention(q, k, v, is_causal=True)
         if _carry is not None:
-            _carry.state = KeyValues(k, v, real, document)
-        return self.out_proj(rearrange(mixed, "b h t d -> b t (h d)"))
+            visible = None if document is None else document == document.amax(1, keepdim=True).clamp(min=0)
+            _carry.state = KeyValues(k, v, visible, positions[:, -1:].expand(x.shape[0], -1))
+        mixed = mixed.transpose(1, 2).flatten(2)
+        return self.out_proj(mixed if mask is None else torch.where(mask[..., None], mixed, 0))
 
 
-def _rotate(positions: Tensor, *heads: Tensor) -> list[Tensor]:
-    like = wide(heads[0][:0])
-    half = like.shape[-1] // 2
-    angles = positions[:, None, :, None] * 10_000 ** (-torch.arange(half, device=like.device, dtype=like.dtype) / half)
-    cos, sin = angles.cos().to(heads[0].dtype), angles.sin().to(heads[0].dtype)
-    return [torch.cat([a * cos - b * sin, a * sin + b * cos], -1) for a, b in (x.chunk(2, -1) for x in heads)]
+def _rotate(positions: Tensor, heads: Tensor) -> Tensor:
+    dtype, half = wide(heads[:0]).dtype, heads.shape[-1] // 2
+    angles = positions[:, None, :, None] * 10_000 ** (-torch.arange(half, device=heads.device, dtype=dtype) / half)
+    cos, sin, (a, b) = angles.cos().to(heads.dtype), angles.sin().to(heads.dtype), heads.chunk(2, -1)
+    return torch.cat([a * cos - b * sin, a * sin + b * cos], -1)
+
+
+def _append(past: Tensor, new: Tensor) -> Tensor:
+    """Join along time. Without gradients the result has room to spare behind it, which the next call fills in place."""
+    if past.requires_grad or new.requires_grad or is_traced(past, new) or is_transformed():
+        return torch.cat([past, new], 2)
+    (B, H, used, D), length = past.shape, past.shape[2] + new.shape[2]
+    room = past.stride(1) // D if past.stride(2) == D and past.stride(0) == H * past.stride(1) else 0
+    ours = past.untyped_storage().nbytes() == B * H * room * D * past.itemsize
+    if room < length or not ours or torch.is_grad_enabled() or past.is_inference() != torch.is_inference_mode_enabled():
+        past = past.new_empty(B, H, length + length // 2, D)[:, :, :used].copy_(past)
+    grown = past.as_strided((B, H, length, D), past.stride())
+    grown[:, :, used:] = new
+    return grown
+
+
+def _attend_to_cache(q: Tensor, k: Tensor, v: Tensor, document: Tensor | None) -> Tensor:
+    count, total = q.shape[2], k.shape[2]
+    if document is None and count == 1:
+        return F.scaled_dot_product_attention(q, k, v)
+    places, outputs = torch.arange(total, device=q.device), []
+    for part in [slice(None)] if is_traced(q) else [slice(i, i + _QUERIES) for i in range(0, count or 1, _QUERIES)]:
+        allowed = places <= places[total - count :][part, None]
+        if document is not None:
+            allowed = allowed & (document[:, None, None] == document[:, None, total - count :][:, :, part, None])
+        outputs.append(F.scaled_dot_product_attention(q[:, :, part], k, v, allowed))
+    return torch.cat(outputs, 2)

@@ -3,23 +3,50 @@
 from collections.abc import Callable
 from typing import Any, NoReturn
 
+import torch
 from torch import Tensor
-from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer
+from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
+
+from kla.models.marks import Marks
+from kla.ops.modes import require
 
 
 class StateLayer(CacheLayerMixin):
     """Holds a mixer's state: nested named tuples of tensors, each with the batch first."""
 
     supports_early_init = False
-    is_sliding = False
 
-    def __init__(self) -> None:
+    def __init__(self, span: int | None = None) -> None:
+        """transformers may size its other layers' masks by this one, so it keeps the sliding `span` of its place."""
         super().__init__()
+        self.span, self.is_sliding = span, span is not None
         self.reset()
 
     def reset(self) -> None:
         self.state: Any = None
         self.length = 0
+        self.skipped: Tensor | None = None  # [B, 2]: the padding so far; and all but the last document's real tokens
+
+    def check_and_count(self, marks: Marks) -> None:
+        """Call it before `advance`. What a state has taken in, no later mask can hide."""
+        if marks.shown is not None:
+            hidden = self.length - marks.shown[:, None]
+            require(
+                (hidden == (0 if self.skipped is None else self.skipped)).any(1) | (marks.shown < 0),
+                "attention_mask hides or shows other cached tokens than it did when they were read, and a filter's "
+                "state cannot be changed afterwards; start again without the cache",
+            )
+        flags = marks.reset if marks.real is None else marks.real
+        if flags is None:
+            return
+        real = torch.ones_like(flags) if marks.real is None else marks.real
+        added = (~real).sum(1, keepdim=True).expand(-1, 2)
+        self.skipped = added if self.skipped is None else self.skipped + added
+        if marks.reset is not None:
+            document = (marks.reset & real).cumsum(1)
+            others = self.length + real.shape[1] - (real & (document == document[:, -1:])).sum(1)
+            padding, before = self.skipped.unbind(1)
+            self.skipped = torch.stack([padding, torch.where(document[:, -1] > 0, others, before)], 1)
 
     def advance(self, state: Any, tokens: int) -> None:
         self.state, self.length = state, self.length + tokens
@@ -28,18 +55,22 @@ class StateLayer(CacheLayerMixin):
         return self.length
 
     def get_mask_sizes(self, query_length: int) -> tuple[int, int]:
-        return self.length + query_length, 0
+        kept = self.length if self.span is None else min(self.length, self.span - 1)
+        return kept + query_length, self.length - kept
 
     def get_max_length(self) -> int:
         return -1
 
     def reorder_cache(self, beam_idx: Tensor) -> None:
-        self.state = _map(lambda t: t[beam_idx.to(t.device)], self.state)
+        self._map(lambda t: t[beam_idx.to(t.device)])
 
     batch_select_indices = reorder_cache
 
     def batch_repeat_interleave(self, repeats: int) -> None:
-        self.state = _map(lambda t: t.repeat_interleave(repeats, 0), self.state)
+        self._map(lambda t: t.repeat_interleave(repeats, 0))
+
+    def _map(self, function: Callable[[Tensor], Tensor]) -> None:
+        self.state, self.skipped = _map(function, self.state), _map(function, self.skipped)
 
     def crop(self, tokens_to_remove: int) -> None:
         if tokens_to_remove:
@@ -53,15 +84,20 @@ class StateLayer(CacheLayerMixin):
 
 def state_layer(cache: Cache, index: int) -> StateLayer:
     """The state of layer `index`. It takes the place of the empty key-value layer that a new cache has there."""
+    if not isinstance(cache, Cache) or not hasattr(cache, "layers") or cache.offloading:
+        raise ValueError(f"a filter's state needs a DynamicCache that is not offloaded, got {type(cache).__name__}")
     while len(cache.layers) <= index:
         cache.layers.append(DynamicLayer())
     layer = cache.layers[index]
     if not isinstance(layer, StateLayer):
-        if type(layer) is not DynamicLayer or layer.get_seq_length():
+        if type(layer) not in (DynamicLayer, DynamicSlidingWindowLayer):
+            raise ValueError(f"layer {index} needs a DynamicCache, not a static or quantised one")
+        if layer.get_seq_length():
             raise ValueError(
-                f"layer {index} needs a new DynamicCache or one from this model, not a static, quantised or foreign one"
+                f"layer {index} keeps a state, and cannot go on from keys and values of another model or of prefix "
+                "tuning; pass a new DynamicCache or one from this model, and adapt with LoRA or prompt tuning"
             )
-        layer = cache.layers[index] = StateLayer()
+        layer = cache.layers[index] = StateLayer(getattr(layer, "sliding_window", None))
     return layer
 
 

@@ -33,7 +33,8 @@ class KLAConfig(PreTrainedConfig):
     """
 
     model_type = "kla"
-    keys_to_ignore_at_inference = ["cache"]  # noqa: RUF012
+    keys_to_ignore_at_inference = ["cache", "past_key_values"]  # noqa: RUF012
+    auto_map = {}  # type: ignore[var-annotated]  # noqa: RUF012 (TRL reads it)
 
     vocab_size: int = 257
     hidden_size: int = 128
@@ -57,6 +58,15 @@ class KLAConfig(PreTrainedConfig):
     format_version: int = FORMAT_VERSION
 
     def __post_init__(self, **kwargs: Any) -> None:
+        self.check()
+        heads = self.num_heads or max(1, self.hidden_size // 32)
+        if kwargs.pop("num_attention_heads", heads) != heads:
+            raise ValueError("this model calls its number of heads num_heads; pass that, not num_attention_heads")
+        self.intermediate_size = self.intermediate_size or -(-5 * self.hidden_size // 32) * 16
+        super().__post_init__(**kwargs)
+        self.num_attention_heads = heads  # PEFT's prompt tuning reads it
+
+    def check(self) -> None:
         check_format(self.format_version, FORMAT_VERSION, "this model")
         sizes = "vocab_size hidden_size num_hidden_layers intermediate_size num_heads d_state expand conv_size"
         check_sizes(**{name: getattr(self, name) for name in sizes.split()})
@@ -67,8 +77,6 @@ class KLAConfig(PreTrainedConfig):
                 f"(num_hidden_layers); got {self.mixers!r}"
             )
         check_readout(self.readout_samples, self.layer_mixers[-1])
-        self.intermediate_size = self.intermediate_size or -(-5 * self.hidden_size // 32) * 16
-        super().__post_init__(**kwargs)
 
     @property
     def layer_mixers(self) -> list[str]:

@@ -13,28 +13,28 @@ from transformers import (
     GenerationMixin,
     PreTrainedModel,
 )
-from transformers import initialization as init
 from transformers.cache_utils import Cache, DynamicCache
 from transformers.modeling_layers import GenericForSequenceClassification, GradientCheckpointingLayer
+from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 from transformers.utils.generic import can_return_tuple
 
 from kla.layers import KalmanLinearAttention
-from kla.layers.attention import open_gate
 from kla.layers.carry import Carry
-from kla.layers.conv import ShortConv
-from kla.layers.filters import Dynamics, FullFilter
 from kla.layers.softmax import SoftmaxAttention
+from kla.models.arguments import LOSS, check_others, chosen_states, kept_tokens
 from kla.models.cache import state_layer
 from kla.models.compat import CACHE, either_cache_name
 from kla.models.config import KLAConfig
+from kla.models.marks import read_mask, read_packing
 from kla.models.readout import KLACausalLMOutput, KLAModelOutput, check_readout, mean_of_softmax, with_samples
+from kla.ops.inputs import check_shape
 
 
 class Block(GradientCheckpointingLayer):
     def __init__(self, config: KLAConfig, index: int) -> None:
         super().__init__()
         width, hidden, mixer = config.hidden_size, config.intermediate_size or 0, config.layer_mixers[index]
-        self.index = index
+        self.index, self.kind = index, mixer
         self.mixer_norm = nn.LayerNorm(width, bias=False)
         self.mixer: KalmanLinearAttention | SoftmaxAttention
         if mixer == "softmax":
@@ -53,11 +53,12 @@ class Block(GradientCheckpointingLayer):
         reset: Tensor | None,
         cache: Cache | None = None,
         samples: int | None = None,
+        **softmax_options: Any,
     ) -> Any:
         """With `samples`, return the output stacked on that many draws of it, and the filter's variance."""
         memory = None if cache is None else state_layer(cache, self.index)
         carry = Carry(None if memory is None else memory.state, with_var=samples is not None)
-        mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=carry)
+        mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=carry, **softmax_options)
         if carry.var is not None and samples is not None:
             mixed = with_samples(mixed, carry.var, samples)
         if memory is not None:
@@ -72,22 +73,17 @@ class KLAPreTrainedModel(PreTrainedModel):
     config: KLAConfig
     base_model_prefix = "model"
     supports_gradient_checkpointing = True
+    _supports_sdpa = True
+    _skip_keys_device_placement = [CACHE]  # noqa: RUF012
     _no_split_modules = ["Block"]  # noqa: RUF012
 
-    @torch.no_grad()
-    def _init_weights(self, module: nn.Module) -> None:
-        """Only through `init` and `torch.nn.init`, which leave loaded weights alone."""
-        if isinstance(module, Dynamics):
-            init.copy_(module.log_rate, module.initial_log_rate())
-            init.zeros_(module.log_stationary_var)
-        elif isinstance(module, KalmanLinearAttention):
-            open_gate(module)
-        elif isinstance(module, FullFilter):
-            init.copy_(module.k_proj.weight, module.q_proj.weight)
-        elif isinstance(module, ShortConv):
-            module.reset_parameters()
-        else:
-            super()._init_weights(module)
+    def get_correct_attn_implementation(self, requested_attention: str | None, *args: Any, **kwargs: Any) -> str:
+        if requested_attention not in (None, "sdpa", "eager"):
+            raise ValueError(
+                f"attn_implementation must be 'sdpa' or 'eager' for this model, got {requested_attention!r}; "
+                "'sdpa' runs flash attention where torch has it"
+            )
+        return requested_attention or "sdpa"
 
 
 class KLAModel(KLAPreTrainedModel):
@@ -95,6 +91,7 @@ class KLAModel(KLAPreTrainedModel):
 
     def __init__(self, config: KLAConfig) -> None:
         super().__init__(config)
+        config.check()  # from_pretrained may have changed it since it was made
         self.embed_tokens = nn.Embedding(config.vocab_size, config.hidden_size)
         self.layers = nn.ModuleList(Block(config, index) for index in range(config.num_hidden_layers))
         self.norm = nn.LayerNorm(config.hidden_size, bias=False)
@@ -111,12 +108,12 @@ class KLAModel(KLAPreTrainedModel):
         inputs_embeds: Tensor | None = None,
         use_cache: bool | None = None,
         reset: Tensor | None = None,
-        output_hidden_states: bool | None = None,
+        output_hidden_states: bool | int | list[int] | None = None,
         output_variance: bool = False,
         readout_samples: int = 0,
         **kwargs: Any,
     ) -> KLAModelOutput:
-        """A new document starts where `reset` [B, T] is true, or else where `position_ids` is 0.
+        """A new document starts where `reset` [B, T] is true, and wherever transformers' own arguments say so.
 
         With `output_variance` or `readout_samples`, the result has the `variance` of the last layer's filter.
         """
@@ -124,28 +121,36 @@ class KLAModel(KLAPreTrainedModel):
         if (input_ids is None) == (inputs_embeds is None):
             raise ValueError("pass either input_ids or inputs_embeds")
         x = self.embed_tokens(input_ids) if inputs_embeds is None else inputs_embeds
-        if use_cache is None:
-            use_cache = self.config.use_cache and not self.training
+        if use_cache is None:  # a traced graph can return tensors only
+            traced = torch.compiler.is_exporting() or torch.jit.is_tracing()
+            use_cache = self.config.use_cache and not self.training and not traced
         if use_cache and cache is None:
             cache = DynamicCache()
-        # With a cache, the mask covers the past too.
-        mask = None if attention_mask is None else attention_mask[:, attention_mask.shape[1] - x.shape[1] :] != 0
-        if reset is None and position_ids is not None:
-            reset = (position_ids == 0).expand(x.shape[:2])
+        memory = None if cache is None else state_layer(cache, 0)
+        shape, past = x.shape[:2], 0 if memory is None else memory.length
+        check_others(self.config, kwargs, past, shape[1])
+        marks = read_mask(attention_mask, shape, past)
+        marks = marks.or_reset(read_packing(shape, marks.real, past, position_ids, kwargs))
+        if reset is not None:
+            check_shape("reset", reset, "BT", dict(zip("BT", shape, strict=True)))
+            marks = marks.or_reset(reset.bool())
+        if memory is not None:
+            memory.check_and_count(marks)
 
         hidden_states, variance, samples = [], None, None
-        reset = None if reset is None else reset.bool()
+        for_softmax = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}
         for index, block in enumerate(self.layers, 1):
             hidden_states.append(x)
+            options = for_softmax if block.kind == "softmax" else {}
             if index == len(self.layers) and (output_variance or readout_samples):
-                x, variance = block(x, mask, reset, cache=cache, samples=readout_samples)
+                x, variance = block(x, marks.real, marks.reset, cache=cache, samples=readout_samples)
             else:
-                x = block(x, mask, reset, cache=cache)
+                x = block(x, marks.real, marks.reset, cache=cache, **options)
         x = self.norm(x)
         if variance is not None:
             x, samples = x[0], x[1:] if readout_samples else None
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
-        return KLAModelOutput(x, cache, (*hidden_states, x) if wanted else None, variance=variance, samples=samples)
+        return KLAModelOutput(x, cache, chosen_states([*hidden_states, x], wanted), variance=variance, samples=samples)
 
 
 class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
@@ -170,7 +175,7 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
         inputs_embeds: Tensor | None = None,
         labels: Tensor | None = None,
         use_cache: bool | None = None,
-        logits_to_keep: int = 0,
+        logits_to_keep: int | Tensor = 0,
         reset: Tensor | None = None,
         output_variance: bool = False,
         readout_samples: int | None = None,
@@ -184,10 +189,12 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
         options = kwargs | {"output_variance": output_variance, "readout_samples": samples}
         out = self.model(input_ids, attention_mask, position_ids, cache, inputs_embeds, use_cache, reset, **options)
         if samples:
-            logits = mean_of_softmax(self.lm_head, out.samples[:, :, -logits_to_keep:])
+            logits = mean_of_softmax(self.lm_head, kept_tokens(out.samples, logits_to_keep))
         else:
-            logits = self.lm_head(out.last_hidden_state[:, -logits_to_keep:])
-        loss = None if labels is None else self.loss_function(logits, labels, self.config.vocab_size, **kwargs)
+            logits = self.lm_head(kept_tokens(out.last_hidden_state, logits_to_keep))
+        loss, for_loss = None, {name: kwargs[name] for name in LOSS if kwargs.get(name) is not None}
+        if labels is not None or "shift_labels" in for_loss:
+            loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **for_loss)
         return KLACausalLMOutput(loss, logits, out.get(CACHE), out.hidden_states, variance=out.variance)
 
 
@@ -198,4 +205,5 @@ class KLAForSequenceClassification(GenericForSequenceClassification, KLAPreTrain
 AutoConfig.register(KLAConfig.model_type, KLAConfig, exist_ok=True)
 AutoModel.register(KLAConfig, KLAModel, exist_ok=True)
 AutoModelForCausalLM.register(KLAConfig, KLAForCausalLM, exist_ok=True)
+MODEL_FOR_CAUSAL_LM_MAPPING_NAMES[KLAConfig.model_type] = KLAForCausalLM.__name__  # Trainer shifts labels by this list
 AutoModelForSequenceClassification.register(KLAConfig, KLAForSequenceClassification, exist_ok=True)

@@ -12,10 +12,10 @@ from importlib import import_module
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+from torch import Tensor
 
 from kla.ops.inputs import Inputs, Outputs
+from kla.ops.modes import is_plain_backward, is_traced, plain_backward
 from kla.ops.triton.fallback import Fallback, import_kernels
 
 _ARGUMENTS = (
@@ -29,16 +29,10 @@ _library.define(f"scan_backward({_ARGUMENTS}, Tensor checkpoints, Tensor[] grads
 
 
 def kernel_scan(covariance: str, x: Inputs, backend: str) -> Outputs:
-    save = torch.is_grad_enabled() and any(t.requires_grad for t in _floats(x))
+    # torch.jit.trace checks its graph by tracing again without gradients.
+    save = torch.is_grad_enabled() and not torch.jit.is_tracing() and any(t.requires_grad for t in _floats(x))
     scan: Any = torch.ops.kla.scan.default if is_traced(*x) else _Eager.apply if save else _forward
     return scan(covariance, backend, *x, save)[:4]
-
-
-def is_traced(*tensors: Tensor | None) -> bool:
-    """Whether a compiler, a dispatch mode or a tensor subclass needs to see every op."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode():
-        return True
-    return not all(t is None or type(t) in (Tensor, nn.Parameter) for t in tensors)
 
 
 class _Eager(torch.autograd.Function):
@@ -101,15 +95,14 @@ def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]
 def _gradients(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
     *tensors, checkpoints = ctx.saved_tensors
     x = Inputs(*tensors)
+    if is_plain_backward(grads):  # a second derivative, or a batch of gradients
+        scan = import_module(f"kla.ops.{ctx.names[0]}.torch").scan
+        return None, None, *plain_backward(lambda *parts: scan(Inputs(*parts)), x, grads[:4]), None
     likes = x.v, x.precision, x.mean, x.cov
     filled = [t.new_zeros(()).expand(t.shape) if g is None else g for g, t in zip(grads[:4], likes, strict=True)]
-    backward = torch.ops.kla.scan_backward.default if torch.is_grad_enabled() or is_traced(*x, *grads) else _backward
+    backward = torch.ops.kla.scan_backward.default if is_traced(*x, *grads) else _backward
     found = backward(*ctx.names, *x, checkpoints, filled)
     return None, None, *found, *[None] * (len(x) + 1 - len(found))
-
-
-def _no_second_derivative(ctx: Any, *grads: Any) -> None:
-    raise RuntimeError("the fused kernels have no second derivative; pass backend='torch'")
 
 
 _library.impl("scan", _forward, "CompositeExplicitAutograd")
@@ -117,4 +110,3 @@ _library.impl("scan_backward", _backward, "CompositeExplicitAutograd")
 torch.library.register_fake("kla::scan", _fake_forward, lib=_library)
 torch.library.register_fake("kla::scan_backward", _fake_backward, lib=_library)
 torch.library.register_autograd("kla::scan", _gradients, setup_context=_setup_context, lib=_library)
-torch.library.register_autograd("kla::scan_backward", _no_second_derivative, lib=_library)

@@ -8,6 +8,7 @@ from kla.ops.diagonal import torch as diagonal_torch
 from kla.ops.full import reference as full_reference
 from kla.ops.full import torch as full_torch
 from kla.ops.inputs import Inputs, Outputs
+from kla.ops.modes import is_onnx, is_transformed
 from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
@@ -42,8 +43,14 @@ def run_scan(covariance: str, x: Inputs, backend: str) -> Outputs:
             f"full_scan with backend='triton' takes at most {MAX_FULL_SLOTS} slots, got {x.q.shape[-1]}; "
             "use narrower heads, or backend='auto'"
         )
+    if is_onnx():  # the runtime that loads the file has its own kernels
+        return _PLAIN[covariance, "reference"](x)
+    if backend in ("cpu", "triton") and is_transformed():
+        raise ValueError(
+            f"backend={backend!r} cannot run under torch.func or forward-mode autograd; use backend='auto'"
+        )
     if backend == "auto":
-        backend = auto_backend(x.v.device, x.v.dtype)
+        backend = "torch" if is_transformed() else auto_backend(x.v.device, x.v.dtype)
         if backend == "triton":  # the op's "auto" is Triton with a way out
             backend = "torch" if too_wide or covariance in fallback.failed else "auto"
     if backend == "cpu" and x.v.device.type != "cpu":

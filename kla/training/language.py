@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from kla.data.indexed import IGNORE, Batch
-from kla.layers.filters import Dynamics, wide
+from kla.layers.filters import undecayed, wide
 from kla.models.compat import recompute_activations
 from kla.models.config import KLAConfig
 from kla.models.language import KLAForCausalLM
@@ -30,8 +30,8 @@ def warmup_cosine(step: int, warmup: int, total: int, floor: float) -> float:
 
 
 def decay_groups(model: nn.Module, weight_decay: float) -> list[dict[str, Any]]:
-    """Matrices decay. Norms and biases do not, nor the dynamics, which would drift to a memory of one token."""
-    dynamics = {id(p) for module in model.modules() if isinstance(module, Dynamics) for p in module.parameters()}
+    """Matrices decay. Norms and biases do not, nor the dynamics."""
+    dynamics = undecayed(model)
     groups: list[dict[str, Any]] = [{"params": [], "weight_decay": decay} for decay in (weight_decay, 0.0)]
     for parameter in model.parameters():
         if parameter.requires_grad:

@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 import kla
+from kla.layers.softmax import SoftmaxAttention
 
 Work = Callable[[], object]
 WIDTH, SLOTS, HEADS = 256, 16, 4
@@ -86,6 +87,13 @@ LAYERS: dict[str, Callable[[], nn.Module]] = {
 def layer(name: str, B: int, T: int) -> Work:
     module, x = LAYERS[name](), torch.randn(B, T, WIDTH, requires_grad=True)
     return differentiated(lambda: [module(x)], [x, *module.parameters()])
+
+
+def softmax_mixer(T: int, documents: int) -> Work:
+    """That of our language model, on documents of random lengths in one row."""
+    module, x = SoftmaxAttention(WIDTH, HEADS), torch.randn(1, T, WIDTH, requires_grad=True)
+    reset = torch.randperm(T)[None] < documents - 1 if documents > 1 else None
+    return differentiated(lambda: [module(x, None, reset)], [x, *module.parameters()])
 
 
 def floor(B: int, T: int) -> Work:

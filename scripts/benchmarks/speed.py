@@ -87,6 +87,11 @@ def train() -> None:
     compare("training step", 12 * 64, ours, {"softmax": c.training_step("softmax")})
 
 
+def packed() -> None:
+    ours = {f"softmax mixer, {count} documents": c.softmax_mixer(8192, count) for count in (2, 16, 512)}
+    compare("B=1 T=8192", 8192, ours, {"one document": c.softmax_mixer(8192, 1)})
+
+
 def threads() -> None:
     def using(count: int, work: Work) -> Work:
         return lambda: (torch.set_num_threads(count), work())
@@ -178,7 +183,7 @@ def set_up(device: torch.device | str, thread_count: int) -> None:
 
 
 def main() -> None:
-    cases = {f.__name__: f for f in (scan, layer, mamba, floor, step, train, threads, denormals, memory, start)}
+    cases = {f.__name__: f for f in (scan, layer, mamba, floor, step, train, packed, threads, denormals, memory, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(cases)} (default: all)")
     parser.add_argument("--device", default="cpu")

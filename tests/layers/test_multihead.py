@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -112,9 +114,34 @@ def test_meta_device_then_reset():
     assert all(parameter.abs().max() <= 7 for parameter in attention.parameters())
 
 
+def test_dropping_the_mask_after_causal_training_warns_once_even_after_loading():
+    attention, loaded, x = make(), make(), tokens(2, 4, 8)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        attention(x, x, x)
+        attention(x, x, x, is_causal=True)
+        assert not seen
+        loaded.load_state_dict(attention.state_dict())
+        for module in (attention, attention, loaded, loaded):
+            module.eval()(x, x, x)
+    assert ["no mask" in str(warning.message) for warning in seen] == [True, True]
+
+
+def test_a_mask_that_cannot_be_read_still_chooses_the_attention():
+    attention, x = make(), tokens(2, 4, 8)
+    compiled = torch.compile(attention, fullgraph=True, backend="eager")
+    for mask in (torch.zeros(4, 4), nn.Transformer.generate_square_subsequent_mask(4)):
+        assert_close(compiled(x, x, x, attn_mask=mask)[0], attention(x, x, x, attn_mask=mask)[0])
+    with pytest.raises(RuntimeError, match="causal or empty"):
+        compiled(x, x, x, attn_mask=torch.randn(4, 4))
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda x: make()(x, x, x, attn_mask=nn.Parameter(torch.zeros(4, 4))), "trainable"),
+        (lambda x: torch.func.jvp(lambda b: make()(x, x, x, attn_mask=b)[0], *[(torch.zeros(4, 4),)] * 2), "trainable"),
+        (lambda x: make()(x, x, x, attn_mask=torch.zeros(3, 4, 4)), r"\[4, 4\] or \[4, 4, 4\]"),
         (lambda x: make(add_bias_kv=True), "add_bias_kv"),
         (lambda x: make(add_zero_attn=True), "add_zero_attn"),
         (lambda x: make()(x, x, x, attn_mask=torch.eye(4).bool()), "causal or empty"),

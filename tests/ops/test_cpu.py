@@ -39,13 +39,16 @@ def test_opcheck(scan):
 
 
 @on_cpu
-def test_second_derivative_is_refused_with_the_fix(scan):
+def test_second_derivatives_with_inputs_that_depend_on_each_other(scan):
+    x = scan.inputs("mask", T=4, M=2, S=2, dtype=torch.float64)
+    assert torch.autograd.gradgradcheck(lambda k: tuple(scan(x | {"k": k, "q": k.sin()})), x["k"].requires_grad_())
+
+
+@on_cpu
+def test_a_named_kernel_refuses_torch_func_with_the_fix(scan):
     x = scan.inputs(T=3)
-    (gradient,) = torch.autograd.grad(
-        scan(x | {"k": x["k"].requires_grad_()})[0].square().sum(), x["k"], create_graph=True
-    )
-    with pytest.raises(RuntimeError, match="backend='torch'"):
-        gradient.sum().backward()
+    with pytest.raises(ValueError, match="backend='auto'"):
+        torch.func.grad(lambda k: scan(x | {"k": k})[0].sum())(x["k"])
 
 
 @on_cpu

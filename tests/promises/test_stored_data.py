@@ -20,6 +20,7 @@ def assert_as_recorded(folder, name, found, tolerance=2e-5):
     torch.testing.assert_close(found, expected, atol=tolerance, rtol=10 * tolerance)
 
 
+@pytest.mark.filterwarnings("ignore:.*called with no mask")
 @every_format
 @pytest.mark.parametrize("name", stored.LAYERS)
 def test_layers(folder, name):

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from kla.ops.block import torch as plain
-from kla.ops.custom_op import is_traced
+from kla.ops.modes import is_plain_backward, is_traced, is_transformed, plain_backward
 
 
 def conv_silu(
@@ -44,7 +44,7 @@ def _run(name: str, backend: str, *inputs: Tensor) -> Tensor:
 
 
 def _fusable(backend: str, *tensors: Tensor) -> bool:
-    if backend not in ("auto", "cpu") or is_traced(*tensors):
+    if backend not in ("auto", "cpu") or is_traced(*tensors) or is_transformed():
         return False
     return tensors[0].numel() >= 4096 and all(t.is_cpu and t.dtype == torch.float32 for t in tensors)
 
@@ -54,11 +54,12 @@ class _Fused(torch.autograd.Function):
     def forward(ctx: Any, name: str, *inputs: Tensor | None) -> Tensor:
         from kla.ops.block import cpu
 
-        ctx.backward_kernel = getattr(cpu, f"{name}_backward")
+        ctx.backward_kernel, ctx.plain = getattr(cpu, f"{name}_backward"), getattr(plain, name)
         ctx.save_for_backward(*inputs)
         return getattr(cpu, name)(*inputs)
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if is_plain_backward([grad]):
+            return None, *plain_backward(lambda *inputs: [ctx.plain(*inputs)], ctx.saved_tensors, [grad])
         return None, *ctx.backward_kernel(grad, *ctx.saved_tensors)

@@ -4,6 +4,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from kla.ops.modes import is_onnx
+
 
 def conv_silu(x: Tensor, window: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None) -> Tensor:
     """SiLU of a depthwise causal convolution of x [B, T, M], with `weight` [1 + lags, M] and `window` [B, lags, M].
@@ -34,6 +36,11 @@ def gate(mean: Tensor, features: Tensor, skip: Tensor, logits: Tensor) -> Tensor
 softplus = F.softplus
 
 
+def off_zero(x: Tensor) -> Tensor:
+    """Make x ≥ 0 safe to divide by. ONNX's optimiser would drop so small a summand."""
+    return x.clamp(min=1e-12) if is_onnx() else x + 1e-12
+
+
 def unit(x: Tensor) -> Tensor:
     """Scale the last axis to length 1. Zeros stay zeros."""
-    return x * (x * x).sum(-1, keepdim=True).add(1e-12).rsqrt()
+    return x * off_zero((x * x).sum(-1, keepdim=True)).rsqrt()

@@ -8,8 +8,6 @@ with E(z) = expm1(z)/z, which is smooth through log_decay = 0.
 import torch
 from torch import Tensor
 
-from kla.ops.inputs import Inputs
-
 MIN_LOG_DECAY = -1e6  # stands in for -inf, whose product with dt = 0 is NaN
 
 
@@ -23,14 +21,13 @@ def exprel(z: Tensor) -> Tensor:
     return torch.where(near, series, large.expm1() / large)
 
 
-def transition(x: Inputs, tokens: slice) -> tuple[Tensor, Tensor]:
-    """The decay a and the process noise p of some tokens, broadcastable to [B, T, M, S]."""
-    if x.dt is None:
-        a, p = x.log_decay.exp()[None, None], x.process_var[None, None]
+def transition(log_decay: Tensor, process_var: Tensor, dt: Tensor | None, mask: Tensor | None) -> tuple[Tensor, Tensor]:
+    """The decay a and the process noise p, broadcastable to [..., M, S], for dt [..., M or 1] and mask [...]."""
+    if dt is None:
+        a, p = log_decay.exp(), process_var
     else:
-        dt, log_decay = x.dt[:, tokens, :, None], x.log_decay.clamp(min=MIN_LOG_DECAY)
-        a, p = (dt * log_decay).exp(), x.process_var / exprel(2 * log_decay) * dt * exprel(2 * dt * log_decay)
-    if x.mask is not None:
-        real = x.mask[:, tokens, None, None]
-        a, p = torch.where(real, a, 1), torch.where(real, p, 0)
+        dt, log_decay = dt[..., None], log_decay.clamp(min=MIN_LOG_DECAY)
+        a, p = (dt * log_decay).exp(), process_var / exprel(2 * log_decay) * dt * exprel(2 * dt * log_decay)
+    if mask is not None:
+        a, p = torch.where(mask[..., None, None], a, 1), torch.where(mask[..., None, None], p, 0)
     return a, p

@@ -1,21 +1,23 @@
 """The diagonal filter as a plain loop: the definition that the other backends are held to."""
 
 import torch
+from torch import Tensor
 
 from kla.ops.diagonal.dynamics import transition
 from kla.ops.inputs import Inputs, Outputs, cleaned
+from kla.ops.loop import Tensors, over_time
 
 
 def scan(inputs: Inputs) -> Outputs:
     x = cleaned(inputs)
-    mean, cov = x.mean, x.cov  # [B, M, S]
-    means, variances = [], []
-    for t in range(x.v.shape[1]):
-        q, k = x.q[:, t, None, :], x.k[:, t, None, :]
-        v, precision = x.v[:, t, :, None], x.precision[:, t, :, None]
-        a, p = (part[:, 0] for part in transition(x, slice(t, t + 1)))
-        if x.reset is not None:
-            restart = x.reset[:, t, None, None]
+
+    def step(belief: Tensors, token: dict[str, Tensor]) -> tuple[Tensors, Tensors]:
+        mean, cov = belief  # [B, M, S]
+        q, k = token["q"][:, None, :], token["k"][:, None, :]
+        v, precision = token["v"][:, :, None], token["precision"][:, :, None]
+        a, p = transition(token["log_decay"], token["process_var"], token.get("dt"), token.get("mask"))
+        if "reset" in token:
+            restart = token["reset"][:, None, None]
             mean, cov = torch.where(restart, 0, mean), torch.where(restart, 1, cov)
 
         mean, cov = a * mean, a * a * cov + p
@@ -24,6 +26,9 @@ def scan(inputs: Inputs) -> Outputs:
         cov = g * cov
         mean = g * mean + cov * k * precision * v
 
-        means.append((q * mean).sum(-1))
-        variances.append((q * q * cov).sum(-1))
-    return torch.stack(means, 1).to(inputs.v.dtype), torch.stack(variances, 1).to(inputs.v.dtype), mean, cov
+        return (mean, cov), ((q * mean).sum(-1), (q * q * cov).sum(-1))
+
+    tokens = {name: getattr(x, name) for name in ("q", "k", "v", "precision", "dt", "mask", "reset")}
+    dynamics = {"log_decay": x.log_decay, "process_var": x.process_var}
+    (mean, cov), (out_mean, out_var) = over_time(step, (x.mean, x.cov), tokens, **dynamics)
+    return out_mean.to(inputs.v.dtype), out_var.to(inputs.v.dtype), mean, cov

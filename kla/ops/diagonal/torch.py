@@ -56,7 +56,7 @@ def priors(mean: Tensor, cov: Tensor, runs: Element) -> tuple[Tensor, Tensor]:
 
 
 def elements(x: Inputs, tokens: slice) -> Element:
-    a, p = transition(x, tokens)
+    a, p = transition(x.log_decay, x.process_var, *(t if t is None else t[:, tokens] for t in (x.dt, x.mask)))
     if x.reset is not None:  # forget the past, and predict from N(0, 1)
         restart = x.reset[:, tokens, None, None]
         a, p = torch.where(restart, 0, a), torch.where(restart, a * a + p, p)

@@ -22,9 +22,8 @@ def round_up(cov: Tensor, dtype: torch.dtype) -> Tensor:
     if cov.dtype == dtype:
         return cov
     rounded, exact = cov.to(dtype), cov.detach()
-    nearest = rounded.detach().diagonal(0, -2, -1)
-    error = (exact - rounded.detach()).abs()
-    needed = exact.diagonal(0, -2, -1) + (error.sum(-1) - error.diagonal(0, -2, -1))
+    eye = torch.eye(cov.shape[-1], dtype=torch.bool, device=cov.device)
+    needed = torch.where(eye, exact, (exact - rounded.detach()).abs()).sum(-1, keepdim=True)
     enough = needed.to(dtype)
-    enough = torch.where(enough < needed, enough.nextafter(torch.full_like(enough, torch.inf)), enough)
-    return rounded + torch.diag_embed(enough - nearest)
+    enough = torch.where(enough < needed, enough + enough.abs() * torch.finfo(dtype).eps, enough)
+    return rounded + torch.where(eye, enough - rounded.detach(), 0)

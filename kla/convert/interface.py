@@ -1,0 +1,139 @@
+"""Run a filter inside any family's own attention layer, through transformers' `AttentionInterface`.
+
+The layer keeps its class, its projections and its rotary positions. It gains the filter as the child `heads`, and a
+configuration of its own that names our attention function. A hook hands that function what the interface leaves out.
+"""
+
+import copy
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor
+from transformers import AttentionInterface, AttentionMaskInterface
+
+from kla.convert.families import CACHE_NAMES, parameter_names, sizes
+from kla.convert.masks import Flags, causal_marks, make_flags, unordered_keys, within_documents
+from kla.layers.filters import HeadFilter, Timing, is_swapped, wide
+from kla.models.arguments import refuse_attentions
+from kla.models.cache import state_layer
+from kla.ops.block import unit
+
+NAME = "kla"
+
+
+def make_filter(layer: Any) -> HeadFilter:
+    size, like = sizes(layer), next(layer.parameters())
+    dtype = like.dtype if like.is_floating_point() else None
+    return HeadFilter(size["width"], size["heads"], device=like.device, dtype=dtype)
+
+
+def attach(layer: Any, heads: HeadFilter) -> None:
+    layer.heads = heads.train(layer.training)
+    layer.config = copy.copy(layer.config)
+    layer.config._attn_implementation_internal = NAME
+    layer.register_forward_pre_hook(_intercept, with_kwargs=True)
+
+
+def prepare(owner: Any, layers: list[Any]) -> None:
+    """Ready a transformers model, some of whose attention `layers` are swapped."""
+    if _check_options not in owner._forward_pre_hooks.values():
+        owner.register_forward_pre_hook(_check_options, with_kwargs=True)
+        for layer in layers:
+            if not is_swapped(layer) and getattr(layer, "is_causal", False):
+                layer.register_forward_pre_hook(_separate_documents, with_kwargs=True)
+    if all(map(is_swapped, layers)) and not owner.config.is_encoder_decoder:
+        owner.config._attn_implementation_internal = NAME  # so that it builds no T × T mask
+
+
+class _Call:
+    """Takes the place of the layer's mask, to reach `_attend`; and of its cache, which must store no keys."""
+
+    def __init__(self, hidden: Tensor, mask: Any, cache: Any, index: int, given: dict[str, Any]) -> None:
+        self.hidden, self.mask, self.given = hidden, mask, given
+        self.memory = None if cache is None else state_layer(cache, index)
+
+    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        return keys, values
+
+    def get_seq_length(self, *_: Any, **__: Any) -> int:
+        return 0 if self.memory is None else self.memory.length
+
+
+def _named(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
+    """All arguments by name, and the name of the cache if there is one."""
+    given = dict(zip(parameter_names(type(layer)), args, strict=False)) | kwargs
+    return given, next((name for name in CACHE_NAMES if given.get(name) is not None), None)
+
+
+def _unnamed(given: dict[str, Any], count: int) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    items = list(given.items())
+    return tuple(value for _, value in items[:count]), dict(items[count:])
+
+
+def _intercept(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    given, cache = _named(layer, args, kwargs)
+    hidden, index = given[parameter_names(type(layer))[0]], getattr(layer, "layer_idx", 0)
+    call = _Call(hidden, given.get("attention_mask"), None if cache is None else given[cache], index, given)
+    return _unnamed(given | {"attention_mask": call} | ({} if cache is None else {cache: call}), len(args))
+
+
+def _separate_documents(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """transformers' softmax overlooks some marks of packed documents, and would mix what the filters keep apart."""
+    given, cache = _named(layer, args, kwargs)
+    hidden, mask = given[parameter_names(type(layer))[0]], given.get("attention_mask")
+    if hidden.shape[1] == 1 or layer.config._attn_implementation not in ("sdpa", "eager"):
+        return None
+    past = 0 if cache is None else given[cache].get_seq_length(layer.layer_idx)
+    real = None if mask is None else mask[:, 0, :, -hidden.shape[1] :].diagonal(0, 1, 2)
+    real = None if real is None else real == 0 if real.is_floating_point() else real
+    reset = causal_marks(real, hidden.shape[:2], past, None, given).reset
+    if reset is None:
+        return None
+    reset = reset if real is None else reset & real
+    return _unnamed(given | {"attention_mask": within_documents(mask, reset, hidden, past)}, len(args))
+
+
+def _check_options(owner: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    refuse_attentions(owner.config, kwargs)
+
+
+def _attend(
+    layer: Any, query: Tensor, key: Tensor, value: Tensor, attention_mask: Any, dropout: float = 0.0, **options: Any
+) -> tuple[Tensor, None]:
+    """From [B, H, T, D] to [B, T, H, D], as `AttentionInterface` has it."""
+    call = attention_mask
+    if not isinstance(call, _Call):
+        raise ValueError(
+            f"{type(layer).__name__} has no filter, or its forward was called directly; swap it with "
+            "kla.replace_attention, and call the module itself"
+        )
+    q, k, v = (t.transpose(1, 2) for t in (query, key, value))
+    if q.shape[1] != k.shape[1]:
+        raise ValueError(f"{type(layer).__name__} attends to other tokens than its own; leave it out of `layers`")
+    flags, memory, past = call.mask if isinstance(call.mask, Flags) else None, call.memory, call.get_seq_length()
+    causal = options.get("is_causal")
+    causal = flags.causal if flags else getattr(layer, "is_causal", True) if causal is None else causal
+    span = flags.span if flags else options.get("sliding_window")
+
+    k, v = (t if t.shape[2] == q.shape[2] else t.repeat_interleave(q.shape[2] // t.shape[2], 2) for t in (k, v))
+    q, k = unit(wide(q), "auto"), unit(wide(k), "auto")
+    if dropout:
+        v = v * F.dropout(v.new_ones(*v.shape[:3], 1), dropout)
+    if causal:
+        marks = causal_marks(call.mask, q.shape[:2], past, span, call.given)
+        if memory is not None:
+            memory.check_and_count(marks)
+        state = None if memory is None else memory.state
+        out = layer.heads(call.hidden, q, k, v, state, Timing(marks.real, marks.reset), "auto")
+    else:
+        if past:
+            raise ValueError("attention that is not causal cannot go on from a cache; pass the whole sequence")
+        real = unordered_keys(call.mask, q.shape[:2], call.given)
+        out = layer.heads(call.hidden, q, k, v, None, Timing(observed=real), "auto", causal=False)
+    if memory is not None:
+        memory.advance(out.state, q.shape[1])
+    return out.mean.contiguous(), None
+
+
+AttentionInterface.register(NAME, _attend)
+AttentionMaskInterface.register(NAME, make_flags)

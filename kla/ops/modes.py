@@ -1,0 +1,62 @@
+"""The modes of torch that a fused kernel cannot serve, and what to do in them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+
+def is_traced(*tensors: Tensor | None) -> bool:
+    """Whether a compiler, a dispatch mode or a tensor subclass needs to see every op."""
+    if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode():
+        return True
+    return not all(t is None or type(t) in (Tensor, nn.Parameter) for t in tensors)
+
+
+def is_transformed() -> bool:
+    """Whether a `torch.func` transform or forward-mode autograd is at work."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_onnx() -> bool:
+    return (torch.compiler.is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+
+
+def can_read(tensor: Tensor) -> bool:
+    """Whether Python may branch on the values: no graph would freeze the branch, and no device would have to wait."""
+    return tensor.is_cpu and not is_traced(tensor) and not torch._C._functorch.is_batchedtensor(tensor)
+
+
+def require(condition: Tensor, reason: str) -> None:
+    """Refuse an input by its values. A GPU or a compiled graph makes the check itself, and fails a little later."""
+    if is_transformed() and not torch.compiler.is_compiling():
+        condition = torch.func.debug_unwrap(condition)  # under vmap, every sample must pass
+    if not can_read(condition):
+        torch._assert_async(condition.all(), reason)
+    elif not condition.all():
+        raise ValueError(reason)
+
+
+def is_plain_backward(grads: Sequence[Tensor | None]) -> bool:
+    """Whether this backward pass is itself differentiated or batched."""
+    if torch.is_grad_enabled() or is_transformed():
+        return True
+    return any(g is not None and torch._C._functorch.is_legacy_batchedtensor(g) for g in grads)
+
+
+def plain_backward(function: Callable[..., Any], inputs: Sequence[Any], grads: Sequence[Any]) -> list[Tensor | None]:
+    """The gradient of each input, by running `function` again under autograd."""
+    with torch.enable_grad():
+        # Aliases, so that an input that was computed from another adds nothing to that one's gradient here.
+        inputs = [t.view_as(t) if isinstance(t, Tensor) else t for t in inputs]
+        pairs = [(out, g) for out, g in zip(function(*inputs), grads, strict=True) if g is not None]
+    wanted = [isinstance(t, Tensor) and t.requires_grad for t in inputs]
+    if not (pairs := [(out, g) for out, g in pairs if out.requires_grad]):
+        return [None] * len(inputs)
+    outputs, given = zip(*pairs, strict=True)
+    leaves = [t for t, needed in zip(inputs, wanted, strict=True) if needed]
+    found = iter(torch.autograd.grad(outputs, leaves, given, create_graph=torch.is_grad_enabled(), allow_unused=True))
+    return [next(found) if needed else None for needed in wanted]
