@@ -61,7 +61,7 @@ def obstacle(name: str, layer: Any, owner: Any) -> str | None:
         return "it computes softmax itself, not through transformers' AttentionInterface"
     if not getattr(layer, "is_causal", True) and getattr(layer, "sliding_window", None):
         return "it sees a window to both sides, and the unmasked filter sees every token"
-    return _obstacle_in_code(type(layer))
+    return _obstacle_in_code(layer.__class__)
 
 
 def _uses_interface(kind: type) -> bool:

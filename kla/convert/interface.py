@@ -61,7 +61,7 @@ class _Call:
 
 def _named(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
     """All arguments by name, and the name of the cache if there is one."""
-    given = dict(zip(parameter_names(type(layer)), args, strict=False)) | kwargs
+    given = dict(zip(parameter_names(layer.__class__), args, strict=False)) | kwargs
     return given, next((name for name in CACHE_NAMES if given.get(name) is not None), None)
 
 
@@ -72,7 +72,7 @@ def _unnamed(given: dict[str, Any], count: int) -> tuple[tuple[Any, ...], dict[s
 
 def _intercept(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
     given, cache = _named(layer, args, kwargs)
-    hidden, index = given[parameter_names(type(layer))[0]], getattr(layer, "layer_idx", 0)
+    hidden, index = given[parameter_names(layer.__class__)[0]], getattr(layer, "layer_idx", 0)
     call = _Call(hidden, given.get("attention_mask"), None if cache is None else given[cache], index, given)
     return _unnamed(given | {"attention_mask": call} | ({} if cache is None else {cache: call}), len(args))
 
@@ -80,7 +80,7 @@ def _intercept(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tup
 def _separate_documents(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """transformers' softmax overlooks some marks of packed documents, and would mix what the filters keep apart."""
     given, cache = _named(layer, args, kwargs)
-    hidden, mask = given[parameter_names(type(layer))[0]], given.get("attention_mask")
+    hidden, mask = given[parameter_names(layer.__class__)[0]], given.get("attention_mask")
     if hidden.shape[1] == 1 or layer.config._attn_implementation not in ("sdpa", "eager"):
         return None
     past = 0 if cache is None else given[cache].get_seq_length(layer.layer_idx)

@@ -43,7 +43,7 @@ def detach_configs(model: nn.Module) -> None:
     copies: dict[int, Any] = {}
     for module in model.modules():
         if isinstance(config := vars(module).get("config"), PreTrainedConfig):
-            module.config = copy.deepcopy(config, copies)
+            vars(module)["config"] = copy.deepcopy(config, copies)
 
 
 def record(model: nn.Module) -> None:

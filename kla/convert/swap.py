@@ -29,7 +29,7 @@ def replace_attention(model: Model, layers: Iterable[int | str] | None = None) -
             "load_state_dict with this module's weights"
         )
     kinds = nn.MultiheadAttention, KalmanMultiheadAttention
-    found = {name: module for name, module in model.named_modules() if isinstance(module, kinds)}
+    found: dict[str, Any] = {name: module for name, module in model.named_modules() if isinstance(module, kinds)}
     if uses_transformers := "transformers.modeling_utils" in sys.modules:  # or else the model holds none of its layers
         from kla.convert import families, interface, record
 

@@ -27,8 +27,8 @@ def _one_by_one(q: Tensor, k: Tensor, v: Tensor, document: Tensor, real: Tensor)
     for chosen in (classes == one for one in classes.unique()):
         steps, length = torch.arange(int(lengths[chosen].max())), lengths[chosen, None]
         index = places[starts[chosen, None] + steps.minimum(length - 1)]  # a short row repeats its last token
-        rows = [t.index_select(0, index.flatten()).unflatten(0, index.shape).transpose(1, 2) for t in flat]
-        outputs.append(F.scaled_dot_product_attention(*rows, is_causal=True).transpose(1, 2).flatten(0, 1))
+        q, k, v = (t.index_select(0, index.flatten()).unflatten(0, index.shape).transpose(1, 2) for t in flat)
+        outputs.append(F.scaled_dot_product_attention(q, k, v, is_causal=True).transpose(1, 2).flatten(0, 1))
         inside = steps < length
         source[index[inside]] = count + inside.flatten().nonzero()[:, 0]
         count += index.numel()

@@ -88,7 +88,7 @@ def state_layer(cache: Cache, index: int) -> StateLayer:
         raise ValueError(f"a filter's state needs a DynamicCache that is not offloaded, got {type(cache).__name__}")
     while len(cache.layers) <= index:
         cache.layers.append(DynamicLayer())
-    layer = cache.layers[index]
+    layer: Any = cache.layers[index]
     if not isinstance(layer, StateLayer):
         if type(layer) not in (DynamicLayer, DynamicSlidingWindowLayer):
             raise ValueError(f"layer {index} needs a DynamicCache, not a static or quantised one")

@@ -2,9 +2,11 @@
 
 A kernel backend is the module `kla.ops.<covariance>.<backend>`, imported at its first call. It provides
 
-    checkpoint_size(x)                how many numbers the forward pass keeps for the backward pass
-    forward(x, checkpoints)           the outputs; fills `checkpoints` unless it is None
-    backward(x, checkpoints, grads)   the gradient of each float input, in order
+    checkpoint_size(x)                         how many numbers the forward pass keeps for the backward pass
+    forward(x, checkpoints, options)           the outputs; fills `checkpoints` unless it is None
+    backward(x, checkpoints, grads, options)   the gradient of each float input, in order
+
+`kla.ops.dispatch` gives grouped queries, and other `Options` than the default, only to the kernels that serve them.
 """
 
 from functools import cache
@@ -14,8 +16,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kla.ops.inputs import Inputs, Outputs
+from kla.ops.inputs import Inputs, Options, Outputs
 from kla.ops.modes import is_plain_backward, is_traced, plain_backward
+from kla.ops.options import spelled_out
 from kla.ops.triton.fallback import Fallback, import_kernels
 
 _ARGUMENTS = (
@@ -24,15 +27,17 @@ _ARGUMENTS = (
 )
 # `torch.library.custom_op` would be shorter, but its first call spends seconds importing the compiler.
 _library = torch.library.Library("kla", "FRAGMENT")
-_library.define(f"scan({_ARGUMENTS}, bool save) -> (Tensor, Tensor, Tensor, Tensor, Tensor)")
-_library.define(f"scan_backward({_ARGUMENTS}, Tensor checkpoints, Tensor[] grads) -> Tensor[]")
+_OPTIONS = "bool with_var=True, bool unit=False"
+_library.define(f"scan({_ARGUMENTS}, bool save, {_OPTIONS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)")
+_library.define(f"scan_backward({_ARGUMENTS}, Tensor checkpoints, Tensor[] grads, {_OPTIONS}) -> Tensor[]")
+_COUNT = len(Inputs._fields)
 
 
-def kernel_scan(covariance: str, x: Inputs, backend: str) -> Outputs:
+def kernel_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
     # torch.jit.trace checks its graph by tracing again without gradients.
     save = torch.is_grad_enabled() and not torch.jit.is_tracing() and any(t.requires_grad for t in _floats(x))
     scan: Any = torch.ops.kla.scan.default if is_traced(*x) else _Eager.apply if save else _forward
-    return scan(covariance, backend, *x, save)[:4]
+    return scan(covariance, backend, *x, save, *options)[:4]
 
 
 class _Eager(torch.autograd.Function):
@@ -61,48 +66,49 @@ def _floats(x: Inputs) -> list[Tensor]:
 
 
 def _forward(covariance: str, backend: str, *args: Any) -> tuple[Tensor, ...]:
-    kernel, x, save = _kernel(covariance, backend), Inputs(*args[:-1]), args[-1]
+    kernel, x, (save, *options) = _kernel(covariance, backend), Inputs(*args[:_COUNT]), args[_COUNT:]
     checkpoints = x.mean.new_empty(kernel.checkpoint_size(x) if save else 0)
-    return *kernel.forward(x, checkpoints if save else None), checkpoints
+    return *kernel.forward(x, checkpoints if save else None, Options(*options)), checkpoints
 
 
 def _fake_forward(covariance: str, backend: str, *args: Any) -> tuple[Tensor, ...]:
-    x, save = Inputs(*args[:-1]), args[-1]
+    x, (save, *options) = Inputs(*args[:_COUNT]), args[_COUNT:]
     checkpoints = x.mean.new_empty(_kernel(covariance, backend).checkpoint_size(x) if save else 0)
-    read_out = x.v.new_empty(x.v.shape), x.v.new_empty(x.precision.shape)
-    return *read_out, x.mean.new_empty(x.mean.shape), x.cov.new_empty(x.cov.shape), checkpoints
+    pairs = zip((x.v, x.v, x.mean, x.cov), x.output_shapes(Options(*options)), strict=True)
+    return *(like.new_empty(shape) for like, shape in pairs), checkpoints
 
 
 def _backward(covariance: str, backend: str, *args: Any) -> list[Tensor]:
-    kernel, x, checkpoints, grads = _kernel(covariance, backend), Inputs(*args[:-2]), args[-2], tuple(args[-1])
+    kernel, x, (checkpoints, grads, *options) = _kernel(covariance, backend), Inputs(*args[:_COUNT]), args[_COUNT:]
     if checkpoints.numel() == 0:  # a graph traced without gradients, now run with them
-        checkpoints = _forward(covariance, backend, *x, True)[-1]
-    pairs = zip(kernel.backward(x, checkpoints, grads), _floats(x), strict=True)
+        checkpoints = _forward(covariance, backend, *x, True, *options)[-1]
+    pairs = zip(kernel.backward(x, checkpoints, tuple(grads), Options(*options)), _floats(x), strict=True)
     return [(g if g.dtype == t.dtype else g.to(t.dtype)).contiguous() for g, t in pairs]
 
 
 def _fake_backward(covariance: str, backend: str, *args: Any) -> list[Tensor]:
-    return [t.new_empty(t.shape) for t in _floats(Inputs(*args[:-2]))]
+    return [t.new_empty(t.shape) for t in _floats(Inputs(*args[:_COUNT]))]
 
 
 def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.names = inputs[:2]
-    ctx.save_for_backward(*inputs[2:-1], output[-1])
+    ctx.names, ctx.options = inputs[:2], Options(*inputs[3 + _COUNT :])
+    ctx.save_for_backward(*inputs[2 : 2 + _COUNT], output[-1])
     ctx.mark_non_differentiable(output[-1])
     ctx.set_materialize_grads(False)  # or autograd would fill a tensor of the checkpoints' size with zeros
 
 
 def _gradients(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
     *tensors, checkpoints = ctx.saved_tensors
-    x = Inputs(*tensors)
+    x, found = Inputs(*tensors), list[Any]()
     if is_plain_backward(grads):  # a second derivative, or a batch of gradients
         scan = import_module(f"kla.ops.{ctx.names[0]}.torch").scan
-        return None, None, *plain_backward(lambda *parts: scan(Inputs(*parts)), x, grads[:4]), None
-    likes = x.v, x.precision, x.mean, x.cov
-    filled = [t.new_zeros(()).expand(t.shape) if g is None else g for g, t in zip(grads[:4], likes, strict=True)]
-    backward = torch.ops.kla.scan_backward.default if is_traced(*x, *grads) else _backward
-    found = backward(*ctx.names, *x, checkpoints, filled)
-    return None, None, *found, *[None] * (len(x) + 1 - len(found))
+        found = plain_backward(lambda *parts: spelled_out(scan, Inputs(*parts), ctx.options, "torch"), x, grads[:4])
+    else:
+        triples = zip(grads[:4], (x.v, x.v, x.mean, x.cov), x.output_shapes(ctx.options), strict=True)
+        filled = [like.new_zeros(()).expand(shape) if g is None else g for g, like, shape in triples]
+        backward = torch.ops.kla.scan_backward.default if is_traced(*x, *grads) else _backward
+        found = backward(*ctx.names, *x, checkpoints, filled, *ctx.options)
+    return None, None, *found, *[None] * (len(ctx.needs_input_grad) - 2 - len(found))
 
 
 _library.impl("scan", _forward, "CompositeExplicitAutograd")

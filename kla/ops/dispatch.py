@@ -7,12 +7,14 @@ from kla.ops.diagonal import reference as diagonal_reference
 from kla.ops.diagonal import torch as diagonal_torch
 from kla.ops.full import reference as full_reference
 from kla.ops.full import torch as full_torch
-from kla.ops.inputs import Inputs, Outputs
+from kla.ops.inputs import Inputs, Options, Outputs
 from kla.ops.modes import is_onnx, is_transformed
+from kla.ops.options import spelled_out
 from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
 MAX_FULL_SLOTS = 128  # for Triton, which keeps the covariance in registers
+_SERVE_OPTIONS = {("full", "cpu")}  # and grouped queries
 _PLAIN = {
     ("diagonal", "reference"): diagonal_reference.scan,
     ("diagonal", "torch"): diagonal_torch.scan,
@@ -33,7 +35,7 @@ def auto_backend(device: torch.device, dtype: torch.dtype) -> str:
     return "cpu" if device.type == "cpu" else "torch"
 
 
-def run_scan(covariance: str, x: Inputs, backend: str) -> Outputs:
+def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
     check_backend(backend)
     if backend == "triton" and x.v.dtype == torch.float64:
         raise TypeError("backend='triton' does not take float64; use float32, or backend='auto'")
@@ -44,7 +46,7 @@ def run_scan(covariance: str, x: Inputs, backend: str) -> Outputs:
             "use narrower heads, or backend='auto'"
         )
     if is_onnx():  # the runtime that loads the file has its own kernels
-        return _PLAIN[covariance, "reference"](x)
+        return spelled_out(_PLAIN[covariance, "reference"], x, options, "reference")
     if backend in ("cpu", "triton") and is_transformed():
         raise ValueError(
             f"backend={backend!r} cannot run under torch.func or forward-mode autograd; use backend='auto'"
@@ -58,7 +60,10 @@ def run_scan(covariance: str, x: Inputs, backend: str) -> Outputs:
     if x.v.numel() == 0 or x.q.numel() == 0:
         # Sums of nothing rather than new zeros, so that a backward pass still reaches every input.
         zero = sum(t[:0].sum() for t in x if t is not None and t.is_floating_point())
-        return x.v.new_zeros(x.v.shape) + zero, x.v.new_zeros(x.precision.shape) + zero, x.mean + zero, x.cov + zero
+        mean, var = (x.v.new_zeros(shape) + zero for shape in x.output_shapes(Options())[:2])
+        return mean, var, x.mean + zero, x.cov + zero
+    if (covariance, backend) in _SERVE_OPTIONS:
+        return kernel_scan(covariance, x, backend, options)
     if backend in ("cpu", "triton", "auto"):
-        return kernel_scan(covariance, x, backend)
-    return _PLAIN[covariance, backend](x)
+        return spelled_out(lambda x: kernel_scan(covariance, x, backend, Options()), x, options, backend)
+    return spelled_out(_PLAIN[covariance, backend], x, options, backend)

@@ -18,6 +18,16 @@ Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
 """The read-out's mean and variance, in `v`'s dtype, then the last belief's mean and covariance."""
 
 
+class Options(NamedTuple):
+    """What a layer may ask of a scan, to save time."""
+
+    with_var: bool = True  # if not, nobody reads the variance, and a backend may leave it out
+    unit: bool = False  # scale q and k to length 1 first
+
+
+DEFAULT = Options()
+
+
 class Inputs(NamedTuple):
     """A scan's checked arguments. They may have any strides, and half precision may mix with float32."""
 
@@ -32,6 +42,11 @@ class Inputs(NamedTuple):
     dt: Tensor | None  # [B, T, 1] or [B, T, M]; the full scan has none
     mask: Tensor | None  # [B, T] bool, true for a real token
     reset: Tensor | None  # [B, T] bool; it has no effect on a padded token
+
+    def output_shapes(self, options: Options) -> list[tuple[int, ...]]:
+        """The full scan has a read-out for each head of `q`, of which several may share a head of `k`."""
+        heads = self.q.shape[:3] if self.q.ndim == 4 else self.v.shape
+        return [(*heads, *self.v.shape[3:]), heads if options.with_var else (0, 0, 0), self.mean.shape, self.cov.shape]
 
 
 def belief_dtype(dtype: torch.dtype) -> torch.dtype:
@@ -76,7 +91,7 @@ def check_inputs(
     layout = LAYOUTS[covariance]
     q, k, v, precision, log_decay, process_var = tensors
     floats = [
-        ("q", q, layout["q"]),
+        ("q", q, layout["q"].replace("H", "Q")),
         ("k", k, layout["q"]),
         ("v", v, layout["v"]),
         ("precision", precision, layout["precision"]),
@@ -98,6 +113,13 @@ def check_inputs(
             raise TypeError(f"{name} must be float16, bfloat16, float32 or float64, got {tensor.dtype}")
         if (tensor.dtype == torch.float64) != (q.dtype == torch.float64):
             raise TypeError(f"{name} is {tensor.dtype} but q is {q.dtype}; use float64 for all inputs or for none")
+
+    if (
+        covariance == "full"
+        and sizes["Q"] != sizes["H"]
+        and (not sizes["H"] or sizes["Q"] % sizes["H"] or not sizes["Q"])
+    ):
+        raise ValueError(f"q must have the {sizes['H']} heads of k, or a multiple of them; got {sizes['Q']}")
 
     dtype = belief_dtype(q.dtype)
     if state is None:

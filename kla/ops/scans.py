@@ -6,7 +6,7 @@ from torch import Tensor
 
 from kla.belief import Belief
 from kla.ops.dispatch import run_scan
-from kla.ops.inputs import check_inputs
+from kla.ops.inputs import Options, check_inputs
 
 
 class ScanOutput(NamedTuple):
@@ -50,7 +50,7 @@ def diagonal_scan(
         `mean` and `var` [B, T, M] in `v`'s dtype, and the last belief in float32 (float64 for float64 inputs).
     """
     x = check_inputs("diagonal", (q, k, v, precision, log_decay, process_var), state, dt, attention_mask, reset)
-    mean, var, *belief = run_scan("diagonal", x, backend)
+    mean, var, *belief = run_scan("diagonal", x, backend, Options())
     return ScanOutput(mean, var, Belief(*belief))
 
 
@@ -71,8 +71,9 @@ def full_scan(
 
     `q` and `k` are [B, T, H, S]. `v` and the output's `mean` are [B, T, H, D]. `precision`, `log_decay`, `process_var`
     and the output's `var` are [B, T, H]. `state` has a mean [B, H, S, D] and a covariance [B, H, S, S].
+    `q` may have G·H heads: then each run of G shares one belief, and the outputs have G·H heads too.
     The arguments mean what they do in `diagonal_scan`.
     """
     x = check_inputs("full", (q, k, v, precision, log_decay, process_var), state, None, attention_mask, reset)
-    mean, var, *belief = run_scan("full", x, backend)
+    mean, var, *belief = run_scan("full", x, backend, Options())
     return ScanOutput(mean, var, Belief(*belief))

@@ -38,6 +38,11 @@ def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, forceinline=True, _nrt=False, **_PART)
 
 
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `inline`, for a part that is too large to copy into every caller."""
+    return numba.njit(function, _nrt=False, **_PART)
+
+
 def team_size(work: int) -> int:
     return max(1, min(torch.get_num_threads(), work // MIN_WORK))
 

@@ -43,7 +43,7 @@ def _splat(builder: Any, scalar: Any) -> Any:
     return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
 
 
-def _widen(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+def widen(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
     """A vector or a scalar, as a vector of `dtype`."""
     if not isinstance(kind, Vector):
         return _splat(builder, context.cast(builder, value, kind, dtype))
@@ -74,7 +74,7 @@ def _define(operators: list[Any], emit: Callable[..., Any], result: types.Type |
     def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         dtype = lane_type(*signature.args)
         return emit(
-            builder, *(_widen(context, builder, *pair, dtype) for pair in zip(args, signature.args, strict=True))
+            builder, *(widen(context, builder, *pair, dtype) for pair in zip(args, signature.args, strict=True))
         )
 
     for op in operators:
@@ -145,7 +145,7 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         address, left = _locate(context, builder, array, index, *args[:2])
-        vector = _widen(context, builder, args[2], value, array.dtype)
+        vector = widen(context, builder, args[2], value, array.dtype)
         name = f"llvm.masked.store.{_suffix(vector.type)}.p0"
         _access(
             builder,
@@ -173,9 +173,19 @@ def full(typing: Any, like: Any, value: Any) -> Any:
     """A vector of `value`, with the dtype of an array or a vector."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return _widen(context, builder, args[1], value, like.dtype)
+        return widen(context, builder, args[1], value, like.dtype)
 
     return Vector(like.dtype)(like, value), emit
+
+
+@intrinsic
+def lane_numbers(typing: Any, like: Any) -> Any:
+    """0 to 15."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_value_type(signature.return_type)([float(lane) for lane in range(LANES)])
+
+    return Vector(like.dtype)(like), emit
 
 
 @intrinsic
@@ -183,7 +193,7 @@ def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
     """Choose lane by lane. `no` is a vector; `yes` may be a scalar."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(args[0], _widen(context, builder, args[1], yes, no.dtype), args[2])
+        return builder.select(args[0], widen(context, builder, args[1], yes, no.dtype), args[2])
 
     return no(condition, yes, no), emit
 
@@ -250,7 +260,7 @@ def _unary(name: str) -> Any:
     return intrinsic(typer)
 
 
-_round, _exp_by_lane = _unary("rint"), _unary("exp")
+sqrt, _round, _exp_by_lane = _unary("sqrt"), _unary("rint"), _unary("exp")
 
 
 @intrinsic

@@ -14,7 +14,7 @@ from kla.ops.cpu.arrays import Arrays, as_array, empty, in_huge_pages, to_arrays
 from kla.ops.cpu.launch import helper, inline, kernel, launch, team_size
 from kla.ops.cpu.simd import LANES, Vec, full, load, prefetch, store, take_totals, transpose, vectors, where
 from kla.ops.diagonal import cpu_step as one
-from kla.ops.inputs import Inputs, Outputs
+from kla.ops.inputs import DEFAULT, Inputs, Options, Outputs
 
 CHUNK = 32
 
@@ -35,7 +35,7 @@ def _plan(x: Inputs) -> tuple[int, int]:
     return threads, min(blocks, threads // math.gcd(B, threads))
 
 
-def forward(x: Inputs, checkpoints: Tensor | None) -> Outputs:
+def forward(x: Inputs, checkpoints: Tensor | None, options: Options = DEFAULT) -> Outputs:
     dtype, (threads, groups) = x.mean.dtype, _plan(x)
     out = [empty(t.shape, dtype) for t in (x.v, x.v, x.mean, x.cov)]
     saved = empty((0,) * 6, dtype) if checkpoints is None else in_huge_pages(checkpoints).view(_checkpoint_shape(x))
@@ -55,7 +55,7 @@ class _Gradients(NamedTuple):
     dt: Any  # [B, T, M], or empty
 
 
-def backward(x: Inputs, checkpoints: Tensor, grads: Outputs) -> list[Tensor]:
+def backward(x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options = DEFAULT) -> list[Tensor]:
     dtype, (threads, groups) = x.mean.dtype, _plan(x)
     shapes = [(groups, *x.q.shape)] * 2 + [x.v.shape] * 2 + [x.mean.shape] * 4
     d = _Gradients(*(empty(shape, dtype) for shape in [*shapes, (0, 0, 0) if x.dt is None else x.v.shape]))

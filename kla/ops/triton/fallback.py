@@ -13,7 +13,7 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from kla.ops.inputs import Inputs, Outputs
+from kla.ops.inputs import DEFAULT, Inputs, Options, Outputs
 from kla.ops.triton.launch import TritonUnavailableError
 
 failed: set[str] = set()  # the covariances whose kernels `auto` has given up on
@@ -50,14 +50,14 @@ class Fallback:
             return import_kernels(self.covariance).checkpoint_size(x)
         return 0
 
-    def forward(self, x: Inputs, checkpoints: Tensor | None) -> tuple[Tensor, ...]:
+    def forward(self, x: Inputs, checkpoints: Tensor | None, options: Options = DEFAULT) -> tuple[Tensor, ...]:
         if self.covariance not in failed:
             with self._or_give_up():
                 return import_kernels(self.covariance).forward(x, checkpoints)
         with torch.no_grad():
             return tuple(t.contiguous() for t in self.scan(x))
 
-    def backward(self, x: Inputs, checkpoints: Tensor, grads: Outputs) -> list[Tensor]:
+    def backward(self, x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options = DEFAULT) -> list[Tensor]:
         if self.covariance not in failed:  # or else the forward pass may have left `checkpoints` unfilled
             with self._or_give_up():
                 return import_kernels(self.covariance).backward(x, checkpoints, grads)
