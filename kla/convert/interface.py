@@ -13,10 +13,9 @@ from transformers import AttentionInterface, AttentionMaskInterface
 
 from kla.convert.families import CACHE_NAMES, parameter_names, sizes
 from kla.convert.masks import Flags, causal_marks, make_flags, unordered_keys, within_documents
-from kla.layers.filters import HeadFilter, Timing, is_swapped, wide
+from kla.layers.filters import HeadFilter, Timing, is_swapped
 from kla.models.arguments import refuse_attentions
 from kla.models.cache import state_layer
-from kla.ops.block import unit
 
 NAME = "kla"
 
@@ -116,7 +115,6 @@ def _attend(
     span = flags.span if flags else options.get("sliding_window")
 
     k, v = (t if t.shape[2] == q.shape[2] else t.repeat_interleave(q.shape[2] // t.shape[2], 2) for t in (k, v))
-    q, k = unit(wide(q), "auto"), unit(wide(k), "auto")
     if dropout:
         v = v * F.dropout(v.new_ones(*v.shape[:3], 1), dropout)
     if causal:
@@ -124,12 +122,12 @@ def _attend(
         if memory is not None:
             memory.check_and_count(marks)
         state = None if memory is None else memory.state
-        out = layer.heads(call.hidden, q, k, v, state, Timing(marks.real, marks.reset), "auto")
+        out = layer.heads(call.hidden, q, k, v, state, Timing(marks.real, marks.reset), "auto", with_var=False)
     else:
         if past:
             raise ValueError("attention that is not causal cannot go on from a cache; pass the whole sequence")
         real = unordered_keys(call.mask, q.shape[:2], call.given)
-        out = layer.heads(call.hidden, q, k, v, None, Timing(observed=real), "auto", causal=False)
+        out = layer.heads(call.hidden, q, k, v, None, Timing(observed=real), "auto", causal=False, with_var=False)
     if memory is not None:
         memory.advance(out.state, q.shape[1])
     return out.mean.contiguous(), None

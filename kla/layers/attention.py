@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.layers.carry import Carry
 from kla.layers.conv import ShortConv
-from kla.layers.decoding import fused_step
+from kla.layers.decoding import layer_step
 from kla.layers.filters import DiagonalFilter, FullFilter, Timing, wide
 from kla.ops.block import gate
 from kla.ops.block.torch import off_zero
@@ -156,12 +156,14 @@ class KalmanLinearAttention(nn.Module):
         self, x: Tensor, state: LayerState | None, timing: Timing, with_var: bool
     ) -> tuple[Tensor, Any, LayerState]:
         x, timing = self._checked(x, state, timing)
-        if fused := fused_step(self, x, state, timing, with_var):
+        untimed = timing.observed is None and timing.dt is None
+        if untimed and (fused := layer_step(self, x, state, timing.mask, timing.reset, with_var)):
             return fused[0], fused[1], LayerState(Belief(*fused[2:4]), fused[4])
         belief, window = state or (None, None)
         features, window = self.conv(self.in_proj(x), window, *timing[:3], self.backend)
         v = self.v_proj(features)
-        mean, var, belief = self.memory(features, v, belief, timing, self.backend)
+        is_read = with_var or not self.causal or bool(self.memory._forward_hooks)
+        mean, var, belief = self.memory(features, v, belief, timing, self.backend, is_read)
         if not self.causal:
             back = self.memory(features.flip(1), v.flip(1), None, timing.reversed(x), self.backend)
             mean, var = _fuse(mean, var, back.mean.flip(1), back.var.flip(1))

@@ -12,10 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.belief import Belief
-from kla.ops import ScanOutput, diagonal_scan, full_scan
+from kla.ops import ScanOutput
 from kla.ops.block import softplus, unit
+from kla.ops.dispatch import run_scan
 from kla.ops.full.conditioning import condition_on_all
-from kla.ops.inputs import belief_dtype
+from kla.ops.inputs import Options, belief_dtype, check_inputs
 from kla.ops.loop import running_max
 
 RANK = 16  # of the projections to a precision, and a pace, for every channel
@@ -96,8 +97,13 @@ def _if_observed(x: Tensor, timing: Timing) -> Tensor:
     return x if timing.observed is None else x * timing.observed[..., None]
 
 
-def _keywords(state: Belief | None, timing: Timing, backend: str) -> dict[str, Any]:
-    return {"state": state, "attention_mask": timing.mask, "reset": timing.reset, "backend": backend}
+def scan(
+    covariance: str, tensors: Any, state: Belief | None, timing: Timing, backend: str, options: Options
+) -> ScanOutput:
+    """The public scans, with `options`. Without `with_var`, the output's `var` means nothing."""
+    x = check_inputs(covariance, tensors, state, timing.dt, timing.mask, timing.reset)
+    mean, var, *belief = run_scan(covariance, x, backend, options)
+    return ScanOutput(mean, var, Belief(*belief))
 
 
 class DiagonalFilter(nn.Module):
@@ -111,14 +117,17 @@ class DiagonalFilter(nn.Module):
         self.pace_proj = nn.Linear(RANK, width, bias=False, **factory) if selective else None
         self.dynamics = Dynamics(width, slots, **factory)
 
-    def forward(self, features: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str) -> ScanOutput:
+    def forward(
+        self, features: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str, with_var: bool = True
+    ) -> ScanOutput:
         qk, summary = self.qk_proj(features).split_with_sizes(self.sizes, -1)
         precision, dt = _if_observed(softplus(self.precision_proj(summary), backend), timing), timing.dt
         if self.pace_proj is not None:
             pace = _around_one(_if_observed(self.pace_proj(summary), timing))
             dt = pace if dt is None else pace * dt[..., None]
         q, k = unit(wide(qk).unflatten(-1, (2, -1)), backend).unbind(2)
-        return diagonal_scan(q, k, v, precision, *self.dynamics(), dt=dt, **_keywords(state, timing, backend))
+        tensors = q, k, v, precision, *self.dynamics()
+        return scan("diagonal", tensors, state, timing._replace(dt=dt), backend, Options(with_var))
 
 
 class HeadFilter(nn.Module):
@@ -139,16 +148,19 @@ class HeadFilter(nn.Module):
         timing: Timing,
         backend: str,
         causal: bool = True,
+        with_var: bool = True,
     ) -> ScanOutput:
-        """If not `causal`, read the belief given all keys, with no dynamics."""
+        """q and k are scaled to length 1 here. If not `causal`, read the belief given all keys, with no dynamics."""
+        with_var = with_var or bool(self._forward_hooks)
         precision, pace, spread = _around_one(wide(self.noise_proj(features))).chunk(3, -1)
         if not causal:
-            return condition_on_all(q, k, v, _if_observed(precision, timing))
+            return condition_on_all(q, k, v, _if_observed(precision, timing), backend, with_var)
         if timing.observed is not None:
             pace, spread = (torch.where(timing.observed[..., None] > 0, t, 1) for t in (pace, spread))
         log_decay, process_var = self.dynamics(pace if timing.dt is None else pace * timing.dt[..., None])
         precision, process_var = _if_observed(precision, timing), process_var * spread
-        return full_scan(q, k, v, precision, log_decay, process_var, **_keywords(state, timing, backend))
+        tensors = q, k, v, precision, log_decay, process_var
+        return scan("full", tensors, state, timing._replace(dt=None), backend, Options(with_var, unit=True))
 
 
 def is_swapped(attention: nn.Module) -> bool:
@@ -171,7 +183,9 @@ class FullFilter(nn.Module):
         """Keys start equal to queries, so that a token finds its like from the first step."""
         self.k_proj.weight.copy_(self.q_proj.weight)
 
-    def forward(self, features: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str) -> ScanOutput:
-        q, k = (unit(wide(proj(features)).unflatten(-1, self.shape), backend) for proj in (self.q_proj, self.k_proj))
-        mean, var, belief = self.heads(features, q, k, v.unflatten(-1, self.shape), state, timing, backend)
+    def forward(
+        self, features: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str, with_var: bool = True
+    ) -> ScanOutput:
+        q, k, v = (t.unflatten(-1, self.shape) for t in (self.q_proj(features), self.k_proj(features), v))
+        mean, var, belief = self.heads(features, q, k, v, state, timing, backend, with_var=with_var)
         return ScanOutput(mean.flatten(2), var, belief)

@@ -9,10 +9,10 @@ from torch import Tensor, nn
 
 from kla.belief import Belief
 from kla.layers.attention import check_sizes, projected_var, reset_children
+from kla.layers.decoding import attention_step
 from kla.layers.filters import HeadFilter, Timing, wide
 from kla.layers.masks import causal_or_empty, key_weights
 from kla.ops import ScanOutput
-from kla.ops.block import unit
 from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_shape
 from kla.ops.modes import can_read
@@ -159,8 +159,12 @@ class KalmanMultiheadAttention(nn.Module):
         """The output, its variance (of the same shape), and the belief. To decode, pass the belief back as `state`."""
         if state is not None and not is_causal:
             raise ValueError("only causal attention goes on from a state; pass all keys at once")
-        out, _ = self._attend(*self._batched(query, key, value, key_padding_mask), state, is_causal, False)
+        tokens = self._batched(query, key, value, key_padding_mask)
         self._note_use(is_causal, unmasked=False)
+        is_plain = state is not None and tokens[3] is None and not (self.training and self.dropout)
+        if is_plain and (fused := attention_step(self, *tokens[:3], state, self._projections())):
+            return ScanOutput(self._like(query, fused[0]), self._like(query, fused[1]), fused[2])
+        out, _ = self._attend(*tokens, state, is_causal, False, with_var=True)
         var = projected_var(self.out_proj, out.var.repeat_interleave(self.head_dim, -1))
         return ScanOutput(self._like(query, self.out_proj(out.mean.flatten(2))), self._like(query, var), out.state)
 
@@ -173,6 +177,7 @@ class KalmanMultiheadAttention(nn.Module):
         state: Belief | None,
         causal: bool,
         need_weights: bool,
+        with_var: bool = False,
     ) -> tuple[ScanOutput, Tensor | None]:
         if causal and query.shape[1] != key.shape[1]:
             raise ValueError(
@@ -181,14 +186,10 @@ class KalmanMultiheadAttention(nn.Module):
             )
         if weight is not None:
             key, value = (torch.where(weight[..., None] > 0, t, 0) for t in (key, value))
-        separate = self.q_proj_weight, self.k_proj_weight, self.v_proj_weight
-        matrices = separate if self.in_proj_weight is None else self.in_proj_weight.chunk(3)
-        biases = (None,) * 3 if self.in_proj_bias is None else self.in_proj_bias.chunk(3)
         q, k, v = (
-            F.linear(*parts).unflatten(-1, (self.num_heads, self.head_dim))
-            for parts in zip((query, key, value), matrices, biases, strict=True)
+            F.linear(x, *projection).unflatten(-1, (self.num_heads, self.head_dim))
+            for x, projection in zip((query, key, value), self._projections(), strict=True)
         )
-        q, k = unit(wide(q), self.backend), unit(wide(k), self.backend)
         if need_weights:  # the output is linear in the values, so values that are one-hot in time give the weights
             one_hot = torch.eye(v.shape[1], dtype=v.dtype, device=v.device)[:, None]
             v = torch.cat([v, one_hot.expand(*v.shape[:3], -1)], -1)
@@ -197,9 +198,15 @@ class KalmanMultiheadAttention(nn.Module):
 
         # No time passes at a hidden key, and its query still reads the belief.
         timing = Timing() if weight is None else Timing(observed=weight, dt=weight > 0)
-        out = self.heads(key, q, k, v, state, timing, self.backend, causal)
+        out = self.heads(key, q, k, v, state, timing, self.backend, causal, with_var)
         weights = out.mean[..., self.head_dim :].transpose(1, 2) if need_weights else None
         return out._replace(mean=out.mean[..., : self.head_dim]) if need_weights else out, weights
+
+    def _projections(self) -> list[tuple[Tensor, Tensor | None]]:
+        """The weight and the bias of q, k and v."""
+        joint, bias = self.in_proj_weight, self.in_proj_bias
+        matrices = (self.q_proj_weight, self.k_proj_weight, self.v_proj_weight) if joint is None else joint.chunk(3)
+        return list(zip(matrices, (None,) * 3 if bias is None else bias.chunk(3), strict=True))
 
     def _batched(
         self, query: Tensor, key: Tensor, value: Tensor, key_padding_mask: Tensor | None

@@ -18,8 +18,10 @@ from transformers.modeling_layers import GenericForSequenceClassification, Gradi
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 from transformers.utils.generic import can_return_tuple
 
-from kla.layers import KalmanLinearAttention
+from kla.belief import Belief
+from kla.layers import KalmanLinearAttention, LayerState
 from kla.layers.carry import Carry
+from kla.layers.decoding import block_step
 from kla.layers.softmax import SoftmaxAttention
 from kla.models.arguments import LOSS, check_others, chosen_states, kept_tokens
 from kla.models.cache import state_layer
@@ -57,13 +59,20 @@ class Block(GradientCheckpointingLayer):
     ) -> Any:
         """With `samples`, return the output stacked on that many draws of it, and the filter's variance."""
         memory = None if cache is None else state_layer(cache, self.index)
-        carry = Carry(None if memory is None else memory.state, with_var=samples is not None)
+        state = None if memory is None else memory.state
+        decoding = memory is not None and samples is None
+        if decoding and (fused := block_step(self, x, KalmanLinearAttention, state, mask, reset)):
+            memory.advance(LayerState(Belief(*fused[1:3]), fused[3]), 1)  # type: ignore[union-attr]
+            return fused[0]
+        carry = Carry(state, with_var=samples is not None)
         mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=carry, **softmax_options)
         if carry.var is not None and samples is not None:
             mixed = with_samples(mixed, carry.var, samples)
         if memory is not None:
             memory.advance(carry.state, x.shape[1])
         x = x + mixed
+        if decoding and (fused := block_step(self, x, None, None, None, None)):
+            return fused[0]
         gate, value = self.up_proj(self.mlp_norm(x)).chunk(2, -1)
         x = x + self.down_proj(F.silu(gate) * value)
         return x if samples is None else (x, carry.var)

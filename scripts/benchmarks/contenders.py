@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 import kla
 from kla.layers.softmax import SoftmaxAttention
+from kla.models.compat import CACHE
 
 Work = Callable[[], object]
 WIDTH, SLOTS, HEADS = 256, 16, 4
@@ -74,10 +75,21 @@ def _mambapy(pscan: bool) -> nn.Module:
     return MambaBlock(MambaConfig(WIDTH, 1, d_state=SLOTS, expand_factor=1, pscan=pscan))
 
 
+def gated_delta_net(width: int, heads: int) -> nn.Module:
+    from transformers import Qwen3NextConfig, logging
+    from transformers.models.qwen3_next.modeling_qwen3_next import Qwen3NextGatedDeltaNet
+
+    logging.set_verbosity_error()
+    sizes = {f"linear_num_{part}_heads": heads for part in ("key", "value")}
+    sizes |= {f"linear_{part}_head_dim": width // heads for part in ("key", "value")}
+    return Qwen3NextGatedDeltaNet(Qwen3NextConfig(hidden_size=width, **sizes), 0)
+
+
 LAYERS: dict[str, Callable[[], nn.Module]] = {
     "diagonal": lambda: kla.KalmanLinearAttention(WIDTH, d_state=SLOTS),
     "full": lambda: kla.KalmanLinearAttention(WIDTH, covariance="full", num_heads=8),
     "softmax": Softmax,
+    "transformers' Gated DeltaNet": lambda: gated_delta_net(WIDTH, 8),
     "mambapy": lambda: _mambapy(pscan=True),
     "transformers' Mamba": _transformers_mamba,
     "transformers' Mamba with mambapy's scan": lambda: _transformers_mamba(use_mambapy=True),
@@ -87,6 +99,15 @@ LAYERS: dict[str, Callable[[], nn.Module]] = {
 def layer(name: str, B: int, T: int) -> Work:
     module, x = LAYERS[name](), torch.randn(B, T, WIDTH, requires_grad=True)
     return differentiated(lambda: [module(x)], [x, *module.parameters()])
+
+
+def multihead(kind: type, width: int, heads: int, B: int, T: int, causal: bool) -> Work:
+    """torch's module needs the mask beside the hint, and then runs its fused causal kernel."""
+    module, x = kind(width, heads, batch_first=True), torch.randn(B, T, width, requires_grad=True)
+    mask = nn.Transformer.generate_square_subsequent_mask(T) if causal else None
+    options = {"need_weights": False, "attn_mask": mask, "is_causal": causal}
+    leaves = [x, *(p for name, p in module.named_parameters() if causal or "dynamics" not in name)]
+    return differentiated(lambda: module(x, x, x, **options)[:1], leaves)
 
 
 def softmax_mixer(T: int, documents: int) -> Work:
@@ -143,3 +164,27 @@ def training_step(mixers: str) -> Work:
         optimiser.step()
 
     return work
+
+
+def generation(mixers: str, tokens: int) -> Work:
+    model, prompt = kla.KLAForCausalLM(kla.KLAConfig(mixers=mixers)).eval(), torch.randint(256, (1, 16))
+    return lambda: model.generate(prompt, max_new_tokens=tokens, do_sample=False)
+
+
+def large_model() -> nn.Module:
+    """135M parameters, with the width, depth and vocabulary of SmolLM2-135M."""
+    sizes = {"hidden_size": 576, "num_hidden_layers": 30, "vocab_size": 49_152, "intermediate_size": 896}
+    return kla.KLAForCausalLM(kla.KLAConfig(mixers="full", **sizes)).eval()
+
+
+def decoded_token(model: nn.Module) -> Work:
+    token = torch.zeros(1, 1, dtype=torch.long)
+    cache = {CACHE: model(token)[CACHE]}
+    return lambda: model(token, **cache)
+
+
+def reading_weights(model: nn.Module) -> dict[str, Work]:
+    """The fastest ways to read as many numbers once, from one block of memory."""
+    flat = torch.cat([p.flatten() for p in model.parameters()])
+    rows, vector = flat[: len(flat) // 1024 * 1024].view(-1, 1024), torch.ones(1024)
+    return {"summing its weights": flat.sum, "one product with its weights": lambda: rows @ vector}

@@ -8,12 +8,16 @@ import multiprocessing
 import statistics
 import sys
 from collections.abc import Callable
+from itertools import product
 from time import perf_counter
 from typing import Any
 
 import contenders as c
 import torch
 from contenders import Work
+from torch.nn import MultiheadAttention
+
+from kla import KalmanMultiheadAttention
 
 SHAPES = (4, 512), (1, 4096), (1, 16_384)
 SECONDS = 2.0  # of turns for each comparison, but at least three turns
@@ -64,6 +68,40 @@ def layer() -> None:
     for B, T in SHAPES:
         ours = {name: c.layer(name, B, T) for name in ("diagonal", "full")}
         compare(f"B={B} T={T}", B * T, ours, {"softmax": c.layer("softmax", B, T)})
+
+
+def _against_multihead(width: int, heads: int, shapes: list[tuple[int, int]]) -> None:
+    for causal, (B, T) in product((True, False), shapes):
+        ours, peer = (
+            c.multihead(kind, width, heads, B, T, causal) for kind in (KalmanMultiheadAttention, MultiheadAttention)
+        )
+        name = f"drop-in, {'causal' if causal else 'unmasked'}, {heads} heads of {width // heads}"
+        compare(f"B={B} T={T}", B * T, {name: ours}, {"nn.MultiheadAttention": peer})
+
+
+def drop_in() -> None:
+    _against_multihead(256, 4, [(16, 128), (4, 512), (1, 2048)])
+
+
+def wide_heads() -> None:
+    _against_multihead(200, 2, [(20, 35), (4, 512), (1, 2048)])
+    _against_multihead(256, 2, [(4, 512), (1, 2048)])
+
+
+def delta() -> None:
+    peer = "transformers' Gated DeltaNet"
+    compare("B=4 T=512", 2048, {"full": c.layer("full", 4, 512)}, {peer: c.layer(peer, 4, 512)})
+
+
+def generate() -> None:
+    ours = {name: c.generation(name, 128) for name in ("diagonal", "full")}
+    compare("generate", 128, ours, {"softmax": c.generation("softmax", 128)})
+
+
+@torch.no_grad()
+def large() -> None:
+    model = c.large_model()
+    compare("decode", 1, {"full, 135M parameters": c.decoded_token(model)}, c.reading_weights(model))
 
 
 def mamba() -> None:
@@ -143,6 +181,8 @@ def memory() -> None:
         print(
             f"scan at T={T}: {1e6 * seconds / T:.2f} µs a token, {peak / 1e6:.0f} MB, {ratio:.2f}× inputs and outputs"
         )
+        seconds, peak = in_new_process(cost, "full", T)
+        print(f"full layer at T={T}: {1e6 * seconds / T:.2f} µs a token, {peak / 1e6:.0f} MB")
 
 
 def first_call() -> float:
@@ -183,7 +223,8 @@ def set_up(device: torch.device | str, thread_count: int) -> None:
 
 
 def main() -> None:
-    cases = {f.__name__: f for f in (scan, layer, mamba, floor, step, train, packed, threads, denormals, memory, start)}
+    functions = scan, layer, drop_in, wide_heads, delta, mamba, floor, step, train, generate, large, packed, threads
+    cases = {f.__name__.replace("_", "-"): f for f in (*functions, denormals, memory, start)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"of {', '.join(cases)} (default: all)")
     parser.add_argument("--device", default="cpu")

@@ -6,8 +6,10 @@ import pytest
 import torch
 from torch import nn
 
-from kla import KalmanLinearAttention
+from kla import KalmanLinearAttention, KalmanMultiheadAttention
+from kla.models.compat import CACHE
 from kla.ops.block import cpu_decode
+from tests.models.test_language import make
 
 
 @pytest.fixture
@@ -24,12 +26,15 @@ def shaken(layer):
 
 
 @pytest.mark.parametrize(
-    ("width", "options"), [(32, {}), (7, {"d_state": 3, "conv_size": 1}), (20, {"d_state": 35, "expand": 2})]
+    ("width", "options"), [(32, {}), (8, {"d_state": 3, "conv_size": 1}), (22, {"d_state": 35, "expand": 4})]
 )
+@pytest.mark.parametrize(("covariance", "threads"), [("diagonal", 1), ("diagonal", 2), ("full", 1), ("full", 2)])
 @torch.no_grad()
-def test_steps_equal_the_reference(fused_calls, width, options):
-    layer, x = shaken(KalmanLinearAttention(width, **options)), torch.randn(3, 40, width)
-    layer.memory.dynamics.log_rate[0], layer.memory.dynamics.log_rate[1] = -30, 30
+def test_steps_equal_the_reference(fused_calls, width, options, covariance, threads, monkeypatch):
+    monkeypatch.setattr(cpu_decode, "team_size", lambda work: threads)
+    layer = shaken(KalmanLinearAttention(width, covariance=covariance, num_heads=2, **options))
+    x, log_rate = torch.randn(3, 40, width), next(p for name, p in layer.named_parameters() if "log_rate" in name)
+    log_rate[0], log_rate[1] = -30, 30 if covariance == "diagonal" else 0
     mask, reset = torch.rand(3, 40) < 0.8, torch.rand(3, 40) < 0.1
     reference = copy.deepcopy(layer).double()
     reference.backend = "reference"
@@ -43,7 +48,43 @@ def test_steps_equal_the_reference(fused_calls, width, options):
         torch.testing.assert_close(found, wanted, check_dtype=False, atol=1e-4, rtol=1e-4)
         torch.testing.assert_close(old, kept, atol=0, rtol=0)
     torch.testing.assert_close(state, expected.state, check_dtype=False, atol=1e-4, rtol=1e-4)
-    assert len(fused_calls) == 39
+    restarts = (mask & reset)[:, 1:].any(0).sum() if covariance == "full" else 0  # these take the scan
+    assert len(fused_calls) == 39 - restarts
+
+
+@pytest.mark.parametrize("options", [{}, {"kdim": 5, "vdim": 3, "bias": False}], ids=str)
+@torch.no_grad()
+def test_the_drop_in(options, monkeypatch):
+    attention = shaken(KalmanMultiheadAttention(36, 2, **options))
+    inputs = [torch.randn(30, 2, width) for width in (36, attention.kdim, attention.vdim)]
+    expected = copy.deepcopy(attention).double().filter(*(t.double() for t in inputs))
+    out = attention.filter(*(t[:1] for t in inputs))
+    monkeypatch.setattr(attention, "_attend", None)
+    for t in range(1, 30):
+        out = attention.filter(*(x[t : t + 1] for x in inputs), out.state)
+    wanted = expected.mean[-1:], expected.var[-1:], expected.state
+    torch.testing.assert_close(tuple(out), wanted, check_dtype=False, atol=1e-4, rtol=1e-4)
+
+
+@torch.no_grad()
+def test_a_fused_step_keeps_a_covariance_under_precise_repeated_keys():
+    attention, x = KalmanMultiheadAttention(4, 1), torch.randn(2, 1, 4)
+    attention.heads.noise_proj.bias.copy_(torch.tensor([1e8, -99, -99]))
+    state = attention.filter(x[0], x[0], x[0]).state
+    for token in x[torch.randint(2, (300,))]:
+        state = attention.filter(token, token, token, state).state
+        assert torch.equal(state.cov, state.cov.mT)
+        assert torch.linalg.eigvalsh(state.cov.double()).min() >= 0
+
+
+@torch.no_grad()
+def test_a_models_fused_blocks_equal_one_pass(fused_calls):
+    model, ids, mask = make(), torch.randint(31, (2, 9)), torch.arange(9) != torch.tensor([[4], [-1]])
+    out = [model(ids[:, :1])]
+    for t in range(1, 9):
+        out.append(model(ids[:, t : t + 1], mask[:, : t + 1], **{CACHE: out[0][CACHE]}))
+    torch.testing.assert_close(torch.cat([o.logits for o in out], 1), model(ids, mask).logits)
+    assert len(fused_calls) == 9 * 3
 
 
 CHANGES = {

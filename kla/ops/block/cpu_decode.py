@@ -1,145 +1,143 @@
-"""One token through the whole diagonal layer in one kernel: here PyTorch's dispatch costs more than the sums."""
+"""One token through a whole layer or block in one kernel: here PyTorch's dispatch costs more than the sums.
+
+A linear layer is (weight, bias) and a norm is (weight, eps). A part that is None is left out when the kernel compiles.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from kla.ops.block.cpu import silu, softplus_of, to_unit
-from kla.ops.cpu.launch import helper, inline, kernel, launch
-from kla.ops.cpu.simd import LANES, exp, full, load, store, total, where
-from kla.ops.diagonal.cpu_step import exprel
-from kla.ops.diagonal.dynamics import MIN_LOG_DECAY
+from kla.ops.block import cpu_phases as phase
+from kla.ops.cpu.launch import helper, inline, kernel, launch, team_size
+from kla.ops.cpu.team import counters
 
 
-class Weights(NamedTuple):
-    """The layer's parameters, in the order of their use."""
+class Step(NamedTuple):
+    """The arrays of a call. A state is (mean, cov, window)."""
 
-    in_proj: Any
-    conv: Any
-    conv_bias: Any
-    v_proj: Any
-    qk_proj: Any
-    precision_proj: Any
-    precision_bias: Any
-    log_rate: Any
-    log_stationary_var: Any
-    skip: Any
-    gate_proj: Any
-    gate_bias: Any
-    out_proj: Any
+    flags: Any  # [2, B]: whether a token is real, and whether it resets
+    old: Any
+    new: Any
+    var: Any  # of the output; empty if nobody wants it
 
 
-def decode(
-    x: Tensor,
-    weights: list[Tensor],
-    state: tuple[Tensor, Tensor, Tensor],
-    mask: Tensor | None,
-    reset: Tensor | None,
-    with_var: bool,
-) -> list[Tensor]:
-    """From x [B, 1, D] and the `state` (means, variances, window) to the output, its variance and the next state."""
-    w, after = Weights._make(map(_array, weights)), tuple(_array(t).copy() for t in state)
-    out = np.zeros((2, len(x), 1, len(w.out_proj)), np.float32)
-    flags = np.zeros((2, len(x), 1), bool)
-    flags[0] = True if mask is None else mask.numpy()
-    if reset is not None:
-        flags[1] = reset.numpy()
-    launch(_decode, len(x), 1, _array(x), w, flags, with_var, after, out)
-    return [torch.from_numpy(array) for array in (*out, *after)]
+def decode(x: np.ndarray, out: np.ndarray, sizes: tuple[int, int], *parts: Any) -> None:
+    """`sizes` are the number of weights, and of activations for each row. `parts` are those of `_block`."""
+    threads = team_size(sizes[0] * len(x) // 2)
+    launch(_block, threads, threads, counters(), np.empty(len(x) * sizes[1], np.float32), x, out, *parts)
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.contiguous().numpy()  # without gradients, a parameter needs no detach
-
-
-@kernel
-def _decode(
-    start: int, stop: int, x: np.ndarray, w: Weights, flags: np.ndarray, with_var: bool, state: tuple, out: np.ndarray
-) -> None:
-    slots = w.log_rate.shape[1]
-    for b in range(start, stop):
-        if not flags[0, b, 0]:
-            continue
-        mean, cov, window = state[0][b], state[1][b], state[2][b]
-        if flags[1, b, 0]:
-            mean.fill(0), cov.fill(1), window.fill(0)
-        features = _encode(_times(w.in_proj, x[b, 0]), window, w)
-        v, qk = _times(w.v_proj, features), _times(w.qk_proj, features)
-        q, k, precision = qk[:slots], qk[slots : 2 * slots], _times(w.precision_proj, qk[2 * slots :])
-        to_unit(q, q), to_unit(k, k)
-        for m in range(0, len(v), LANES):
-            store(precision, (m,), softplus_of(load(precision, (m,)) + load(w.precision_bias, (m,))))
-        read, var = np.empty_like(v), np.empty_like(v)
-        _filter(q, k, v, precision, w, mean, cov, read, var)
-        logits = _times(w.gate_proj, x[b, 0])
-        for m in range(0, len(v), LANES):
-            gate = silu(load(logits, (m,)) + load(w.gate_bias, (m,)))[0]
-            store(read, (m,), gate * (load(read, (m,)) + load(w.skip, (m,)) * load(features, (m,))))
-            store(var, (m,), gate * gate * load(var, (m,)))
-        _multiply(w.out_proj, read, False, out[0, b, 0])
-        if with_var:
-            _multiply(w.out_proj, var, True, out[1, b, 0])
+def attend(inputs: tuple[np.ndarray, ...], out: np.ndarray, *parts: Any) -> None:
+    (B, E), threads = out.shape, team_size(2 * out.size * out.shape[1])
+    launch(_attention, threads, threads, counters(), np.empty(B * 8 * E, np.float32), inputs, out, *parts)
 
 
 @helper
-def _times(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-    out = np.empty(len(matrix), x.dtype)
-    _multiply(matrix, x, False, out)
+def _take(pool: tuple, width: int) -> np.ndarray:
+    """The next activations [B, width] from memory that the threads share."""
+    memory, rows, used = pool
+    used[0] += rows * width
+    return memory[used[0] - rows * width : used[0]].reshape(rows, width)
+
+
+@inline
+def _apply(team: tuple, out: np.ndarray, linear: tuple, x: np.ndarray, add: bool) -> None:
+    phase.project(team, out, linear, x, add, len(x) < 0)  # no literal, which would compile the phase again
+
+
+@helper
+def _project(team: tuple, pool: tuple, linear: tuple, x: np.ndarray) -> np.ndarray:
+    out = _take(pool, len(linear[0]))
+    _apply(team, out, linear, x, len(x) < 0)
     return out
 
 
 @helper
-def _multiply(matrix: np.ndarray, x: np.ndarray, squared: bool, out: np.ndarray) -> None:
-    for i in range(len(matrix)):
-        sums = full(x, 0)
-        for j in range(0, len(x), LANES):
-            row = load(matrix, (i, j))
-            sums += (row * row if squared else row) * load(x, (j,))
-        out[i] = total(sums)
+def _normalise(team: tuple, pool: tuple, norm: tuple, x: np.ndarray) -> np.ndarray:
+    out = _take(pool, x.shape[1])
+    phase.normalise(team, out, norm[0], norm[1], x)
+    return out
 
 
 @helper
-def _encode(x: np.ndarray, window: np.ndarray, w: Weights) -> np.ndarray:
-    """The convolution and SiLU. The window moves on."""
-    features, lags = np.empty_like(x), len(window)
-    for m in range(0, len(x), LANES):
-        newer = load(x, (m,))
-        sums = load(w.conv_bias, (m,)) + load(w.conv, (0, m)) * newer
-        for lag in range(1, lags + 1):
-            older = load(window, (lags - lag, m))
-            store(window, (lags - lag, m), newer)
-            sums, newer = sums + load(w.conv, (lag, m)) * older, older
-        store(features, (m,), silu(sums)[0])
-    return features
-
-
-@inline
-def _filter(
-    q: np.ndarray,
-    k: np.ndarray,
-    v: np.ndarray,
-    precision: np.ndarray,
-    w: Weights,
-    means: np.ndarray,
-    covs: np.ndarray,
-    read: np.ndarray,
-    var: np.ndarray,
+def _channels(
+    team: tuple, pool: tuple, weights: tuple, features: np.ndarray, v: np.ndarray, step: Step, read: tuple
 ) -> None:
-    """Here the slots lie in the lanes, as they do in the state."""
-    for m in range(len(v)):
-        out_mean = out_var = full(v, 0)
-        for s in range(0, len(q), LANES):
-            at, query, key = (m, s), load(q, (s,)), load(k, (s,))
-            log_decay = 0 - exp(load(w.log_rate, at))
-            log_decay = where(log_decay < MIN_LOG_DECAY, MIN_LOG_DECAY, log_decay)
-            a = exp(log_decay)
-            renewed = -2 * log_decay * exprel(2 * log_decay, a * a)[0]  # 1 − a², exact for slow decays too
-            cov = a * a * load(covs, at) + renewed * exp(load(w.log_stationary_var, at))
-            g = 1 / (1 + cov * key * key * precision[m])
-            mean, cov = g * (a * load(means, at) + cov * key * (precision[m] * v[m])), g * cov
-            store(means, at, mean)
-            store(covs, at, cov)
-            out_mean, out_var = out_mean + query * mean, out_var + query * query * cov
-        read[m], var[m] = total(out_mean), total(out_var)
+    qk_proj, precision_proj, dynamics = weights
+    qk, slots = _project(team, pool, qk_proj, features), dynamics[0].shape[1]
+    precision = _project(team, pool, precision_proj, qk[:, 2 * slots :].copy())
+    phase.prepare_channels(team, qk, slots, precision)
+    phase.step_channels(team, (qk, v, precision), dynamics, step.flags, step.old[:2], step.new[:2], read)
+
+
+@helper
+def _heads(team: tuple, pool: tuple, weights: tuple, inputs: tuple, v: np.ndarray, step: Step, read: tuple) -> None:
+    q_proj, k_proj, noise_proj, dynamics = weights
+    q, k = _project(team, pool, q_proj, inputs[0]), _project(team, pool, k_proj, inputs[1])
+    tokens, scratch = (q, k, v, _project(team, pool, noise_proj, inputs[1])), np.empty(step.old[0].shape[2])
+    phase.step_heads(team, tokens, dynamics, step.flags, step.old[:2], step.new[:2], read, scratch)
+
+
+@helper
+def _project_out(team: tuple, out: np.ndarray, linear: tuple, read: tuple, var: np.ndarray, add: bool) -> None:
+    _apply(team, out, linear, read[0], add)
+    if var.size:
+        phase.project(team, var, linear, read[1], var.size < 0, var.size > 0)
+
+
+@kernel
+def _block(
+    start: int,
+    stop: int,
+    shared: np.ndarray,
+    memory: np.ndarray,
+    x: np.ndarray,
+    out: np.ndarray,
+    norm: Any,
+    layer: Any,
+    diagonal: Any,
+    full: Any,
+    step: Any,
+    mlp: Any,
+) -> None:
+    """Add the layer's output for x to `out`, and then the MLP's output for that sum."""
+    team, pool, yes = (shared, np.zeros(1, np.int64)), (memory, len(x), np.zeros(1, np.int64)), len(x) > 0
+    if norm is not None:
+        x = _normalise(team, pool, norm, x)
+    if layer is not None:
+        in_proj, conv, v_proj, skip, gate_proj, out_proj = layer
+        features = _project(team, pool, in_proj, x)
+        phase.encode(team, features, conv, step.flags, step.old[2], step.new[2])
+        v, read = _project(team, pool, v_proj, features), (_take(pool, len(skip)), _take(pool, len(skip)))
+        if diagonal is not None:
+            _channels(team, pool, diagonal, features, v, step, read)
+        if full is not None:
+            _heads(team, pool, full, (features, features), v, step, read)
+        phase.gate(team, read, features, skip, _project(team, pool, gate_proj, x), step.flags)
+        _project_out(team, out, out_proj, read, step.var, yes)
+    if mlp is not None:
+        mlp_norm, up_proj, down_proj = mlp
+        both = _project(team, pool, up_proj, _normalise(team, pool, mlp_norm, out))
+        hidden = _take(pool, both.shape[1] // 2)
+        phase.swiglu(team, hidden, both)
+        _apply(team, out, down_proj, hidden, yes)
+
+
+@kernel
+def _attention(
+    start: int,
+    stop: int,
+    shared: np.ndarray,
+    memory: np.ndarray,
+    inputs: tuple,
+    out: np.ndarray,
+    heads: tuple,
+    v_proj: tuple,
+    out_proj: tuple,
+    step: Step,
+) -> None:
+    """The drop-in, from its query, key and value."""
+    team, pool, width = (shared, np.zeros(1, np.int64)), (memory, len(out), np.zeros(1, np.int64)), out.shape[1]
+    v, read = _project(team, pool, v_proj, inputs[2]), (_take(pool, width), _take(pool, width))
+    _heads(team, pool, heads, inputs[:2], v, step, read)
+    _project_out(team, out, out_proj, read, step.var, len(out) < 0)
