@@ -158,7 +158,7 @@ class KalmanLinearAttention(nn.Module):
         x, timing = self._checked(x, state, timing)
         untimed = timing.observed is None and timing.dt is None
         if untimed and (fused := layer_step(self, x, state, timing.mask, timing.reset, with_var)):
-            return fused[0], fused[1], LayerState(Belief(*fused[2:4]), fused[4])
+            return fused[0], fused[1], LayerState(*fused[2:])
         belief, window = state or (None, None)
         features, window = self.conv(self.in_proj(x), window, *timing[:3], self.backend)
         v = self.v_proj(features)

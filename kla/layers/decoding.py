@@ -1,34 +1,31 @@
 """Decode a token by one fused kernel, where that gives what the modules themselves would.
 
-Each function here returns None if the kernel cannot serve. It reads `_modules` and `_parameters`, since attributes of a
-module take longer to look up than a small layer takes to run.
+Each `*_step` here returns None if the kernel cannot serve: a hook, an adapter or a subclass may change what a module
+does. They read `_modules` and `_parameters`, since a module's attributes take longer than a small layer's arithmetic.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.modules import module as hooks
+from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 
 from kla.belief import Belief
 from kla.layers.conv import ShortConv
-from kla.layers.filters import DiagonalFilter, Dynamics, FullFilter, HeadFilter
+from kla.layers.filters import RANK, DiagonalFilter, Dynamics, FullFilter, HeadFilter
+from kla.ops.block import program as codes
+from kla.ops.block.program import Program, UnfusableError
 from kla.ops.modes import is_traced, is_transformed
 
 MAX_ROWS = 8  # above this, torch's matrix products win
-_TENSORS = Tensor, nn.Parameter
-_NONE = torch.empty(0, dtype=torch.float32, device="cpu")
 
 
-class _Changed(Exception):
-    """A hook, an adapter, a subclass or another dtype may change what a module does."""
-
-
-def _or_none(function: Callable[..., Any]) -> Callable[..., Any]:
+def if_fusable(function: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(function)
-    def attempt(module: nn.Module, x: Tensor, *args: Any) -> Any:
+    def attempt(module: Any, x: Tensor, *args: Any) -> Any:
         if torch.is_grad_enabled() or is_traced() or x.ndim != 3 or x.shape[1] != 1 or not 0 < x.shape[0] <= MAX_ROWS:
             return None
         if hooks._global_forward_hooks or hooks._global_forward_pre_hooks:
@@ -37,7 +34,7 @@ def _or_none(function: Callable[..., Any]) -> Callable[..., Any]:
             return None
         try:
             return function(module, x, *args)
-        except _Changed:
+        except UnfusableError:
             return None
 
     return attempt
@@ -45,124 +42,105 @@ def _or_none(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def plain(module: Any, kind: type) -> Any:
     if type(module) is not kind or module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__:
-        raise _Changed
+        raise UnfusableError
     return module
 
 
-def array(tensor: Any) -> Any:
-    if type(tensor) not in _TENSORS or tensor.dtype is not torch.float32 or not tensor.is_cpu:
-        raise _Changed
-    return tensor.contiguous().numpy()  # without gradients, a parameter needs no detach
+def add_linear(program: Program, module: Any, columns: int, rows: int | None = None) -> int:
+    weights = plain(module, nn.Linear if type(module) is nn.Linear else NonDynamicallyQuantizableLinear)._parameters
+    return program.linear(weights.get("weight"), weights.get("bias", False), columns, rows)
 
 
-def _pair(module: Any, kind: type, first: str, second: str) -> tuple[Any, Any]:
-    parameters = plain(module, kind)._parameters
-    return array(parameters.get(first)), array(parameters.get(second))
+def add_norm(program: Program, module: Any, width: int) -> None:
+    weights = plain(module, nn.LayerNorm)._parameters
+    if weights.get("bias") is not None or not module.eps < 1:
+        raise UnfusableError
+    program.step(codes.NORM)
+    program.matrix(weights.get("weight"), width)
+    program.numbers.append(round(module.eps / codes.EPS_UNIT))
 
 
-def _linear(module: Any) -> tuple[Any, Any]:
-    kind = nn.modules.linear.NonDynamicallyQuantizableLinear if type(module) is not nn.Linear else nn.Linear
-    parameters = plain(module, kind)._parameters
-    bias = parameters.get("bias", False)
-    return array(parameters.get("weight")), _NONE.numpy() if bias is None else array(bias)
+def _add_dynamics(program: Program, owner: Any) -> Sequence[int]:
+    weights = plain(owner._modules["dynamics"], Dynamics)._parameters
+    program.matrix(weights.get("log_rate")), program.matrix(weights.get("log_stationary_var"))
+    return weights["log_rate"].shape
 
 
-def _norm(module: Any) -> tuple[Any, float]:
-    parameters = plain(module, nn.LayerNorm)._parameters
-    if parameters.get("bias") is not None:
-        raise _Changed
-    return array(parameters.get("weight")), float(module.eps)
+def _add_heads(program: Program, heads: Any, belief: Any, width: int, keys: int, values: int) -> Belief:
+    if program.reset is not None and program.reset.any():
+        raise UnfusableError
+    (count,) = _add_dynamics(program, plain(heads, HeadFilter))
+    add_linear(program, heads._modules["noise_proj"], width, 3 * count)
+    S, D = keys // count, values // count
+    return Belief(program.state(belief[0], count, S, D), program.state(belief[1], count, S, S))
 
 
-def _dynamics(owner: Any) -> tuple[Any, Any]:
-    return _pair(owner._modules["dynamics"], Dynamics, "log_rate", "log_stationary_var")
-
-
-def _heads(heads: Any) -> tuple[Any, Any]:
-    return _linear(plain(heads, HeadFilter)._modules["noise_proj"]), _dynamics(heads)
-
-
-def _step(state: Any, shapes: list[tuple[int, ...]], mask: Any, reset: Any, var_width: int) -> tuple[Any, list[Tensor]]:
-    """The kernel's `Step`, and the tensors that it fills: the variance, and the next state."""
-    import numpy as np
-
-    from kla.ops.block.cpu_decode import Step
-
-    if [getattr(t, "shape", None) for t in state] != shapes:
-        raise _Changed  # the plain path names the fault
-    old, rows = tuple(map(array, state)), shapes[0][0]
-    flags = np.zeros((2, rows), bool)
-    flags[0] = True if mask is None else mask.numpy()[:, 0]
-    if reset is not None:
-        flags[1] = reset.numpy()[:, 0] & flags[0]
-        if old[0].ndim == 4 and flags[1].any():
-            raise _Changed
-    new, var = tuple(map(np.empty_like, old)), np.empty((rows, var_width), np.float32)
-    return Step(flags, old, new, var), [torch.from_numpy(part) for part in (var[:, None], *new)]
-
-
-def _layer(layer: Any, rows: int, state: Any, mask: Any, reset: Any, with_var: bool) -> tuple[Any, ...]:
-    """The kernel's arguments for a `KalmanLinearAttention`, the activations that it needs, and what it will fill."""
+def add_layer(program: Program, layer: Any, state: Any, width: int, var: Tensor | None = None) -> tuple[Belief, Tensor]:
+    """A `KalmanLinearAttention`. Return its next state."""
     if state is None or layer.backend not in ("auto", "cpu") or not layer.causal:
-        raise _Changed
-    parts, skip = layer._modules, array(layer._parameters.get("skip"))
-    in_proj, v_proj, gate_proj, out_proj = (_linear(parts[n]) for n in ("in_proj", "v_proj", "gate_proj", "out_proj"))
-    conv, memory, width = _pair(parts["conv"], ShortConv, "weight", "bias"), parts["memory"], len(skip)
-    diagonal = full = None
-    if type(memory) is FullFilter:
-        inner = plain(memory, FullFilter)._modules
-        full = _linear(inner["q_proj"]), _linear(inner["k_proj"]), *_heads(inner["heads"])
-        keys, heads = len(full[0][0]), len(full[3][0])
-        shapes, room = [(rows, heads, keys // heads, n // heads) for n in (width, keys)], 2 * keys + 3 * heads
-    elif plain(memory, DiagonalFilter).pace_proj is None:
-        diagonal = _linear(memory._modules["qk_proj"]), _linear(memory._modules["precision_proj"]), _dynamics(memory)
-        shapes, room = [(rows, *diagonal[2][0].shape)] * 2, len(diagonal[0][0]) + width
+        raise UnfusableError
+    (belief, window), parts = state, layer._modules
+    memory, conv = parts["memory"], plain(parts["conv"], ShortConv)._parameters
+    is_full = type(memory) is FullFilter
+    inner = plain(memory, FullFilter if is_full else DiagonalFilter)._modules
+    program.step(codes.FULL if is_full else codes.DIAGONAL)
+    M = add_linear(program, parts["in_proj"], width)
+    taps, _ = program.matrix(conv.get("weight"), M), program.matrix(conv.get("bias"), M)
+    window = program.state(window, taps - 1, M)
+    add_linear(program, parts["v_proj"], M, M)
+    if is_full:
+        keys = add_linear(program, inner["k_proj"], M, add_linear(program, inner["q_proj"], M))
+        belief = _add_heads(program, inner["heads"], belief, M, keys, M)
+    elif memory.pace_proj is None:
+        (
+            add_linear(program, inner["qk_proj"], M, sum(memory.sizes)),
+            add_linear(program, inner["precision_proj"], RANK, M),
+        )
+        shape = _add_dynamics(program, memory)
+        belief = Belief(program.state(belief[0], *shape), program.state(belief[1], *shape))
     else:
-        raise _Changed
-    shapes.append((rows, len(conv[0]) - 1, width))
-    step, filled = _step((*state[0], state[1]), shapes, mask, reset, len(out_proj[0]) * with_var)
-    return ((in_proj, conv, v_proj, skip, gate_proj, out_proj), diagonal, full, step), 5 * width + room, filled
+        raise UnfusableError
+    add_linear(program, parts["gate_proj"], width, M)
+    program.matrix(layer._parameters.get("skip"), M)
+    add_linear(program, parts["out_proj"], M, width)
+    program.numbers += (0, 0, 0) if var is None else (var.data_ptr(), program.rows, width)
+    return belief, window
 
 
-@_or_none
+@if_fusable
 def layer_step(layer: Any, x: Tensor, state: Any, mask: Any, reset: Any, with_var: bool) -> Any:
-    """A `KalmanLinearAttention`'s output, its variance, the belief's two parts and the window."""
-    parts, room, filled = _layer(layer, len(x), state, mask, reset, with_var)
-    from kla.ops.block import cpu_decode
-
-    out = x.new_zeros(len(x), 1, len(parts[0][-1][0]))
-    cpu_decode.decode(array(x)[:, 0], out.numpy()[:, 0], (room * x.shape[2], room), None, *parts, None)
-    return out, *filled
-
-
-@_or_none
-def block_step(block: Any, x: Tensor, kind: type | None, state: Any, mask: Any, reset: Any) -> Any:
-    """A language model's block: its output and the mixer's state. With no `kind` of mixer, only its MLP half."""
-    modules = block._modules
-    mlp = _norm(modules["mlp_norm"]), _linear(modules["up_proj"]), _linear(modules["down_proj"])
-    norm, parts, room, filled = None, (None,) * 4, 0, []
-    if kind is not None:
-        norm = _norm(modules["mixer_norm"])
-        parts, room, filled = _layer(plain(modules["mixer"], kind), len(x), state, mask, reset, False)
-    from kla.ops.block import cpu_decode
-
-    given, room = array(x), room + 2 * x.shape[2] + 2 * len(mlp[1][0])
-    out = given.copy()
-    cpu_decode.decode(given[:, 0], out[:, 0], (room * x.shape[2], room), norm, *parts, mlp)
-    return torch.from_numpy(out), *filled[1:]
+    """A `KalmanLinearAttention`'s output, its variance, its belief and its window."""
+    out, var = x.new_zeros(x.shape), x.new_empty(x.shape) if with_var else None
+    program = Program(x, out, mask, reset)
+    belief, window = add_layer(program, layer, state, x.shape[2], var)
+    program.run()
+    return out, var, belief, window
 
 
-@_or_none
+@if_fusable
+def linear_step(linear: Any, x: Tensor) -> Tensor:
+    """torch reads the weights on one thread here."""
+    out = x.new_zeros(len(x), 1, plain(linear, nn.Linear).out_features)
+    program = Program(x, out)
+    program.step(codes.PROJECT)
+    add_linear(program, linear, x.shape[2], out.shape[2])
+    program.run()
+    return out
+
+
+@if_fusable
 def attention_step(attention: Any, query: Tensor, key: Tensor, value: Tensor, state: Any, projections: Any) -> Any:
     """The drop-in's output, its variance and its belief. `projections` are the weight and bias of q, k and v."""
-    if attention.backend not in ("auto", "cpu") or key.shape[1] != 1 or not isinstance(state, tuple):
-        raise _Changed
-    q_proj, k_proj, v_proj = ((array(weight), array(_NONE if bias is None else bias)) for weight, bias in projections)
-    heads, out_proj = _heads(attention._modules["heads"]), _linear(attention._modules["out_proj"])
-    shape, width = (len(query), attention.num_heads, attention.head_dim, attention.head_dim), len(out_proj[0])
-    step, (var, *belief) = _step(state, [shape, shape], None, None, width)
-    from kla.ops.block import cpu_decode
-
-    out, inputs = query.new_empty(len(query), 1, width), tuple(array(t)[:, 0] for t in (query, key, value))
-    cpu_decode.attend(inputs, out.numpy()[:, 0], (q_proj, k_proj, *heads), v_proj, out_proj, step)
-    return out, var, Belief(*belief)
+    if attention.backend not in ("auto", "cpu") or key.shape[1] != 1 or not isinstance(state, Belief):
+        raise UnfusableError
+    out, var, width = query.new_zeros(query.shape), query.new_empty(query.shape), query.shape[2]
+    program = Program(value, out)
+    program.step(codes.ATTENTION)
+    program.linear(*projections[2], value.shape[2], width)
+    for projection, columns in zip(projections, [program.tokens(query), program.tokens(key)], strict=False):
+        program.linear(*projection, columns, width)
+    belief = _add_heads(program, attention._modules["heads"], state, key.shape[2], width, width)
+    add_linear(program, attention._modules["out_proj"], width, width)
+    program.tokens(var)
+    program.run()
+    return out, var, belief

@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from kla.ops.modes import is_transformed, require
+from kla.ops.modes import can_read, is_transformed, require
 
 _BLOCKED = -1e4  # an additive mask at or below this leaves softmax no weight
+_ROWS = 128
 
 
 def key_weights(key_padding_mask: Tensor, shape: torch.Size, dtype: torch.dtype) -> Tensor:
@@ -24,6 +25,8 @@ def causal_or_empty(attn_mask: Tensor, heads: int, queries: int, keys: int) -> T
         raise ValueError(f"attn_mask must have shape {shapes}, got {list(attn_mask.shape)}")
     _check_dtype("attn_mask", attn_mask)
     refuse_learned("attn_mask", attn_mask)
+    if queries == keys > _ROWS and can_read(attn_mask) and _is_causal(attn_mask):
+        return torch.tensor(True, device="cpu")
     later = torch.ones(queries, keys, dtype=torch.bool, device=attn_mask.device).triu(1)
     shown, hidden = shown_and_hidden(attn_mask) if attn_mask.is_floating_point() else (~attn_mask, attn_mask)
     causal = ((later & hidden) | (~later & shown)).all() & (queries == keys)
@@ -33,6 +36,22 @@ def causal_or_empty(attn_mask: Tensor, heads: int, queries: int, keys: int) -> T
         "a key for some queries only. Use key_padding_mask to hide a key from all",
     )
     return causal
+
+
+def _is_causal(mask: Tensor) -> bool:
+    """With one reading of a large mask and no copy, or the check would take longer than the filter."""
+    additive = mask.is_floating_point()
+    mask = mask if additive else mask.view(torch.uint8)
+    for first in range(0, mask.shape[-1], _ROWS):
+        rows = mask[..., first : first + _ROWS, :]
+        earlier, square, later = rows.tensor_split([first, first + _ROWS], -1)
+        if first and not earlier.amin() == 0 == earlier.amax():
+            return False
+        if later.numel() and not (later.amax() <= _BLOCKED if additive else later.amin()):
+            return False
+        if not causal_or_empty(square if additive else square.bool(), len(mask), *square.shape[-2:]):
+            return False
+    return True
 
 
 def shown_and_hidden(additive: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers import (
     AutoConfig,
@@ -14,68 +13,21 @@ from transformers import (
     PreTrainedModel,
 )
 from transformers.cache_utils import Cache, DynamicCache
-from transformers.modeling_layers import GenericForSequenceClassification, GradientCheckpointingLayer
+from transformers.modeling_layers import GenericForSequenceClassification
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 from transformers.utils.generic import can_return_tuple
 
-from kla.belief import Belief
-from kla.layers import KalmanLinearAttention, LayerState
-from kla.layers.carry import Carry
-from kla.layers.decoding import block_step
-from kla.layers.softmax import SoftmaxAttention
+from kla.layers.decoding import linear_step
 from kla.models.arguments import LOSS, check_others, chosen_states, kept_tokens
+from kla.models.block import Block, blocks_step
 from kla.models.cache import state_layer
 from kla.models.compat import CACHE, either_cache_name
 from kla.models.config import KLAConfig
 from kla.models.marks import read_mask, read_packing
-from kla.models.readout import KLACausalLMOutput, KLAModelOutput, check_readout, mean_of_softmax, with_samples
+from kla.models.readout import KLACausalLMOutput, KLAModelOutput, check_readout, mean_of_softmax
 from kla.ops.inputs import check_shape
 
-
-class Block(GradientCheckpointingLayer):
-    def __init__(self, config: KLAConfig, index: int) -> None:
-        super().__init__()
-        width, hidden, mixer = config.hidden_size, config.intermediate_size or 0, config.layer_mixers[index]
-        self.index, self.kind = index, mixer
-        self.mixer_norm = nn.LayerNorm(width, bias=False)
-        self.mixer: KalmanLinearAttention | SoftmaxAttention
-        if mixer == "softmax":
-            self.mixer = SoftmaxAttention(width, config.num_heads or max(1, width // 32))
-        else:
-            names = "d_state", "expand", "num_heads", "conv_size", "selective", "backend"
-            self.mixer = KalmanLinearAttention(width, covariance=mixer, **{n: getattr(config, n) for n in names})
-        self.mlp_norm = nn.LayerNorm(width, bias=False)
-        self.up_proj = nn.Linear(width, 2 * hidden, bias=False)
-        self.down_proj = nn.Linear(hidden, width, bias=False)
-
-    def forward(
-        self,
-        x: Tensor,
-        mask: Tensor | None,
-        reset: Tensor | None,
-        cache: Cache | None = None,
-        samples: int | None = None,
-        **softmax_options: Any,
-    ) -> Any:
-        """With `samples`, return the output stacked on that many draws of it, and the filter's variance."""
-        memory = None if cache is None else state_layer(cache, self.index)
-        state = None if memory is None else memory.state
-        decoding = memory is not None and samples is None
-        if decoding and (fused := block_step(self, x, KalmanLinearAttention, state, mask, reset)):
-            memory.advance(LayerState(Belief(*fused[1:3]), fused[3]), 1)  # type: ignore[union-attr]
-            return fused[0]
-        carry = Carry(state, with_var=samples is not None)
-        mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=carry, **softmax_options)
-        if carry.var is not None and samples is not None:
-            mixed = with_samples(mixed, carry.var, samples)
-        if memory is not None:
-            memory.advance(carry.state, x.shape[1])
-        x = x + mixed
-        if decoding and (fused := block_step(self, x, None, None, None, None)):
-            return fused[0]
-        gate, value = self.up_proj(self.mlp_norm(x)).chunk(2, -1)
-        x = x + self.down_proj(F.silu(gate) * value)
-        return x if samples is None else (x, carry.var)
+_LARGE_VOCABULARY = 4096  # below this, the head is too small to repay a fused step
 
 
 class KLAPreTrainedModel(PreTrainedModel):
@@ -146,19 +98,20 @@ class KLAModel(KLAPreTrainedModel):
         if memory is not None:
             memory.check_and_count(marks)
 
-        hidden_states, variance, samples = [], None, None
+        wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
+        hidden_states, variance, samples, fused = [], None, None, None
+        if past and (wanted is None or wanted is False) and not (output_variance or readout_samples):
+            fused = blocks_step(self.layers, x, marks.real, marks.reset, cache)
         for_softmax = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}
-        for index, block in enumerate(self.layers, 1):
+        for index, block in enumerate(self.layers if fused is None else [], 1):
             hidden_states.append(x)
-            options = for_softmax if block.kind == "softmax" else {}
             if index == len(self.layers) and (output_variance or readout_samples):
                 x, variance = block(x, marks.real, marks.reset, cache=cache, samples=readout_samples)
             else:
-                x = block(x, marks.real, marks.reset, cache=cache, **options)
-        x = self.norm(x)
+                x = block(x, marks.real, marks.reset, cache=cache, **for_softmax)
+        x = self.norm(x if fused is None else fused)
         if variance is not None:
             x, samples = x[0], x[1:] if readout_samples else None
-        wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
         return KLAModelOutput(x, cache, chosen_states([*hidden_states, x], wanted), variance=variance, samples=samples)
 
 
@@ -200,7 +153,9 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
         if samples:
             logits = mean_of_softmax(self.lm_head, kept_tokens(out.samples, logits_to_keep))
         else:
-            logits = self.lm_head(kept_tokens(out.last_hidden_state, logits_to_keep))
+            hidden = kept_tokens(out.last_hidden_state, logits_to_keep)
+            logits = linear_step(self.lm_head, hidden) if self.config.vocab_size > _LARGE_VOCABULARY else None
+            logits = self.lm_head(hidden) if logits is None else logits
         loss, for_loss = None, {name: kwargs[name] for name in LOSS if kwargs.get(name) is not None}
         if labels is not None or "shift_labels" in for_loss:
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **for_loss)

@@ -236,6 +236,7 @@ def main() -> None:
     if args.device.startswith("cuda") and not torch.cuda.is_available():
         parser.error("torch finds no GPU here; leave out --device")
     set_up(args.device, args.threads)
+    race(c.sdpa(4, 512))  # a new process's threads take a moment to spread over the cores
     if args.plot:
         plot(args.plot)
     for name in args.cases or ([] if args.plot else cases):

@@ -48,7 +48,7 @@ def test_steps_equal_the_reference(fused_calls, width, options, covariance, thre
         torch.testing.assert_close(found, wanted, check_dtype=False, atol=1e-4, rtol=1e-4)
         torch.testing.assert_close(old, kept, atol=0, rtol=0)
     torch.testing.assert_close(state, expected.state, check_dtype=False, atol=1e-4, rtol=1e-4)
-    restarts = (mask & reset)[:, 1:].any(0).sum() if covariance == "full" else 0  # these take the scan
+    restarts = reset[:, 1:].any(0).sum() if covariance == "full" else 0  # these take the scan
     assert len(fused_calls) == 39 - restarts
 
 
@@ -77,14 +77,20 @@ def test_a_fused_step_keeps_a_covariance_under_precise_repeated_keys():
         assert torch.linalg.eigvalsh(state.cov.double()).min() >= 0
 
 
+@pytest.mark.parametrize(("middle", "calls"), [("full", 3 + 8 + 9), ("softmax", 3 + 8 * 5 + 9)])
 @torch.no_grad()
-def test_a_models_fused_blocks_equal_one_pass(fused_calls):
-    model, ids, mask = make(), torch.randint(31, (2, 9)), torch.arange(9) != torch.tensor([[4], [-1]])
+def test_a_models_fused_blocks_equal_one_pass(fused_calls, middle, calls, monkeypatch):
+    monkeypatch.setattr("kla.models.language._LARGE_VOCABULARY", 0)
+    model, ids, mask = (
+        make(["diagonal", middle, "full"]),
+        torch.randint(31, (2, 9)),
+        torch.arange(9) != torch.tensor([[4], [-1]]),
+    )
     out = [model(ids[:, :1])]
     for t in range(1, 9):
         out.append(model(ids[:, t : t + 1], mask[:, : t + 1], **{CACHE: out[0][CACHE]}))
     torch.testing.assert_close(torch.cat([o.logits for o in out], 1), model(ids, mask).logits)
-    assert len(fused_calls) == 9 * 3
+    assert len(fused_calls) == calls
 
 
 CHANGES = {

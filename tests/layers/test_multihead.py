@@ -86,6 +86,21 @@ def test_causal_masks_and_decoding_equal_is_causal():
         assert_close((mean[:, 0], var[:, 0]), (expected.mean[:, t], expected.var[:, t]))
 
 
+@pytest.mark.parametrize("additive", [True, False])
+def test_one_wrong_entry_in_a_large_mask_is_found(additive):
+    attention, x, mask = make(), tokens(1, 300, 8), torch.ones(300, 300).bool().triu(1)
+
+    def attend(mask):
+        return attention(x, x, x, attn_mask=torch.where(mask, -torch.inf, 0) if additive else mask)[0]
+
+    assert_close(attend(mask), attention(x, x, x, is_causal=True)[0])
+    for place in [(200, 3), (3, 200), (130, 131), (299, 299)]:
+        wrong = mask.clone()
+        wrong[place] = ~mask[place]
+        with pytest.raises(ValueError, match="causal or empty"):
+            attend(wrong)
+
+
 def test_dropout_is_unbiased_and_only_in_training():
     attention, x = make(dropout=0.3), tokens(1, 5, 8).expand(4000, 5, 8)
     drawn, expected = attention(x, x, x)[0], attention.eval()(x[:2], x[:2], x[:2])[0]

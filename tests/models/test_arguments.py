@@ -147,11 +147,12 @@ def test_attn_implementation_and_changed_settings(tmp_path):
             AutoModelForCausalLM.from_pretrained(tmp_path, **options)
 
 
+@pytest.mark.parametrize("mixers", ["softmax", ["diagonal", "full", "full"]], ids=str)
 @torch.no_grad()
-def test_every_modules_hook_fires_for_every_token():
-    names = [name for name, module in make().named_modules() if not isinstance(module, nn.ModuleList)]
+def test_every_modules_hook_fires_for_every_token(mixers):
+    names = [name for name, module in make(mixers).named_modules() if not isinstance(module, nn.ModuleList)]
     for name in names:
-        model, calls = make(), []
+        model, calls = make(mixers), []
         model.get_submodule(name).register_forward_hook(lambda *_, calls=calls: calls.append(1))
         model.generate(torch.tensor([[1, 2]]), max_new_tokens=3)
         assert len(calls) == 3, name
@@ -169,10 +170,10 @@ class Doubled(nn.Module):
 @pytest.mark.parametrize("part", ["mixer", "up_proj", "mlp_norm"])
 @torch.no_grad()
 def test_a_wrapper_is_used_in_decoding(part):
-    model, ids = make(), torch.randint(31, (2, 6))
+    model, ids = make(["diagonal", "full", "full"]), torch.randint(31, (2, 6))
     before = model(ids).logits
     for block in model.model.layers:
         setattr(block, part, Doubled(getattr(block, part)))
-    found = model(ids[:, 5:], **{CACHE: model(ids[:, :5])[CACHE]}, output_variance=True).logits
+    found = model(ids[:, 5:], **{CACHE: model(ids[:, :5])[CACHE]}).logits
     assert_close(found, model(ids, use_cache=False).logits[:, 5:])
     assert not torch.allclose(found, before[:, 5:], atol=1e-3)

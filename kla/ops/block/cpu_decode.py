@@ -1,143 +1,121 @@
-"""One token through a whole layer or block in one kernel: here PyTorch's dispatch costs more than the sums.
+"""One token through a layer, or through a whole model, in one kernel: here PyTorch's dispatch costs more than the sums.
 
-A linear layer is (weight, bias) and a norm is (weight, eps). A part that is None is left out when the kernel compiles.
+The kernel reads a program, a list of whole numbers: each step's code from `program.py`, followed by its operands.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from numba import carray, types
+from numba.extending import intrinsic
 
 from kla.ops.block import cpu_phases as phase
-from kla.ops.cpu.launch import helper, inline, kernel, launch, team_size
+from kla.ops.block.program import ATTENTION, DIAGONAL, EPS_UNIT, FULL, MLP, NORM, PROJECT, Program
+from kla.ops.cpu.launch import helper, kernel, launch, team_size
 from kla.ops.cpu.team import counters
 
-
-class Step(NamedTuple):
-    """The arrays of a call. A state is (mean, cov, window)."""
-
-    flags: Any  # [2, B]: whether a token is real, and whether it resets
-    old: Any
-    new: Any
-    var: Any  # of the output; empty if nobody wants it
+_PHASES = 12  # in one step, at most
 
 
-def decode(x: np.ndarray, out: np.ndarray, sizes: tuple[int, int], *parts: Any) -> None:
-    """`sizes` are the number of weights, and of activations for each row. `parts` are those of `_block`."""
-    threads = team_size(sizes[0] * len(x) // 2)
-    launch(_block, threads, threads, counters(), np.empty(len(x) * sizes[1], np.float32), x, out, *parts)
+def decode(program: Program) -> None:
+    rows, threads = program.rows, team_size(program.weights * program.rows // 2)
+    flags = np.zeros((2, rows), bool)
+    flags[phase.REAL] = True if program.mask is None else program.mask.numpy()[:, 0]
+    if program.reset is not None:
+        flags[phase.RESET] = program.reset.numpy()[:, 0] & flags[phase.REAL]
+    memory, numbers = np.empty((9, rows * program.widest), np.float32), np.array(program.numbers, np.int64)
+    launch(_run, threads, threads, numbers, flags, counters(_PHASES * program.steps), memory)
 
 
-def attend(inputs: tuple[np.ndarray, ...], out: np.ndarray, *parts: Any) -> None:
-    (B, E), threads = out.shape, team_size(2 * out.size * out.shape[1])
-    launch(_attention, threads, threads, counters(), np.empty(B * 8 * E, np.float32), inputs, out, *parts)
+@intrinsic
+def _pointer(typing: Any, address: Any) -> Any:
+    kind = types.CPointer(types.float32)
+    return kind(types.int64), lambda context, builder, _, args: builder.inttoptr(args[0], context.get_value_type(kind))
 
 
 @helper
-def _take(pool: tuple, width: int) -> np.ndarray:
-    """The next activations [B, width] from memory that the threads share."""
-    memory, rows, used = pool
-    used[0] += rows * width
-    return memory[used[0] - rows * width : used[0]].reshape(rows, width)
-
-
-@inline
-def _apply(team: tuple, out: np.ndarray, linear: tuple, x: np.ndarray, add: bool) -> None:
-    phase.project(team, out, linear, x, add, len(x) < 0)  # no literal, which would compile the phase again
+def _number(code: tuple) -> int:
+    numbers, place = code
+    place[0] += 1
+    return numbers[place[0] - 1]
 
 
 @helper
-def _project(team: tuple, pool: tuple, linear: tuple, x: np.ndarray) -> np.ndarray:
-    out = _take(pool, len(linear[0]))
-    _apply(team, out, linear, x, len(x) < 0)
-    return out
+def _matrix(code: tuple) -> np.ndarray:
+    return carray(_pointer(_number(code)), (_number(code), _number(code)))
 
 
 @helper
-def _normalise(team: tuple, pool: tuple, norm: tuple, x: np.ndarray) -> np.ndarray:
-    out = _take(pool, x.shape[1])
-    phase.normalise(team, out, norm[0], norm[1], x)
-    return out
+def _linear(code: tuple) -> tuple[np.ndarray, np.ndarray]:
+    return _matrix(code), _matrix(code)
 
 
 @helper
-def _channels(
-    team: tuple, pool: tuple, weights: tuple, features: np.ndarray, v: np.ndarray, step: Step, read: tuple
-) -> None:
-    qk_proj, precision_proj, dynamics = weights
-    qk, slots = _project(team, pool, qk_proj, features), dynamics[0].shape[1]
-    precision = _project(team, pool, precision_proj, qk[:, 2 * slots :].copy())
-    phase.prepare_channels(team, qk, slots, precision)
-    phase.step_channels(team, (qk, v, precision), dynamics, step.flags, step.old[:2], step.new[:2], read)
+def _state(code: tuple, *shape: int) -> tuple[np.ndarray, np.ndarray]:
+    """A part of the old state, and of the new one."""
+    return carray(_pointer(_number(code)), shape), carray(_pointer(_number(code)), shape)
 
 
 @helper
-def _heads(team: tuple, pool: tuple, weights: tuple, inputs: tuple, v: np.ndarray, step: Step, read: tuple) -> None:
-    q_proj, k_proj, noise_proj, dynamics = weights
-    q, k = _project(team, pool, q_proj, inputs[0]), _project(team, pool, k_proj, inputs[1])
-    tokens, scratch = (q, k, v, _project(team, pool, noise_proj, inputs[1])), np.empty(step.old[0].shape[2])
-    phase.step_heads(team, tokens, dynamics, step.flags, step.old[:2], step.new[:2], read, scratch)
-
-
-@helper
-def _project_out(team: tuple, out: np.ndarray, linear: tuple, read: tuple, var: np.ndarray, add: bool) -> None:
-    _apply(team, out, linear, read[0], add)
-    if var.size:
-        phase.project(team, var, linear, read[1], var.size < 0, var.size > 0)
+def _slot(memory: np.ndarray, index: int, rows: int, width: int) -> np.ndarray:
+    """Activations, in memory that the threads share."""
+    return memory[index, : rows * width].reshape(rows, width)
 
 
 @kernel
-def _block(
-    start: int,
-    stop: int,
-    shared: np.ndarray,
-    memory: np.ndarray,
-    x: np.ndarray,
-    out: np.ndarray,
-    norm: Any,
-    layer: Any,
-    diagonal: Any,
-    full: Any,
-    step: Any,
-    mlp: Any,
-) -> None:
-    """Add the layer's output for x to `out`, and then the MLP's output for that sum."""
-    team, pool, yes = (shared, np.zeros(1, np.int64)), (memory, len(x), np.zeros(1, np.int64)), len(x) > 0
-    if norm is not None:
-        x = _normalise(team, pool, norm, x)
-    if layer is not None:
-        in_proj, conv, v_proj, skip, gate_proj, out_proj = layer
-        features = _project(team, pool, in_proj, x)
-        phase.encode(team, features, conv, step.flags, step.old[2], step.new[2])
-        v, read = _project(team, pool, v_proj, features), (_take(pool, len(skip)), _take(pool, len(skip)))
-        if diagonal is not None:
-            _channels(team, pool, diagonal, features, v, step, read)
-        if full is not None:
-            _heads(team, pool, full, (features, features), v, step, read)
-        phase.gate(team, read, features, skip, _project(team, pool, gate_proj, x), step.flags)
-        _project_out(team, out, out_proj, read, step.var, yes)
-    if mlp is not None:
-        mlp_norm, up_proj, down_proj = mlp
-        both = _project(team, pool, up_proj, _normalise(team, pool, mlp_norm, out))
-        hidden = _take(pool, both.shape[1] // 2)
-        phase.swiglu(team, hidden, both)
-        _apply(team, out, down_proj, hidden, yes)
+def _run(start: int, stop: int, numbers: np.ndarray, flags: np.ndarray, shared: np.ndarray, memory: np.ndarray) -> None:
+    """Each step reads `x`, and adds to `out`. A norm makes the next `x` from `out`."""
+    team, code, B = (shared, np.zeros(1, np.int64)), (numbers, np.zeros(1, np.int64)), flags.shape[1]
+    slot, yes, no = np.arange(len(memory)), B > 0, B < 0  # with literals, each phase would compile several times
+    x, out = _matrix(code), _matrix(code)
+    while code[1][0] < len(numbers):
+        step = _number(code)
+        if step == NORM:
+            x = _slot(memory, slot[0], B, out.shape[1])
+            phase.normalise(team, x, _matrix(code)[0], _number(code) * EPS_UNIT, out)
+            continue
+        first = _linear(code)
+        if step == PROJECT:
+            phase.project(team, out, first, x, yes, no)
+            continue
+        features = _slot(memory, slot[1], B, len(first[0]))
+        phase.project(team, features, first, x, no, no)
+        if step == MLP:
+            hidden = _slot(memory, slot[2], B, len(first[0]) // 2)
+            phase.swiglu(team, hidden, features)
+            phase.project(team, out, _linear(code), hidden, yes, no)
+            continue
 
-
-@kernel
-def _attention(
-    start: int,
-    stop: int,
-    shared: np.ndarray,
-    memory: np.ndarray,
-    inputs: tuple,
-    out: np.ndarray,
-    heads: tuple,
-    v_proj: tuple,
-    out_proj: tuple,
-    step: Step,
-) -> None:
-    """The drop-in, from its query, key and value."""
-    team, pool, width = (shared, np.zeros(1, np.int64)), (memory, len(out), np.zeros(1, np.int64)), out.shape[1]
-    v, read = _project(team, pool, v_proj, inputs[2]), (_take(pool, width), _take(pool, width))
-    _heads(team, pool, heads, inputs[:2], v, step, read)
-    _project_out(team, out, out_proj, read, step.var, len(out) < 0)
+        M = features.shape[1]
+        v, mean, var = _slot(memory, slot[2], B, M), _slot(memory, slot[3], B, M), _slot(memory, slot[4], B, M)
+        if step == ATTENTION:  # its first projection made the values
+            v, query, key = features, _matrix(code), _matrix(code)
+        else:
+            conv, query, key = _linear(code), features, features
+            old_window, new_window = _state(code, B, len(conv[0]) - 1, M)
+            phase.encode(team, features, conv, flags, old_window, new_window)
+            phase.project(team, v, _linear(code), features, no, no)
+        second, third, dynamics = _linear(code), _linear(code), _linear(code)
+        q, k = _slot(memory, slot[5], B, len(second[0])), _slot(memory, slot[6], B, len(third[0]))
+        phase.project(team, q, second, query, no, no)
+        if step == DIAGONAL:  # q holds the query, the key and the summary, and k becomes the precision
+            S = dynamics[0].shape[1]
+            phase.project(team, k, third, q[:, 2 * S :].copy(), no, no)
+            phase.prepare_channels(team, q, S, k)
+            phase.step_channels(
+                team, (q, v, k), dynamics, flags, _state(code, B, M, S), _state(code, B, M, S), (mean, var)
+            )
+        else:
+            H = dynamics[0].shape[1]
+            S, noise = k.shape[1] // H, _slot(memory, slot[7], B, 3 * H)
+            phase.project(team, k, third, key, no, no), phase.project(team, noise, _linear(code), key, no, no)
+            means, covs = _state(code, B, H, S, M // H), _state(code, B, H, S, S)
+            phase.step_heads(team, (q, k, v, noise), dynamics, flags, means, covs, (mean, var), np.empty(S))
+        if step in (DIAGONAL, FULL):
+            logits = _slot(memory, slot[8], B, M)
+            phase.project(team, logits, _linear(code), x, no, no)
+            phase.gate(team, (mean, var), features, _matrix(code)[0], logits, flags)
+        last, out_var = _linear(code), _matrix(code)
+        phase.project(team, out, last, mean, yes, no)
+        if out_var.size:
+            phase.project(team, out_var, last, var, no, yes)

@@ -13,37 +13,47 @@ from kla.ops.diagonal.cpu_step import exprel
 from kla.ops.diagonal.dynamics import MIN_LOG_DECAY
 
 REAL, RESET = range(2)  # the rows of `flags`
-_TASK = 1 << 14  # weights in one task of a product
-_AHEAD = 512  # weights, between those asked for and those in use
+_TASK = 1 << 16  # weights in one task of a product, at most
+_AHEAD = 128  # weights, between those asked for and those in use
 _SOFTPLUS_ONE = math.log(math.e - 1)
 
 
 @inline
-def _dot(weight: np.ndarray, i: int, x: np.ndarray, b: int, squared: bool) -> float:
-    even = odd = full(x, 0)
-    whole = 0 if squared else x.shape[1] // (2 * LANES) * (2 * LANES)
-    for j in range(0, whole, 2 * LANES):
-        prefetch(weight, (i, j + _AHEAD)), prefetch(weight, (i, j + _AHEAD + LANES))
-        even += get(weight, i, j) * get(x, b, j)
-        odd += get(weight, i, j + LANES) * get(x, b, j + LANES)
+def _four_dots(weight: np.ndarray, rows: tuple, x: np.ndarray, b: int, squared: bool) -> tuple[float, ...]:
+    """Memory delivers four streams faster than one."""
+    c0 = c1 = c2 = c3 = full(x, 0)
+    (i0, i1, i2, i3), whole = rows, 0 if squared else x.shape[1] // LANES * LANES
+    for j in range(0, whole, LANES):
+        prefetch(weight, (i0, j + _AHEAD)), prefetch(weight, (i1, j + _AHEAD))
+        prefetch(weight, (i2, j + _AHEAD)), prefetch(weight, (i3, j + _AHEAD))
+        part = get(x, b, j)
+        c0, c1 = c0 + get(weight, i0, j) * part, c1 + get(weight, i1, j) * part
+        c2, c3 = c2 + get(weight, i2, j) * part, c3 + get(weight, i3, j) * part
     for j in range(whole, x.shape[1], LANES):
-        row = load(weight, (i, j))
-        even += (row * row if squared else row) * load(x, (b, j))
-    return total(even + odd)
+        part = load(x, (b, j))
+        w0, w1, w2, w3 = load(weight, (i0, j)), load(weight, (i1, j)), load(weight, (i2, j)), load(weight, (i3, j))
+        if squared:
+            w0, w1, w2, w3 = w0 * w0, w1 * w1, w2 * w2, w3 * w3
+        c0, c1, c2, c3 = c0 + w0 * part, c1 + w1 * part, c2 + w2 * part, c3 + w3 * part
+    return total(c0), total(c1), total(c2), total(c3)
 
 
 @subroutine
 def project(team: tuple, out: np.ndarray, linear: tuple, x: np.ndarray, add: bool, squared: bool) -> None:
     """A linear layer, whose bias may be empty; added to `out`, or not. With `squared`, it maps variances."""
     weight, bias = linear
-    rows = max(LANES, _TASK // weight.shape[1] // LANES * LANES)
-    count = (len(weight) + rows - 1) // rows
+    count = (weight.size + 2 * _TASK - 1) // (2 * _TASK) * 2
     task = next_task(team, count, -1)
     while task >= 0:
-        for i in range(task * rows, min((task + 1) * rows, len(weight))):
-            offset = bias[i] if bias.size and not squared else np.float32(0)
+        first, stop = len(weight) * task // count, len(weight) * (task + 1) // count
+        gap = (stop - first + 3) // 4
+        for i in range(first, first + gap):
+            rows = i, min(i + gap, stop - 1), min(i + 2 * gap, stop - 1), min(i + 3 * gap, stop - 1)
             for b in range(len(x)):
-                out[b, i] = _dot(weight, i, x, b, squared) + (out[b, i] + offset if add else offset)
+                sums = _four_dots(weight, rows, x, b, squared)
+                for n, row in enumerate(range(i, stop, gap)):
+                    offset = bias[0, row] if bias.size and not squared else np.float32(0)
+                    out[b, row] = sums[n] + (out[b, row] + offset if add else offset)
         task = next_task(team, count, task)
 
 
@@ -72,7 +82,7 @@ def encode(team: tuple, x: np.ndarray, conv: tuple, flags: np.ndarray, old: np.n
     while b >= 0:
         for m in range(0, x.shape[1], LANES):
             newer = load(x, (b, m))
-            sums = load(bias, (m,)) + load(weight, (0, m)) * newer
+            sums = load(bias, (0, m)) + load(weight, (0, m)) * newer
             for lag in range(1, lags + 1):
                 older = full(x, 0) if flags[RESET, b] else load(old, (b, lags - lag, m))
                 store(new, (b, lags - lag, m), newer if flags[REAL, b] else older)
@@ -83,9 +93,9 @@ def encode(team: tuple, x: np.ndarray, conv: tuple, flags: np.ndarray, old: np.n
 
 @subroutine
 def step_channels(
-    team: tuple, tokens: tuple, dynamics: tuple, flags: np.ndarray, old: tuple, new: tuple, out: tuple
+    team: tuple, tokens: tuple, dynamics: tuple, flags: np.ndarray, means: tuple, covs: tuple, out: tuple
 ) -> None:
-    """The diagonal filter. Here the slots lie in the lanes, as they do in the state."""
+    """The diagonal filter. Here the slots lie in the lanes, as they do in the state, whose parts are (old, new)."""
     (qk, v, precision), (log_rate, log_stationary_var), (width, slots) = tokens, dynamics, dynamics[0].shape
     parts = (width + 4 * LANES - 1) // (4 * LANES)
     task = next_task(team, len(v) * parts, -1)
@@ -95,7 +105,7 @@ def step_channels(
             out_mean = out_var = full(v, 0)
             for s in range(0, slots, LANES):
                 at, query, key = (b, m, s), load(qk[b, :slots], (s,)), load(qk[b, slots : 2 * slots], (s,))
-                mean, cov = (full(v, 0), full(v, 1)) if flags[RESET, b] else (load(old[0], at), load(old[1], at))
+                mean, cov = (full(v, 0), full(v, 1)) if flags[RESET, b] else (load(means[0], at), load(covs[0], at))
                 if flags[REAL, b]:
                     log_decay = 0 - exp(load(log_rate, (m, s)))
                     log_decay = where(log_decay < MIN_LOG_DECAY, MIN_LOG_DECAY, log_decay)
@@ -104,7 +114,7 @@ def step_channels(
                     cov = a * a * cov + renewed * exp(load(log_stationary_var, (m, s)))
                     g = 1 / (1 + cov * key * key * precision[b, m])
                     mean, cov = g * (a * mean + cov * key * (precision[b, m] * v[b, m])), g * cov
-                store(new[0], at, mean), store(new[1], at, cov)
+                store(means[1], at, mean), store(covs[1], at, cov)
                 out_mean, out_var = out_mean + query * mean, out_var + query * query * cov
             out[0][b, m], out[1][b, m] = total(out_mean), total(out_var)
         task = next_task(team, len(v) * parts, task)
@@ -183,20 +193,20 @@ def read_belief(out: np.ndarray, q: np.ndarray, mean: np.ndarray, cov: np.ndarra
 
 @subroutine
 def step_heads(
-    team: tuple, tokens: tuple, dynamics: tuple, flags: np.ndarray, old: tuple, new: tuple, out: tuple, u: np.ndarray
+    team: tuple, tokens: tuple, dynamics: tuple, flags: np.ndarray, means: tuple, covs: tuple, out: tuple, u: np.ndarray
 ) -> None:
     """`HeadFilter`. It takes no resets."""
-    (q, k, v, noise), (log_rate, log_stationary_var), (B, H, S, D) = tokens, dynamics, old[0].shape
+    (q, k, v, noise), (log_rate, log_stationary_var), (B, H, S, D) = tokens, dynamics, means[0].shape
     task = next_task(team, B * H, -1)
     while task >= 0:
         b, h = divmod(task, H)
         query, key, values = q[b, h * S : (h + 1) * S], k[b, h * S : (h + 1) * S], slice(h * D, (h + 1) * D)
         to_unit(query, query), to_unit(key, key)
-        log_decay = -math.exp(log_rate[h]) * _around_one(noise[b, H + h])
-        p = -math.expm1(2 * log_decay) * math.exp(log_stationary_var[h]) * _around_one(noise[b, 2 * H + h])
-        after = new[0][b, h], new[1][b, h]
+        log_decay = -math.exp(log_rate[0, h]) * _around_one(noise[b, H + h])
+        p = -math.expm1(2 * log_decay) * math.exp(log_stationary_var[0, h]) * _around_one(noise[b, 2 * H + h])
+        after = means[1][b, h], covs[1][b, h]
         a, p, precision = (math.exp(log_decay), p, _around_one(noise[b, h])) if flags[REAL, b] else (1.0, 0.0, 0.0)
-        update_belief(key, v[b, values], a, p, precision, (old[0][b, h], old[1][b, h]), after, u)
+        update_belief(key, v[b, values], a, p, precision, (means[0][b, h], covs[0][b, h]), after, u)
         var = read_belief(out[0][b, values], query, after[0], after[1], u)
         for m in range(h * D, (h + 1) * D):
             out[1][b, m] = var

@@ -18,6 +18,10 @@ if hasattr(mmap, "MADV_HUGEPAGE"):
         ("madvise", ctypes.CDLL(None))
     )
 
+# glibc hands freed memory back to the system, to fault it in again in the next step, until a process has freed one
+# large block. This block is the largest that counts, and it is never touched.
+np.empty(31 << 20, np.uint8)
+
 
 class Arrays(NamedTuple):
     """`Inputs` in one dtype and layout, so that a kernel compiles once."""

@@ -12,12 +12,12 @@ from numba.extending import intrinsic
 
 from kla.ops.cpu.launch import inline
 
-_TAKEN, _DONE, _PHASES = 0, 8, 24  # a cache line apart
+_TAKEN, _DONE = 0, 8  # a cache line apart
 
 
-def counters() -> np.ndarray:
+def counters(phases: int) -> np.ndarray:
     """What the threads share. Each adds a `phase` of its own, `np.zeros(1, np.int64)`, to make its `team`."""
-    return np.zeros((_PHASES, 2 * _DONE), np.int64)
+    return np.zeros((phases, 2 * _DONE), np.int64)
 
 
 def _counter(context: Any, builder: Any, kind: Any, args: Any) -> Any:
