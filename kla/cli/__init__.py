@@ -12,7 +12,7 @@ COMMANDS = {
     "generate": "continue a prompt with a trained model",
     "evaluate": "score a trained model on text",
     "forecast": "forecast the series in a table",
-    "convert": "replace a pretrained model's softmax attention, and distil it",
+    "convert": "give a pretrained transformer a constant memory",
     "doctor": "check and time the backends on this machine",
 }
 

@@ -1,4 +1,4 @@
-"""Replace a pretrained GPT-2 or Llama model's softmax attention, and distil each new layer from the old one."""
+"""Give a pretrained transformer a constant memory: swap its softmax attention, and fit the new layers to the old."""
 
 import argparse
 from pathlib import Path
@@ -10,13 +10,16 @@ def main(argv: list[str]) -> int:
     add("name", metavar="MODEL", help="a transformers folder, or a name on the hub")
     add("--out", type=lambda text: Path(text).expanduser(), required=True, metavar="DIR", help="the new model's folder")
     add("--layers", type=int, nargs="+", metavar="N", help="which layers to swap, from 0 (default: all)")
-    add("--steps", type=int, metavar="N", help="of distillation (default: 500, or no limit with --minutes)")
-    add("--minutes", type=float, metavar="M", help="end the distillation after this long")
-    add("--lr", type=float, default=0.02, help="Adam's peak rate, relative to a matrix's size (default: 0.02)")
+    add("--window", type=int, default=64, metavar="N", help="recent tokens that stay exact; 0 for none (default: 64)")
+    add("--keep", type=int, metavar="N", help="older tokens that stay exact (default: 128, or 0 with no window)")
+    add("--device", help="default: a GPU if there is one")
+    add("--steps", type=int, metavar="N", help="of fitting (default: 500, or no limit with --minutes)")
+    add("--minutes", type=float, metavar="M", help="end the fitting after this long")
+    add("--lr", type=float, default=0.02, help="scales Adam's peak rates (default: 0.02)")
     add("--seed", type=int, default=0, metavar="N")
     add("--data.source", metavar="SOURCE", help="the text, as in kla train (default: Python's language reference)")
-    add("--data.seq_len", type=int, default=512, metavar="N", help="tokens in a window (default: 512, if they fit)")
-    add("--data.batch_size", type=int, default=1, metavar="N", help="windows in a step (default: 1)")
+    add("--data.seq_len", type=int, metavar="N", help="tokens in a sample (default: 1,024, or 512 with no window)")
+    add("--data.batch_size", type=int, default=1, metavar="N", help="samples in a step (default: 1)")
     add("--data.val_fraction", type=float, default=0.1, metavar="F", help="the share held out (default: 0.1)")
     add("--data.column", default="text", metavar="NAME", help="the column or key that holds the text")
     add("--data.encoding", metavar="NAME", help="of the files (default: detected)")
@@ -30,6 +33,6 @@ def main(argv: list[str]) -> int:
 
     from kla.convert.run import convert
 
-    convert(**options, data=data, report=lambda stage, value: print(f"perplexity, {stage}: {value:.2f}", flush=True))
+    convert(**options, data=data, report=lambda result: print(result, flush=True))
     print(f"model folder: {options['out']}")
     return 0

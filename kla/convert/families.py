@@ -49,8 +49,10 @@ def owners(model: nn.Module) -> dict[nn.Module, Any]:
     }
 
 
-def obstacle(name: str, layer: Any, owner: Any) -> str | None:
-    """Why this transformers layer cannot be swapped."""
+def obstacle(name: str, layer: Any, owner: Any, window: int) -> str | None:
+    """Why this layer cannot be swapped."""
+    if isinstance(layer, nn.MultiheadAttention):
+        return None
     if owner is None:
         return "it lies outside any transformers model; pass the whole model and choose with `layers`"
     config, place = owner.config, f"{type(owner).__name__}.{name}.{type(layer).__name__}".lower()
@@ -61,6 +63,8 @@ def obstacle(name: str, layer: Any, owner: Any) -> str | None:
         return "it computes softmax itself, not through transformers' AttentionInterface"
     if not getattr(layer, "is_causal", True) and getattr(layer, "sliding_window", None):
         return "it sees a window to both sides, and the unmasked filter sees every token"
+    if window and not getattr(layer, "is_causal", True):
+        return "it is not causal, and a window is for causal self-attention; leave out window and keep"
     return _obstacle_in_code(layer.__class__)
 
 

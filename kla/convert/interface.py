@@ -7,26 +7,32 @@ configuration of its own that names our attention function. A hook hands that fu
 import copy
 from typing import Any
 
+import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 
 from kla.convert.families import CACHE_NAMES, parameter_names, sizes
 from kla.convert.masks import Flags, causal_marks, make_flags, unordered_keys, within_documents
-from kla.layers.filters import HeadFilter, Timing, is_swapped
+from kla.convert.positions import watch_rotary, with_positions
+from kla.layers.filters import HeadFilter, Timing
+from kla.layers.multihead import is_swapped
+from kla.layers.window import Scores, WindowFilter
 from kla.models.arguments import refuse_attentions
 from kla.models.cache import state_layer
 
 NAME = "kla"
 
 
-def make_filter(layer: Any) -> HeadFilter:
+def make_filter(layer: Any, window: int, keep: int) -> nn.Module:
     size, like = sizes(layer), next(layer.parameters())
-    dtype = like.dtype if like.is_floating_point() else None
-    return HeadFilter(size["width"], size["heads"], device=like.device, dtype=dtype)
+    factory: dict[str, Any] = {"device": like.device, "dtype": like.dtype if like.is_floating_point() else None}
+    if window:
+        return WindowFilter(size["heads"], size["kv_heads"], size["key"], size["value"], window, keep, **factory)
+    return HeadFilter(size["width"], size["heads"], **factory)
 
 
-def attach(layer: Any, heads: HeadFilter) -> None:
+def attach(layer: Any, heads: nn.Module) -> None:
     layer.heads = heads.train(layer.training)
     layer.config = copy.copy(layer.config)
     layer.config._attn_implementation_internal = NAME
@@ -40,6 +46,8 @@ def prepare(owner: Any, layers: list[Any]) -> None:
         for layer in layers:
             if not is_swapped(layer) and getattr(layer, "is_causal", False):
                 layer.register_forward_pre_hook(_separate_documents, with_kwargs=True)
+    if any(isinstance(getattr(layer, "heads", None), WindowFilter) for layer in layers):
+        watch_rotary(owner)
     if all(map(is_swapped, layers)) and not owner.config.is_encoder_decoder:
         owner.config._attn_implementation_internal = NAME  # so that it builds no T × T mask
 
@@ -106,30 +114,36 @@ def _attend(
             f"{type(layer).__name__} has no filter, or its forward was called directly; swap it with "
             "kla.replace_attention, and call the module itself"
         )
-    q, k, v = (t.transpose(1, 2) for t in (query, key, value))
-    if q.shape[1] != k.shape[1]:
+    shape = torch.Size((query.shape[0], query.shape[2]))
+    if key.shape[2] != shape[1]:
         raise ValueError(f"{type(layer).__name__} attends to other tokens than its own; leave it out of `layers`")
     flags, memory, past = call.mask if isinstance(call.mask, Flags) else None, call.memory, call.get_seq_length()
-    causal = options.get("is_causal")
+    causal, state = options.get("is_causal"), None if memory is None else memory.state
     causal = flags.causal if flags else getattr(layer, "is_causal", True) if causal is None else causal
     span = flags.span if flags else options.get("sliding_window")
-
-    k, v = (t if t.shape[2] == q.shape[2] else t.repeat_interleave(q.shape[2] // t.shape[2], 2) for t in (k, v))
-    if dropout:
-        v = v * F.dropout(v.new_ones(*v.shape[:3], 1), dropout)
     if causal:
-        marks = causal_marks(call.mask, q.shape[:2], past, span, call.given)
+        marks = causal_marks(call.mask, shape, past, span, call.given)
+        timing = Timing(marks.real, marks.reset)
         if memory is not None:
             memory.check_and_count(marks)
-        state = None if memory is None else memory.state
-        out = layer.heads(call.hidden, q, k, v, state, Timing(marks.real, marks.reset), "auto", with_var=False)
+    elif past or not isinstance(layer.heads, HeadFilter):
+        raise ValueError("attention that is not causal can have no window and no cache; leave out is_causal=False")
     else:
-        if past:
-            raise ValueError("attention that is not causal cannot go on from a cache; pass the whole sequence")
-        real = unordered_keys(call.mask, q.shape[:2], call.given)
-        out = layer.heads(call.hidden, q, k, v, None, Timing(observed=real), "auto", causal=False, with_var=False)
+        timing = Timing(observed=unordered_keys(call.mask, shape, call.given))
+
+    if isinstance(layer.heads, HeadFilter):  # each query head has a filter of its own
+        q, k, v = (t.repeat_interleave(query.shape[1] // t.shape[1], 1).transpose(1, 2) for t in (query, key, value))
+        if dropout:
+            v = v * F.dropout(v.new_ones(*v.shape[:3], 1), dropout)
+        out = layer.heads(call.hidden, q, k, v, state, timing, "auto", causal, with_var=False)
+    else:
+        angles = call.given.get("position_embeddings")
+        tokens, horizon = with_positions(layer, query, key, value, angles, past + shape[1])
+        scale = options.get("scaling") or query.shape[3] ** -0.5
+        scores = Scores(scale, options.get("softcap"), span, options.get("s_aux"), horizon, dropout)
+        out = layer.heads(tokens, state, timing.mask, timing.reset, scores, "auto")
     if memory is not None:
-        memory.advance(out.state, q.shape[1])
+        memory.advance(out.state, shape[1])
     return out.mean.contiguous(), None
 
 

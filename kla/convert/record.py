@@ -1,9 +1,9 @@
 """The note in a transformers configuration from which any class builds the swapped model again.
 
-    config.kalman = {"format_version": 2, "owner": "LlamaModel", "layers": [0, 2]}
+    config.kalman = {"format_version": 2, "owner": "LlamaModel", "layers": [0, 2], "window": [8, 8], "keep": [4, 4]}
 
-`layers` counts the attention layers of the `owner`, the innermost transformers model that holds them. Format 1 had no
-owner, as it knew only GPT-2 and Llama.
+`layers` counts the attention layers of the `owner`, the innermost transformers model that holds them. Format 1 had only
+the layers, as it knew only GPT-2 and Llama, and no window.
 """
 
 import copy
@@ -14,11 +14,11 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from kla.convert import families, interface
 from kla.convert.swap import from_multihead
-from kla.layers.filters import is_swapped
-from kla.layers.multihead import KalmanMultiheadAttention
+from kla.layers.multihead import KalmanMultiheadAttention, is_swapped
 from kla.models.config import check_format
 
 FORMAT_VERSION = 2
+_SIZES = "window", "keep"
 
 
 def _layers_of(owner: Any) -> dict[str, nn.Module]:
@@ -55,6 +55,7 @@ def record(model: nn.Module) -> None:
         if not (swapped := [index for index, layer in enumerate(layers) if _is_recorded(layer, owner)]):
             continue
         note = {"format_version": FORMAT_VERSION, "owner": _stock_name(owner), "layers": swapped}
+        note |= {size: [getattr(layers[index].heads, size, 0) for index in swapped] for size in _SIZES}
         if noted.setdefault(id(owner.config), str(note)) != str(note):
             raise ValueError(f"two parts of this model share one configuration; swap one {note['owner']} alone")
         owner.config.kalman = note
@@ -81,8 +82,9 @@ def restore(owner: Any) -> None:
         return
     for index, (name, layer) in enumerate(layers.items()):
         if index in note["layers"] and not is_swapped(layer):
+            window, keep = (note[size][note["layers"].index(index)] if size in note else 0 for size in _SIZES)
             if isinstance(layer, nn.MultiheadAttention):
-                owner.set_submodule(name, from_multihead(layer))
+                owner.set_submodule(name, from_multihead(layer, window, keep))
             else:
-                interface.attach(layer, interface.make_filter(layer))
+                interface.attach(layer, interface.make_filter(layer, window, keep))
     interface.prepare(owner, list(_layers_of(owner).values()))

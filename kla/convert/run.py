@@ -1,4 +1,4 @@
-"""One run of `kla convert`: load a pretrained model, swap its attention, distil, and save."""
+"""One run of `kla convert`: load a pretrained model, swap its attention, fit the filters, save, and score."""
 
 import copy
 import logging
@@ -12,22 +12,23 @@ from pathlib import Path
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from huggingface_hub import snapshot_download
-from lightning.pytorch import Callback, Trainer
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.exceptions import SIGTERMException
-from tqdm import tqdm
 
-from kla.convert.distillation import Distillation
+from kla.convert.distillation import Distillation, Timed
 from kla.convert.families import attention_layers
+from kla.convert.fitting import Fitting, standing_in
+from kla.convert.lessons import Softmax
+from kla.convert.scoring import Result, cache_bytes, perplexity, plain_window
 from kla.convert.swap import replace_attention
-from kla.data.indexed import IGNORE
 from kla.data.text import TextDataModule
 from kla.layers.attention import check_sizes
-from kla.layers.filters import is_swapped, wide
+from kla.layers.multihead import is_swapped
+from kla.layers.window import SINKS, check_window
 from kla.models.loading import load_model, pick_device, position_limit, save_model
+from kla.models.placing import placed
 
-SCORED_TOKENS = 32_768  # at most, spread evenly over the held-out text
 DEFAULT_STEPS = 500
 
 
@@ -35,41 +36,72 @@ def convert(
     name: str,
     out: Path,
     data: dict[str, Any],
-    report: Callable[[str, float], None],
+    report: Callable[[Result], None],
     *,
     layers: list[int] | None = None,
+    window: int = 64,
+    keep: int | None = None,
     steps: int | None = None,
     minutes: float | None = None,
     lr: float = 0.02,
     seed: int = 0,
+    device: str | None = None,
 ) -> None:
-    """`data` holds arguments of `TextDataModule`. `report` gets the held-out perplexity at each stage."""
-    check_sizes(steps=steps)
+    """`data` holds arguments of `TextDataModule`. `report` gets the held-out score of each model."""
+    keep = (128 if window else 0) if keep is None else keep
+    check_sizes(steps=steps), check_window(window, keep)
     if not lr > 0 or not (minutes is None or minutes > 0):
         raise ValueError(f"--lr and --minutes must be positive, got {lr} and {minutes}")
+    place = pick_device(device)
     _check_free(out)
     torch.manual_seed(seed)
     model, tokenizer = load_model(_fetch(name))
-    seq_len = min(data["seq_len"], position_limit(model) or data["seq_len"])
-    data = data | {"tokenizer": tokenizer, "seq_len": seq_len, "seed": seed}
-    text = TextDataModule(**data)
+    softmax = {path: module for path, module in attention_layers(model).items() if not is_swapped(module)}
+    chosen = _choose(model, layers, softmax)
+    seq_len = (1024 if window else 512) if data["seq_len"] is None else data["seq_len"]
+    seq_len = min(seq_len, position_limit(model) or seq_len)  # the original's
+    text = TextDataModule(**data | {"tokenizer": tokenizer, "seq_len": seq_len, "seed": seed})
     if not text.val_samples:
         raise ValueError("no text is held out to measure perplexity on; use more text or a larger --data.val_fraction")
 
-    dtype, device = model.dtype, pick_device(None)
-    model.to(device, torch.float32)  # half precision would lose the small updates
-    softmax = {path: module for path, module in attention_layers(model).items() if not is_swapped(module)}
-    _check_layers(model, layers, softmax)
-    report("teacher", _perplexity(model, text))
-    teachers = {path: copy.deepcopy(old) for path, old in softmax.items() if not layers or old.layer_idx in layers}
-    replace_attention(model, layers).set_attn_implementation("sdpa")  # the teachers need its masks
-    report("after the swap", _perplexity(model, text))
+    dtype = model.dtype
+    model = placed(model, place) if window else model.to(place, torch.float32)  # there its own weights learn too
+    original = cache_bytes(model, seq_len)
+    teachers = {} if window else {path: copy.deepcopy(softmax[path]) for path in chosen}
+    replace_attention(model, None if layers is None else chosen, window=window, keep=keep)
+    swapped = {path: softmax[path] for path in chosen if is_swapped(softmax[path])}
+    seconds, steps = 60 * (minutes or math.inf), steps or (-1 if minutes else DEFAULT_STEPS)
+    if window:
+        filtered, size = list(swapped.values()), plain_window(model, list(swapped.values()), seq_len)
+        for label, stand_in in (("original", Softmax()), (f"plain window of {size.window}", Softmax(size.window))):
+            with standing_in(filtered, [stand_in] * len(filtered)):
+                report(Result(label, perplexity(model, text), size.bytes if stand_in.window else original, seq_len))
+        if seq_len > window + SINKS:
+            _fit(Fitting(model, filtered, lr, seconds), text, steps)
+        else:
+            warnings.warn(f"no token leaves a window of {window} within {seq_len}, so nothing is fitted", stacklevel=2)
+    else:
+        _distil(model, {path: teachers[path] for path in swapped}, text, report, original, (lr, seconds, steps))
 
-    module = Distillation(model, teachers, lr, 60 * (minutes or math.inf))
-    _fit(module, text, steps or (-1 if minutes else DEFAULT_STEPS))
     _check_free(out)
-    save_model(out, model, model.to(dtype).state_dict(), tokenizer)
-    report("after distillation", _perplexity(model.to(device), text))
+    weights = {key: t.to(dtype) if t.is_floating_point() else t for key, t in model.state_dict().items()}
+    save_model(out, model, weights, tokenizer)
+    model.to("meta")  # the saved model is scored, and a device need not hold both
+    saved = placed(load_model(out)[0], place)
+    report(Result("converted", perplexity(saved, text), cache_bytes(saved, seq_len), seq_len))
+
+
+def _distil(
+    model: Any, teachers: dict[str, Any], text: TextDataModule, report: Callable[[Result], None], size: int, plan: Any
+) -> None:
+    model.set_attn_implementation("sdpa" if model._supports_sdpa else "eager")  # the teachers need its masks
+    students = {path: model.get_submodule(path) for path in teachers}
+    for label, layers in (("original", teachers), ("after the swap", students)):
+        for path, layer in layers.items():
+            model.set_submodule(path, layer)
+        size = size if layers is teachers else cache_bytes(model, text.seq_len)
+        report(Result(label, perplexity(model, text), size, text.seq_len))
+    _fit(Distillation(model, teachers, *plan[:2]), text, plan[2])
 
 
 def _check_free(out: Path) -> None:
@@ -78,15 +110,15 @@ def _check_free(out: Path) -> None:
     out.parent.mkdir(parents=True, exist_ok=True)
 
 
-def _check_layers(model: Any, layers: list[int] | None, softmax: dict[str, Any]) -> None:
-    """Before any time is spent on the teacher's perplexity."""
+def _choose(model: Any, layers: list[int] | None, softmax: dict[str, Any]) -> list[str]:
     if not softmax:
         raise ValueError(
-            f"{type(model).__name__} has no softmax attention to swap; GPT-2 and Llama models are supported"
+            f"{type(model).__name__} has no softmax attention to swap; give a transformer, such as GPT-2 and Llama"
         )
-    known = [module.layer_idx for module in softmax.values()]
+    known = {getattr(module, "layer_idx", index): path for index, (path, module) in enumerate(softmax.items())}
     if wrong := [layer for layer in layers or [] if layer not in known]:
         raise ValueError(f"no softmax layer {wrong[0]}; choose --layers from {' '.join(map(str, known))}")
+    return [path for index, path in known.items() if layers is None or index in layers]
 
 
 def _fetch(name: str) -> str:
@@ -94,32 +126,20 @@ def _fetch(name: str) -> str:
         return name
     try:
         return snapshot_download(
-            name, allow_patterns=["*.json", "*.txt", "*.model", "*.safetensors"], ignore_patterns=["*/*"]
+            name, allow_patterns=["*.json", "*.txt", "*.model", "*.jinja", "*.safetensors"], ignore_patterns=["*/*"]
         )
     except Exception as error:  # the hub's client has many kinds
         cause = " ".join(str(error).split())[:200]
         raise FileNotFoundError(f"{name} is no folder, and the hub did not serve it: {cause}") from error
 
 
-@torch.no_grad()
-def _perplexity(model: Any, text: TextDataModule) -> float:
-    count = min(text.val_samples, max(1, SCORED_TOKENS // text.seq_len))
-    nats, tokens = 0.0, 0
-    for place in tqdm(range(count), desc="scoring", unit="window", leave=False, disable=None):
-        sample = place * text.val_samples // count
-        batch = text.val_batch(range(sample, sample + 1))
-        logits, labels = model(batch["input_ids"].to(model.device), use_cache=False).logits[0], batch["labels"][0]
-        nats += F.cross_entropy(wide(logits), labels.to(model.device), reduction="sum").item()
-        tokens += int((labels != IGNORE).sum())
-    return torch.tensor(nats / tokens).exp().item()
-
-
-def _fit(module: Distillation, text: TextDataModule, steps: int) -> None:
-    """Ctrl-C and SIGTERM end the distillation early, and keep what it has learned."""
+def _fit(module: Timed, text: TextDataModule, steps: int) -> None:
+    """Ctrl-C and SIGTERM end the fit early, and keep what it has learned."""
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     off = dict.fromkeys(["logger", "enable_checkpointing", "enable_progress_bar", "enable_model_summary"], False)
-    options: dict[str, Any] = {"accelerator": module.model.device.type, "devices": 1, "limit_val_batches": 0, **off}
-    trainer = Trainer(max_steps=steps, max_epochs=-1, callbacks=[_Progress()], **options)
+    device = module.model.device
+    options: dict[str, Any] = {"accelerator": device.type, "devices": [device.index] if device.index else 1, **off}
+    trainer = Trainer(max_steps=steps, max_epochs=-1, limit_val_batches=0, **options)
 
     def stop(*_: object) -> None:
         print("stopped early; saving what was learned", file=sys.stderr)
@@ -133,18 +153,3 @@ def _fit(module: Distillation, text: TextDataModule, steps: int) -> None:
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-
-
-class _Progress(Callback):
-    """A line for every twentieth of the run."""
-
-    def __init__(self) -> None:
-        self.shown = -1
-        self.errors: list[float] = []
-
-    def on_train_batch_end(self, trainer: Trainer, module: Any, *_: Any) -> None:  # type: ignore[override]
-        self.errors.append(module.error)
-        if (part := int(20 * module.progress())) > self.shown:
-            error = sum(self.errors) / len(self.errors)
-            print(f"{part / 20:4.0%}  step {trainer.global_step:>6}  relative error {error:.4f}", file=sys.stderr)
-            self.shown, self.errors = part, []

@@ -7,13 +7,15 @@ from typing import Any, TypeVar
 
 from torch import nn
 
-from kla.layers.filters import is_swapped
-from kla.layers.multihead import KalmanMultiheadAttention, take_projections
+from kla.layers.multihead import KalmanMultiheadAttention, is_swapped, take_projections
+from kla.layers.window import check_window
 
 Model = TypeVar("Model", bound=nn.Module)
 
 
-def replace_attention(model: Model, layers: Iterable[int | str] | None = None) -> Model:
+def replace_attention(
+    model: Model, layers: Iterable[int | str] | None = None, *, window: int = 0, keep: int = 0
+) -> Model:
     """Swap attention layers in place, keeping their projections, device and dtype, and return the model.
 
     It serves every `nn.MultiheadAttention`, and the self-attention of transformers' models. A filter is not softmax, so
@@ -22,7 +24,10 @@ def replace_attention(model: Model, layers: Iterable[int | str] | None = None) -
     Args:
         layers: which to swap, by name as in `model.named_modules()` or by their count among the attention layers
             (from 0, swapped ones included). Default: all that can be, with a warning that names the others.
+        window: the recent tokens that causal self-attention still sees by softmax. With 0, the filter does everything.
+        keep: the older tokens that stay exact too: those that the filter predicted worst.
     """
+    check_window(window, keep)
     if isinstance(model, nn.MultiheadAttention):
         raise ValueError(
             "a lone nn.MultiheadAttention cannot be swapped in place; make a KalmanMultiheadAttention and call "
@@ -36,7 +41,7 @@ def replace_attention(model: Model, layers: Iterable[int | str] | None = None) -
         found = families.attention_layers(model)
     chosen = {name: found[name] for name in _choose(list(found), layers) if not is_swapped(found[name])}
     if uses_transformers:
-        chosen = _servable(model, chosen, insist=layers is not None)
+        chosen = _servable(model, chosen, window, insist=layers is not None)
     if not chosen:
         raise ValueError(
             f"{type(model).__name__} has no softmax attention to swap among the chosen layers. Supported: "
@@ -45,8 +50,10 @@ def replace_attention(model: Model, layers: Iterable[int | str] | None = None) -
         )
 
     # Build every filter first, so that a refusal leaves the model as it was.
-    drop_ins = {old: from_multihead(old) for old in chosen.values() if isinstance(old, nn.MultiheadAttention)}
-    filters = {old: interface.make_filter(old) for old in chosen.values() if old not in drop_ins}
+    drop_ins = {
+        old: from_multihead(old, window, keep) for old in chosen.values() if isinstance(old, nn.MultiheadAttention)
+    }
+    filters = {old: interface.make_filter(old, window, keep) for old in chosen.values() if old not in drop_ins}
     for name, module in list(model.named_modules(remove_duplicate=False)):  # a shared layer has several names
         if module in drop_ins:
             model.set_submodule(name, drop_ins[module].train(module.training))
@@ -61,12 +68,12 @@ def replace_attention(model: Model, layers: Iterable[int | str] | None = None) -
     return model
 
 
-def _servable(model: nn.Module, chosen: dict[str, Any], insist: bool) -> dict[str, Any]:
+def _servable(model: nn.Module, chosen: dict[str, Any], window: int, insist: bool) -> dict[str, Any]:
     from kla.convert import families
 
     owners, refused = families.owners(model), {}
     for name, layer in chosen.items():
-        if not isinstance(layer, nn.MultiheadAttention) and (why := families.obstacle(name, layer, owners.get(layer))):
+        if why := families.obstacle(name, layer, owners.get(layer), window):
             refused[name] = f"{name} ({type(layer).__name__}) cannot be swapped: {why}"
     if refused:
         first = next(iter(refused.values()))
@@ -87,12 +94,11 @@ def _choose(names: list[str], layers: Iterable[int | str] | None) -> list[str]:
     return chosen
 
 
-def from_multihead(old: nn.MultiheadAttention) -> KalmanMultiheadAttention:
+def from_multihead(old: nn.MultiheadAttention, window: int, keep: int) -> KalmanMultiheadAttention:
     if type(old).forward is not nn.MultiheadAttention.forward:
         raise ValueError(f"{type(old).__name__} has its own forward, which a swap would lose; leave it out of `layers`")
     like, extras = old.out_proj.weight, (old.in_proj_bias is not None, old.bias_k is not None, old.add_zero_attn)
-    new = KalmanMultiheadAttention(
-        old.embed_dim, old.num_heads, old.dropout, *extras, old.kdim, old.vdim, old.batch_first, like.device, like.dtype
-    )
+    sizes, rest = (old.embed_dim, old.num_heads, old.dropout), (old.kdim, old.vdim, old.batch_first)
+    new = KalmanMultiheadAttention(*sizes, *extras, *rest, like.device, like.dtype, window=window, keep=keep)
     take_projections(new, old)
     return new

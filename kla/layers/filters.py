@@ -163,10 +163,6 @@ class HeadFilter(nn.Module):
         return scan("full", tensors, state, timing._replace(dt=None), backend, Options(with_var, unit=True))
 
 
-def is_swapped(attention: nn.Module) -> bool:
-    return isinstance(getattr(attention, "heads", None), HeadFilter)
-
-
 class FullFilter(nn.Module):
     """`HeadFilter` with the call of `DiagonalFilter`."""
 

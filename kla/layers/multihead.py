@@ -11,13 +11,22 @@ from kla.belief import Belief
 from kla.layers.attention import check_sizes, projected_var, reset_children
 from kla.layers.decoding import attention_step
 from kla.layers.filters import HeadFilter, Timing, wide
-from kla.layers.masks import causal_or_empty, key_weights
+from kla.layers.masks import causal_or_empty, key_weights, refuse_learned
+from kla.layers.window import Scores, Tokens, WindowFilter, WindowState, check_window
 from kla.ops import ScanOutput
 from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_shape
-from kla.ops.modes import can_read
+from kla.ops.modes import can_read, require
 
+_NEEDS_ORDER = (
+    "a window is for causal self-attention; pass a causal attn_mask or is_causal=True, or give this layer no window"
+)
 PROJECTIONS = ("in_proj_weight", "q_proj_weight", "k_proj_weight", "v_proj_weight", "in_proj_bias", "out_proj")
+
+
+def is_swapped(attention: nn.Module) -> bool:
+    """Whether this is the drop-in, or a transformers layer that has been given a filter."""
+    return isinstance(getattr(attention, "heads", None), (HeadFilter, WindowFilter))
 
 
 def take_projections(attention: nn.Module, source: nn.Module) -> None:
@@ -30,11 +39,15 @@ class KalmanMultiheadAttention(nn.Module):
 
     Causal attention is the filter. Unmasked attention conditions on all keys at once, and ignores their order.
     `dropout` drops a key's value for all queries of a head, that is, a column of the attention matrix.
+
+    With a `window`, causal attention is softmax over that many recent tokens, the first 4, and the `keep` older ones
+    that the filter predicted worst. The filter remembers the rest. Until a token leaves the window, it equals softmax.
     """
 
     # torch's transformer layers run their own softmax on the weights of any module that sets this.
     _qkv_same_embed_dim = False
     _trained_causally = _warned = False
+    window = keep = 0  # of a module that was pickled whole, before there were windows
 
     def __init__(
         self,
@@ -51,10 +64,13 @@ class KalmanMultiheadAttention(nn.Module):
         dtype: torch.dtype | None = None,
         *,
         backend: str = "auto",
+        window: int = 0,
+        keep: int = 0,
     ) -> None:
         super().__init__()
         check_sizes(embed_dim=embed_dim, num_heads=num_heads, kdim=kdim, vdim=vdim)
         check_backend(backend)
+        check_window(window, keep)
         if embed_dim % num_heads:
             raise ValueError(f"num_heads must divide embed_dim = {embed_dim}, got {num_heads}")
         if add_bias_kv or add_zero_attn:
@@ -67,7 +83,12 @@ class KalmanMultiheadAttention(nn.Module):
         self.dropout, self.batch_first, self.backend = dropout, batch_first, backend
         factory: dict[str, Any] = {"device": device, "dtype": dtype}
         take_projections(self, nn.MultiheadAttention(embed_dim, num_heads, bias=bias, kdim=kdim, vdim=vdim, **factory))
-        self.heads = HeadFilter(self.kdim, num_heads, **factory)
+        self.window, self.keep = window, keep
+        self.heads: nn.Module
+        if window:
+            self.heads = WindowFilter(num_heads, num_heads, self.head_dim, self.head_dim, window, keep, **factory)
+        else:
+            self.heads = HeadFilter(self.kdim, num_heads, **factory)
 
     in_proj_weight: Tensor | None
     q_proj_weight: Tensor
@@ -120,6 +141,9 @@ class KalmanMultiheadAttention(nn.Module):
         (batch, queries), keys, flag = tokens[0].shape[:2], tokens[1].shape[1], None
         if attn_mask is not None:
             flag = causal_or_empty(attn_mask, batch * self.num_heads, queries, keys)
+            if self.window and not can_read(flag):
+                require(flag, _NEEDS_ORDER)
+                is_causal = True
             if is_causal or queries != keys or can_read(flag):
                 is_causal, flag = is_causal or (queries == keys and bool(flag)), None
         self._note_use(is_causal, unmasked=attn_mask is None and not is_causal and keys > 1)
@@ -152,16 +176,16 @@ class KalmanMultiheadAttention(nn.Module):
         query: Tensor,
         key: Tensor,
         value: Tensor,
-        state: Belief | None = None,
+        state: Belief | WindowState | None = None,
         key_padding_mask: Tensor | None = None,
         is_causal: bool = True,
     ) -> ScanOutput:
-        """The output, its variance (of the same shape), and the belief. To decode, pass the belief back as `state`."""
+        """The output, its variance (of the same shape), and the state, which you pass back to decode."""
         if state is not None and not is_causal:
             raise ValueError("only causal attention goes on from a state; pass all keys at once")
         tokens = self._batched(query, key, value, key_padding_mask)
         self._note_use(is_causal, unmasked=False)
-        is_plain = state is not None and tokens[3] is None and not (self.training and self.dropout)
+        is_plain = state is not None and not self.window and tokens[3] is None and not (self.training and self.dropout)
         if is_plain and (fused := attention_step(self, *tokens[:3], state, self._projections())):
             return ScanOutput(self._like(query, fused[0]), self._like(query, fused[1]), fused[2])
         out, _ = self._attend(*tokens, state, is_causal, False, with_var=True)
@@ -174,7 +198,7 @@ class KalmanMultiheadAttention(nn.Module):
         key: Tensor,
         value: Tensor,
         weight: Tensor | None,
-        state: Belief | None,
+        state: Any,
         causal: bool,
         need_weights: bool,
         with_var: bool = False,
@@ -190,6 +214,10 @@ class KalmanMultiheadAttention(nn.Module):
             F.linear(x, *projection).unflatten(-1, (self.num_heads, self.head_dim))
             for x, projection in zip((query, key, value), self._projections(), strict=True)
         )
+        if self.window:
+            if not causal:
+                raise ValueError(_NEEDS_ORDER)
+            return self._attend_with_window(q, k, v, weight, state, need_weights), None
         if need_weights:  # the output is linear in the values, so values that are one-hot in time give the weights
             one_hot = torch.eye(v.shape[1], dtype=v.dtype, device=v.device)[:, None]
             v = torch.cat([v, one_hot.expand(*v.shape[:3], -1)], -1)
@@ -201,6 +229,19 @@ class KalmanMultiheadAttention(nn.Module):
         out = self.heads(key, q, k, v, state, timing, self.backend, causal, with_var)
         weights = out.mean[..., self.head_dim :].transpose(1, 2) if need_weights else None
         return out._replace(mean=out.mean[..., : self.head_dim]) if need_weights else out, weights
+
+    def _attend_with_window(
+        self, q: Tensor, k: Tensor, v: Tensor, weight: Tensor | None, state: Any, need_weights: bool
+    ) -> ScanOutput:
+        if need_weights:
+            raise ValueError("with a window, the output is no weighted sum of the values; pass need_weights=False")
+        if weight is not None:
+            refuse_learned("key_padding_mask", weight)
+            require((weight == 0) | (weight == 1), "with a window, key_padding_mask can hide a key, but not reweigh it")
+        q, k, v = (t.transpose(1, 2) for t in (q, k, v))
+        scores = Scores(self.head_dim**-0.5, dropout=self.dropout if self.training else 0.0)
+        real = None if weight is None else weight > 0
+        return ScanOutput(*self.heads(Tokens(q, k, v, q, k), state, real, None, scores, self.backend)[:3])
 
     def _projections(self) -> list[tuple[Tensor, Tensor | None]]:
         """The weight and the bias of q, k and v."""

@@ -107,7 +107,13 @@ def sync(path: Path) -> None:
 
 def position_limit(model: Any) -> int | None:
     """The most tokens that the model can see at once, if there is such a limit."""
-    return getattr(model.config, "max_position_embeddings", None)
+    return None if is_endless(model) else getattr(model.config, "max_position_embeddings", None)
+
+
+def is_endless(model: Any) -> bool:
+    """Whether this is a converted model with no softmax layer left, and no table of positions to run out of."""
+    swapped = getattr(model.config, "kalman", {}).get("layers", ())
+    return len(swapped) == model.config.num_hidden_layers and bool(getattr(model.config, "rope_parameters", None))
 
 
 def pick_device(name: str | None) -> torch.device:

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from kla.layers.filters import is_swapped, undecayed
+from kla.layers.filters import undecayed
+from kla.layers.multihead import is_swapped
 from kla.plugins import around
 
 
@@ -30,7 +31,8 @@ def _initialise(original: Callable[..., None], model: Any, module: nn.Module, *a
     ours = hasattr(module, "reset_own_parameters") and not getattr(module, "_is_hf_initialized", False)
     if ours:
         with torch.no_grad():
-            near = (p for name, p in module.named_parameters() if "." not in name or name.endswith("bias"))
+            tensors = (*module.named_parameters(), *module.named_buffers())
+            near = (p for name, p in tensors if "." not in name or name.endswith("bias"))
             loaded = [(p, p.clone()) for p in near if getattr(p, "_is_hf_initialized", False)]
             module.reset_own_parameters()  # type: ignore[operator]
             for parameter, value in loaded:

@@ -17,7 +17,7 @@ from kla.data.tokens import IGNORE, Piece, encode
 from kla.layers.attention import check_sizes
 from kla.layers.filters import wide
 from kla.models.compat import CACHE
-from kla.models.loading import position_limit
+from kla.models.loading import is_endless, position_limit
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
 
@@ -69,7 +69,8 @@ def evaluate(
             yield piece
 
     pieces = counted(encode(source.documents(), tokenizer))
-    spans = _spans(pieces, document_marks(tokenizer)[0], window or _TOKENS, packed=window is None)
+    packed = window is None and model.config.model_type == "kla"
+    spans = _spans(pieces, document_marks(tokenizer)[0], window or _TOKENS, packed=packed)
     cache = None
     with (
         torch.no_grad(),
@@ -82,7 +83,8 @@ def evaluate(
             if window:
                 out = model(ids.clamp(min=0), use_cache=False, **options)
             else:
-                out = model(ids, reset=starts, use_cache=True, **{CACHE: cache}, **options)
+                marks = {"reset": starts, CACHE: cache} if packed else {CACHE: None if starts[0, 0] else cache}
+                out = model(ids, use_cache=True, **marks, **options)
                 cache = out[CACHE]
             nats += F.cross_entropy(wide(out.logits).flatten(0, 1), labels.flatten(), reduction="sum").item()
             tokens += sum(map(len, rows))
@@ -97,7 +99,7 @@ def evaluate(
 def _needed_window(model: Any) -> int | None:
     """Softmax's cache grows with the text, and its loss rises past the length that it was trained on."""
     if model.config.model_type != "kla":
-        return position_limit(model) or _TOKENS
+        return None if is_endless(model) else position_limit(model) or _TOKENS
     return (model.config.trained_length or _TOKENS) if "softmax" in model.config.layer_mixers else None
 
 

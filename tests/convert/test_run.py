@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from transformers import AutoModelForCausalLM, GPT2Config, LlamaConfig
 
-from kla import KLAConfig
+from kla import KLAConfig, replace_attention
 from kla.cli import main
-from kla.convert.distillation import Distillation
+from kla.convert.distillation import Timed
 from kla.models.loading import load_model
 from kla.models.tokenizer import byte_tokenizer
 
@@ -58,8 +58,8 @@ def held_out_perplexity(model):
 
 
 @pytest.mark.parametrize("family", ["gpt2", "llama"])
-def test_distillation_wins_back_what_the_swap_lost(convert, tmp_path, family):
-    code, out, _ = convert("--steps", 80, family=family, trained=150)
+def test_with_no_window_distillation_wins_back_what_the_swap_lost(convert, tmp_path, family):
+    code, out, _ = convert("--window", 0, "--steps", 80, family=family, trained=150)
     teacher, swapped, distilled = (float(line.split()[-1]) for line in out.splitlines()[:3])
     assert code == 0
     assert swapped > 1.2 * teacher
@@ -69,8 +69,25 @@ def test_distillation_wins_back_what_the_swap_lost(convert, tmp_path, family):
     assert main(["generate", str(tmp_path / "out"), "--prompt", "ab", "--max_new_tokens", "5"]) == 0
 
 
-def test_only_the_chosen_layers_change_and_the_dtype_stays(convert, tmp_path):
-    assert convert("--layers", 1, "--minutes", 0.005, dtype=torch.bfloat16)[0] == 0
+def test_fitting_beats_the_unfitted_swap_and_scores_what_it_saves(convert, tmp_path):
+    code, out, err = convert(
+        "--steps", 50, "--window", 1, "--keep", 1, family="llama", trained=150, dtype=torch.bfloat16
+    )
+    labels = [line.split(":")[0] for line in out.splitlines()[:3]]
+    original, plain, fitted = (float(line.split()[-1]) for line in out.splitlines()[:3])
+    teacher, saved = (load_model(tmp_path / folder)[0].float() for folder in ("teacher", "out"))
+    assert (code, labels) == (0, ["original", "plain window of 12", "converted"])  # the belief counts as 8 tokens
+    assert "together" in err
+    assert [held_out_perplexity(model) for model in (teacher, saved)] == pytest.approx([original, fitted], abs=0.006)
+    assert all(torch.equal(t, saved.state_dict()[name]) for name, t in teacher.state_dict().items())
+    unfitted = held_out_perplexity(replace_attention(teacher, window=1, keep=1))
+    assert original <= plain + 0.01
+    assert fitted - original < (unfitted - original) / 2
+
+
+@pytest.mark.parametrize("window", [0, 4])
+def test_only_the_chosen_layers_change_and_the_dtype_stays(convert, tmp_path, window):
+    assert convert("--window", window, "--layers", 1, "--minutes", 0.005, dtype=torch.bfloat16)[0] == 0
     old, new = (load_model(tmp_path / folder)[0].state_dict() for folder in ("teacher", "out"))
     changed = {name for name in new if name not in old or not torch.equal(old[name], new[name])}
     assert {name.rsplit(".attn.")[0] for name in changed} == {"transformer.h.1"}
@@ -79,8 +96,8 @@ def test_only_the_chosen_layers_change_and_the_dtype_stays(convert, tmp_path):
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_an_interrupted_run_keeps_what_it_learned(convert, tmp_path, monkeypatch, stop):
-    monkeypatch.setattr(Distillation, "on_after_backward", lambda self: os.kill(os.getpid(), stop))
-    code, _, err = convert("--steps", 10_000)
+    monkeypatch.setattr(Timed, "on_train_batch_end", lambda *_: os.kill(os.getpid(), stop))
+    code, _, err = convert("--steps", 10_000, "--window", 4)
     assert code == 0
     assert "stopped" in err
     assert load_model(tmp_path / "out")[0].config.kalman["layers"] == [0, 1]
@@ -94,7 +111,10 @@ def test_an_interrupted_run_keeps_what_it_learned(convert, tmp_path, monkeypatch
         (["--minutes", -1], "gpt2", "must be positive"),
         (["--data.val_fraction", 0], "gpt2", "no text is held out"),
         (["--data.source", "missing.txt"], "gpt2", "missing.txt"),
-        (["--lr", 1e30], "gpt2", "smaller --lr"),
+        (["--window", 0, "--keep", 8], "gpt2", "set window too"),
+        (["--device", "abacus"], "gpt2", "cannot use the device"),
+        (["--lr", 1e30, "--window", 4], "gpt2", "smaller --lr"),
+        (["--lr", 1e30, "--window", 0], "gpt2", "smaller --lr"),
         ([], "kla", "GPT-2 and Llama"),
     ],
 )

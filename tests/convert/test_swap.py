@@ -92,7 +92,7 @@ def test_generation_is_the_same_with_the_cache_and_with_padding(family, layers, 
 
 
 @every_family
-def test_state_does_not_grow(family):
+def test_a_partial_swaps_state_does_not_grow(family):
     model = replace_attention(pretrained(family), [1])
     short, long = (model(torch.ones(1, T).long(), use_cache=True)[CACHE].layers for T in (3, 50))
     assert [t.shape for t in short[1].state] == [t.shape for t in long[1].state]

@@ -260,7 +260,7 @@ def _unary(name: str) -> Any:
     return intrinsic(typer)
 
 
-sqrt, _round, _exp_by_lane = _unary("sqrt"), _unary("rint"), _unary("exp")
+sqrt, log, _round, _exp_by_lane = _unary("sqrt"), _unary("log"), _unary("rint"), _unary("exp")
 
 
 @intrinsic

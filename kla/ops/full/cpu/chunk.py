@@ -100,9 +100,12 @@ def normalise(tile: np.ndarray) -> Vec:
 
 
 @subroutine
-def _unroll(c: Chunk, x: Arrays, b: int, t0: int, h: int) -> None:
-    """γ, w and R. Padding is a step that changes nothing, and a reset is a decay of 0 with the prior as its noise."""
-    each, order = c.each, lane_numbers(c.each)
+def read_tokens(c: Chunk, s: Scratch, x: Arrays, b: int, t0: int, h: int, unit: bool) -> None:
+    """Fill in K, V and the first rows of `each`.
+
+    Padding is a step that changes nothing, and a reset is a decay of 0 with the prior as its noise.
+    """
+    each = c.each
     for row in range(REAL, RESTART + 1):
         put(each, row, 0, 0)
     for i in range(min(LANES, x.k.shape[1] - t0)):
@@ -110,8 +113,23 @@ def _unroll(c: Chunk, x: Arrays, b: int, t0: int, h: int) -> None:
             each[REAL, i], each[PRECISION, i] = 1, x.precision[b, t0 + i, h]
             each[LOG_DECAY, i], each[NOISE, i] = x.log_decay[b, t0 + i, h], x.process_var[b, t0 + i, h]
             if x.reset[b, t0 + i]:
-                each[RESTART, i] = math.exp(2 * each[LOG_DECAY, i])
-                each[LOG_DECAY, i], each[NOISE, i] = -np.inf, each[NOISE, i] + each[RESTART, i]
+                restart(each, i)
+    gather(c.k, s.key_rows, x.k[b], t0, h, each[REAL])
+    gather(s.valued, s.value_rows, x.v[b], t0, h, each[PRECISION])
+    if unit:
+        put(each, KEY_SCALE, 0, normalise(c.k))
+
+
+@inline
+def restart(each: np.ndarray, i: int) -> None:
+    each[RESTART, i] = math.exp(2 * each[LOG_DECAY, i])
+    each[LOG_DECAY, i], each[NOISE, i] = -np.inf, each[NOISE, i] + each[RESTART, i]
+
+
+@subroutine
+def _unroll(c: Chunk) -> None:
+    """γ, w and R."""
+    each, order = c.each, lane_numbers(c.each)
     put(each, DECAY, 0, exp(get(each, LOG_DECAY, 0)))
     log_gamma = w = ratio = full(each, 0)
     for j in range(LAST, -1, -1):
@@ -147,14 +165,10 @@ def _factor(c: Chunk, left: np.ndarray) -> None:
 
 
 @subroutine
-def observe(c: Chunk, s: Scratch, x: Arrays, b: int, t0: int, h: int, unit: bool) -> None:
-    """From the belief before the chunk to U, E and β."""
-    _unroll(c, x, b, t0, h)
+def observe(c: Chunk, s: Scratch) -> None:
+    """From the belief before the chunk, K, and V in `s.valued`, to U, E and β."""
+    _unroll(c)
     one, gamma, w = full(c.k, 1), get(c.each, GAMMA, 0), get(c.each, W, 0)
-    gather(c.k, s.key_rows, x.k[b], t0, h, c.each[REAL])
-    gather(s.valued, s.value_rows, x.v[b], t0, h, c.each[PRECISION])
-    if unit:
-        put(c.each, KEY_SCALE, 0, normalise(c.k))
     add_product(c.z, w, c.k, gamma * gamma, c.cov, c.k)
     product(c.gram, c.z.T, c.k, one)
     _factor(c, s.square)

@@ -109,7 +109,7 @@ def forward(
             scaled(c.mean, one, plan.means[task, span % slots]), scaled(c.cov, one, plan.covs[task, span % slots])
             unsafe, noise = T, 0.0
             for t0 in range(span * SPAN, min((span + 1) * SPAN, T), LANES):
-                chunk.observe(c, s, x, b, t0, h, unit)
+                chunk.read_tokens(c, s, x, b, t0, h, unit), chunk.observe(c, s)
                 _read_out(c, s, x, (b, t0, h), plan.settled[task], with_var, unit, out)
                 safe = _safe_tokens(c, S)
                 if safe < LANES:
@@ -180,7 +180,8 @@ def backward(
             scaled(chunks[0].mean, one, plan.means[task, span]), scaled(chunks[0].cov, one, plan.covs[task, span])
             count = min(CHUNKS, (T - span * SPAN + LAST) // LANES)
             for i in range(count):
-                chunk.observe(chunks[i], s, x, b, span * SPAN + i * LANES, h, unit)
+                chunk.read_tokens(chunks[i], s, x, b, span * SPAN + i * LANES, h, unit)
+                chunk.observe(chunks[i], s)
                 if i + 1 < count:
                     chunk.pass_on(chunks[i], s, chunks[i + 1].mean, chunks[i + 1].cov)
             for i in range(count - 1, -1, -1):

@@ -1,0 +1,61 @@
+"""Run window attention as one kernel, where that gives what the module's own steps would."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.modules import module as hooks
+
+from kla.belief import Belief
+from kla.layers.decoding import plain
+from kla.layers.filters import Dynamics
+from kla.layers.window.linear import HeadLinear
+from kla.layers.window.state import Scores, Tokens, WindowState
+from kla.ops.block.program import UnfusableError
+from kla.ops.modes import is_traced, is_transformed
+from kla.ops.window import FOREVER
+
+_MAPS = "q_map", "k_map", "judge_in", "judge_out", "gate_map"
+
+
+def _array(tensor: Any, dtype: torch.dtype = torch.float32) -> Any:
+    if type(tensor) not in (Tensor, nn.Parameter) or tensor.dtype is not dtype or not tensor.is_cpu:
+        raise UnfusableError
+    return tensor.contiguous().numpy()
+
+
+def _pair(module: Any, kind: type, *names: str) -> tuple[Any, ...]:
+    return tuple(_array(plain(module, kind)._parameters.get(name)) for name in names)
+
+
+def fused_window(module: Any, x: Tokens, state: WindowState, real: Any, reset: Any, scores: Scores) -> Any:
+    """The output, its variance and the next state; or None."""
+    if torch.is_grad_enabled() or is_traced() or is_transformed() or not x.q.is_cpu or not x.k.numel():
+        return None
+    if hooks._global_forward_hooks or hooks._global_forward_pre_hooks or torch.is_autocast_enabled("cpu"):
+        return None
+    if scores.dropout or (real is not None and not real.all()) or (reset is not None and reset.any()):
+        return None
+    try:
+        maps = [_pair(module._modules[name], HeadLinear, "weight", "bias") for name in _MAPS]
+        dynamics = _pair(module._modules["dynamics"], Dynamics, "log_rate", "log_stationary_var")
+        *centres, lse_centre = (_array(module._buffers[f"{name}_centre"]) for name in ("q", "k", "v", "lse"))
+        gate, tokens = _array(module._parameters.get("gate")), [_array(t.transpose(1, 2)) for t in x if t is not None]
+        old = *map(_array, (*state.belief, *state[1:4])), *(_array(t, torch.int64) for t in state[4:])
+        spare = lse_centre[:0] if scores.spare is None else _array(scores.spare)
+    except UnfusableError:
+        return None
+    import numpy as np
+
+    from kla.ops.window import cpu
+
+    tokens += tokens[:1] * (x.far_q is None)
+    new = *map(np.empty_like, old[:5]), old[5].copy(), old[6].copy(), old[7] + x.k.shape[2]
+    out = np.empty((*tokens[0].shape[:3], x.v.shape[3]), np.float32), np.empty(tokens[0].shape[:3], np.float32)
+    limits = scores.span or FOREVER, spare, scores.horizon or FOREVER // 2, module.window
+    rules = cpu.Rules(float(scores.scale), float(scores.softcap or 0), *limits)
+    cpu.attend(
+        tuple(tokens), cpu.Weights._make([*maps, dynamics, gate, tuple(centres), lse_centre]), rules, old, new, out
+    )
+    mean, cov, *rest = map(torch.from_numpy, new)
+    return *map(torch.from_numpy, out), WindowState(Belief(mean, cov), *rest)
