@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from kla.layers.filters import wide
 from kla.layers.window import SINKS, Scores, Tokens, WindowFilter
 from kla.layers.window.attention import WindowOutput
+from kla.ops.window import LEAD
 
 _QUERIES = 256  # at a time, which bounds the attention matrix
 _OUTPUT_NAMES = "o_proj", "out_proj", "c_proj", "dense"
@@ -92,7 +93,7 @@ class Lesson(nn.Module):
         chances = (
             torch.arange(T - window - SINKS, 0, -1, device=harm.device).div(window).log1p()
         )  # interest falls as 1/age
-        logits = score.mT[..., window + SINKS :] + chances.log()
+        logits = score.mT.narrow(2, window - min(LEAD, window) + SINKS, len(chances)) + chances.log()
         return -(F.normalize(harm, 1, 2, 1e-30) * logits.log_softmax(2)).sum(2).mean()
 
     def _calibrate(self, x: Tokens, scores: Scores) -> None:

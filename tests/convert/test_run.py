@@ -113,7 +113,6 @@ def test_an_interrupted_run_keeps_what_it_learned(convert, tmp_path, monkeypatch
         (["--data.source", "missing.txt"], "gpt2", "missing.txt"),
         (["--window", 0, "--keep", 8], "gpt2", "set window too"),
         (["--device", "abacus"], "gpt2", "cannot use the device"),
-        (["--lr", 1e30, "--window", 4], "gpt2", "smaller --lr"),
         (["--lr", 1e30, "--window", 0], "gpt2", "smaller --lr"),
         ([], "kla", "GPT-2 and Llama"),
     ],

@@ -49,16 +49,22 @@ def by_loop(m, x, real, reset, scores, b, h):
         if real[b, t]:
             document = [t] if reset[b, t] else [*document, t]
         place = len(document) - 1 - m.window
-        if real[b, t] and place == 4:
-            mean, cov, scored = torch.zeros(S, D, dtype=torch.float64), eye, {}
-        if real[b, t] and place >= 4:
-            k, v = rms(x.bare_k[b, h, document[place]] - m.k_centre[h]), x.v[b, h, document[place]] - m.v_centre[h]
+        entering = place + min(3, m.window)
+        if real[b, t] and entering == 4:
+            mean, cov, scored, own_scores = torch.zeros(S, D, dtype=torch.float64), eye, {}, []
+        if real[b, t] and entering >= 4:
+            k, v = (
+                rms(x.bare_k[b, h, document[entering]] - m.k_centre[h]),
+                x.v[b, h, document[entering]] - m.v_centre[h],
+            )
             log_precision, pace, worth = linear(m.judge_out, h, F.silu(linear(m.judge_in, h, torch.cat([k, rms(v)]))))
             a, k = (-m.dynamics.log_rate[h].exp() * F.softplus(pace)).exp(), F.normalize(linear(m.k_map, h, k), dim=0)
             mean, cov = a * mean, a * a * cov + ((1 - a * a) * m.dynamics.log_stationary_var[h].exp() + 1e-4) * eye
             gain, innovation = cov @ k / (k @ cov @ k + (-log_precision).exp()), v - k @ mean
             mean, cov = mean + gain.outer(innovation), cov - gain.outer(k @ cov)
-            scored[place] = innovation.square().sum().log() + log_precision / 2 + worth + place * FADE / LEVELS
+            own_scores.append(innovation.square().sum().log() + log_precision / 2 + worth)
+            if place >= 4:
+                scored[place] = sum(own_scores[-7:]) / len(own_scores[-7:]) + place * FADE / LEVELS
         kept = sorted(scored, key=scored.get, reverse=True)[: m.keep] if place >= 4 else []
         now, horizon = len(document) - 1, scores.horizon
         shown = {p for p in range(now + 1) if p < 4 or p > place or (p in kept and now - p <= horizon)}

@@ -3,7 +3,7 @@
 For each key-value head, a query sees
 
 1. exactly, the first 4 tokens of its document and the last `window`;
-2. exactly, the `keep` older tokens that the filter predicted worst;
+2. exactly, the `keep` older tokens that the filter predicted worst, weighed by a learned worth;
 3. through the filter, every token that has left the window.
 
 The three parts are those of LoLA (arXiv 2505.23666), which has plain linear attention where this has the filter. The

@@ -14,7 +14,7 @@ from kla.layers.window.linear import HeadLinear
 from kla.layers.window.state import Scores, Tokens, WindowState, priorities
 from kla.ops.block import unit
 from kla.ops.inputs import Options, check_shape
-from kla.ops.window import DOCUMENT_BIT, FOREVER, HALF_FULL, MAX_LOG_PRECISION, MIN_NOISE, SINKS
+from kla.ops.window import DOCUMENT_BIT, FOREVER, HALF_FULL, LEAD, MAX_LOG_PRECISION, MIN_NOISE, SINKS
 
 HIDDEN = 32  # of the small network that judges a token
 PIECE = 1024  # tokens at a time, so that the logits stay in the cache
@@ -25,7 +25,7 @@ class WindowOutput(NamedTuple):
     mean: Tensor  # [B, T, query heads, D]
     var: Tensor  # [B, T, query heads]: of the filter's share
     state: WindowState
-    score: Tensor | None = None  # [B, T, H]: of the token that left the window at each step; for fitting
+    score: Tensor | None = None  # [B, T, H]: of the token that the filter took in at each step; for fitting
     lse: Tensor | None = None
 
 
@@ -109,16 +109,18 @@ class WindowFilter(nn.Module):
             torch.cat([old.to(new.dtype), new], 2) for old, new in zip(state[1:4], (x.k, x.v, x.bare_k), strict=True)
         )
 
-        # 1. The token that leaves the window at each step goes into the filter.
-        leaving, place = clock.line.gather(1, (clock.seen - 1).clamp(min=0))[:, None], clock.count - 1 - self.window
-        busy = slice(idle := max(0, min(idle, T - 1)), T)
+        # 1. At each step a token is about to leave the window, and goes into the filter.
+        lead, place = min(LEAD, self.window), clock.count - 1 - self.window
+        leaving, entering = (clock.line.gather(1, (clock.seen - 1 + n).clamp(min=0))[:, None] for n in (0, lead))
+        busy = slice(idle := max(0, min(idle - lead, T - 1)), T)
         query = _centred(x.bare_q[:, :, busy], self.q_centre, backend)
-        k, v = exact.pick(bare, leaving[..., busy]), exact.pick(values, slots + leaving[..., busy])
-        far, var, score, belief = self._filter(query, k, v, real[:, busy], place[:, busy], state.belief, backend)
+        k, v = exact.pick(bare, entering[..., busy]), exact.pick(values, slots + entering[..., busy])
+        far, var, score, belief = self._filter(query, k, v, real[:, busy], place[:, busy] + lead, state.belief, backend)
         score = F.pad(score, (idle, 0))
 
-        # 2. It competes for a slot with the tokens that are kept.
-        priority = priorities(score.detach(), place[:, None]) + (clock.document[:, None] << DOCUMENT_BIT)
+        # 2. Another leaves it, and competes for a slot with the tokens that are kept.
+        mean_score, last_scores = _with_neighbours(score.detach(), state.scores, clock, place + lead - SINKS + 1)
+        priority = priorities(mean_score, place[:, None]) + (clock.document[:, None] << DOCUMENT_BIT)
         old = state.priority, state.places, torch.arange(slots, device=real.device).expand_as(state.places)
         new = torch.where((real & (place >= 0))[:, None], priority, -1), place[:, None], slots + leaving
         kept = [torch.cat([a, b.expand(-1, H, -1)], 2) for a, b in zip(old, new, strict=True)]
@@ -127,9 +129,7 @@ class WindowFilter(nn.Module):
         # 3. Mix the softmax over the exact tokens with the filter's read-out.
         out, lse = exact.attend(x, (keys, values), clock, ranked, kept, scores)
         out, lse = (torch.where(clock.count.view(-1, 1, T, *[1] * (t.ndim - 3)) > 0, t, 0) for t in (out, lse))
-        filled = (
-            place[:, None, busy] - SINKS + 1 if (scores.span or FOREVER) > self.window else 0 * place[:, None, busy]
-        )
+        filled = (place[:, None, busy] - SINKS + 1) * ((scores.span or FOREVER) > self.window)
         mixed, var = self._mix(query, out[:, :, busy], lse[:, :, busy], far, var, filled)
 
         # 4. Keep the last window, and the best of the last document.
@@ -138,7 +138,7 @@ class WindowFilter(nn.Module):
         recent = clock.line.gather(1, clock.seen[:, -1:] + torch.arange(self.window, device=real.device))[:, None]
         index = torch.cat([source, slots + recent.expand(-1, H, -1)], 2)
         rows = exact.pick(keys, index), exact.pick(values, index), exact.pick(bare, recent)
-        state = WindowState(belief, *rows, priority, places, clock.count[:, -1].clone())
+        state = WindowState(belief, *rows, last_scores, priority, places, clock.count[:, -1].clone())
         return torch.cat([out[:, :, :idle], mixed], 2), F.pad(var, (idle, 0)), score, lse, state
 
     def _filter(
@@ -189,7 +189,7 @@ class WindowFilter(nn.Module):
             for n, width in ((slots + self.window, S), (slots + self.window, D), (self.window, S))
         ]
         empty = like.new_full((B, H, slots), -1, dtype=torch.long)
-        return WindowState(belief, *rows, empty, empty, empty.new_zeros(B))
+        return WindowState(belief, *rows, like.new_zeros(B, H, 2 * LEAD), empty, empty, empty.new_zeros(B))
 
     def _checked(self, state: Any, x: Tokens) -> WindowState:
         if not isinstance(state, WindowState):
@@ -201,6 +201,16 @@ class WindowFilter(nn.Module):
 
     def extra_repr(self) -> str:
         return f"window={self.window}, keep={self.keep}"
+
+
+def _with_neighbours(score: Tensor, before: Tensor, clock: exact.Clock, taken: Tensor) -> tuple[Tensor, Tensor]:
+    """At each step, the mean of the last 2·LEAD + 1 scores among the `taken` of its document; and the last scores."""
+    (B, H, T), lags = score.shape, torch.arange(2 * LEAD + 1, device=score.device)
+    window = clock.line.shape[1] - T
+    line = torch.cat([before, score.gather(2, (clock.line[:, None, window:] - window).expand(B, H, T))], 2)
+    index, used = (2 * LEAD + clock.seen[..., None] - 1 - lags).clamp(min=0), (lags < taken[..., None])[:, None]
+    near = line.gather(2, index.view(B, 1, -1).expand(B, H, -1)).view(B, H, T, -1)
+    return torch.where(used, near, 0).sum(3) / used.sum(3).clamp(min=1), near[:, :, -1, :-1].flip(2)
 
 
 def _centred(x: Tensor, centre: Tensor | None, backend: str) -> Tensor:

@@ -41,7 +41,7 @@ def fused_window(module: Any, x: Tokens, state: WindowState, real: Any, reset: A
         dynamics = _pair(module._modules["dynamics"], Dynamics, "log_rate", "log_stationary_var")
         *centres, lse_centre = (_array(module._buffers[f"{name}_centre"]) for name in ("q", "k", "v", "lse"))
         gate, tokens = _array(module._parameters.get("gate")), [_array(t.transpose(1, 2)) for t in x if t is not None]
-        old = *map(_array, (*state.belief, *state[1:4])), *(_array(t, torch.int64) for t in state[4:])
+        old = *map(_array, (*state.belief, *state[1:5])), *(_array(t, torch.int64) for t in state[5:])
         spare = lse_centre[:0] if scores.spare is None else _array(scores.spare)
     except UnfusableError:
         return None
@@ -50,7 +50,7 @@ def fused_window(module: Any, x: Tokens, state: WindowState, real: Any, reset: A
     from kla.ops.window import cpu
 
     tokens += tokens[:1] * (x.far_q is None)
-    new = *map(np.empty_like, old[:5]), old[5].copy(), old[6].copy(), old[7] + x.k.shape[2]
+    new = *map(np.empty_like, old[:5]), *(part.copy() for part in old[5:8]), old[8] + x.k.shape[2]
     out = np.empty((*tokens[0].shape[:3], x.v.shape[3]), np.float32), np.empty(tokens[0].shape[:3], np.float32)
     limits = scores.span or FOREVER, spare, scores.horizon or FOREVER // 2, module.window
     rules = cpu.Rules(float(scores.scale), float(scores.softcap or 0), *limits)

@@ -1,6 +1,9 @@
 """The numbers that define window attention, for `kla.layers.window` and for its fused kernel here."""
 
 SINKS = 4
+# A fact is a phrase, not a token. So a token's score is the mean over it and this many neighbours on each side, and the
+# filter takes tokens in this many steps before they leave the window.
+LEAD = 3
 FOREVER = 2**62
 HALF_FULL = 512  # tokens in the filter. Far beyond this, the gate no longer grows with their number
 MAX_LOG_PRECISION, MIN_NOISE = 4.0, 1e-4  # within these, float32 serves the filter

@@ -13,7 +13,7 @@ from kla.ops.cpu.matrices import entry, get, matrix, product, put, read_matrix, 
 from kla.ops.cpu.simd import LANES, Vec, exp, full, lane_numbers, load, log, store, where
 from kla.ops.full.cpu import chunk
 from kla.ops.full.cpu.chunk import gather, scatter
-from kla.ops.window import FADE, FOREVER, LEVELS, MAX_SCORE, PLACE_BITS, SINK_BIT, SINKS
+from kla.ops.window import FADE, FOREVER, LEAD, LEVELS, MAX_SCORE, PLACE_BITS, SINK_BIT, SINKS
 from kla.ops.window.cpu_filter import Weights, mix, new_maps, read_maps, take_in
 
 
@@ -66,13 +66,13 @@ def _exchange(r: Rows, state: tuple, at: tuple, count: int, rules: Rules, readin
     """Read the rows from a state, or write them to one."""
     (b, h), ring, slots = at, rules.window + LANES, len(r.holder)
     for i in range(slots + rules.window):
-        place = state[6][b, h, i] if i < slots else count - rules.window + i - slots
+        place = state[7][b, h, i] if i < slots else count - rules.window + i - slots
         row = ring + i if i < slots else place % ring
         if reading:
             _copy(r.keys[row], state[2][b, h, i]), _copy(r.values[row], state[3][b, h, i])
             r.place[row] = place
             if i < slots:
-                r.holder[i], r.until[row] = row, _kept_until(place, rules) if state[5][b, h, i] >= 0 else -1
+                r.holder[i], r.until[row] = row, _kept_until(place, rules) if state[6][b, h, i] >= 0 else -1
             else:
                 _copy(r.bare[row], state[4][b, h, i - slots])
                 r.until[row] = place + min(rules.window, rules.span) if place >= 0 else -1
@@ -99,6 +99,19 @@ def _compete(
             priority[worst], places[worst], r.holder[worst] = own, place, place % (rules.window + LANES)
             r.until[r.holder[worst]] = _kept_until(place, rules)
             worst = np.argmin(priority)
+
+
+@subroutine
+def _with_neighbours(score: np.ndarray, last: np.ndarray, taken: int) -> None:
+    """Replace each score by its mean with the `last` ones, which move on."""
+    for i in range(len(score)):
+        own, used = score[i], max(1, min(taken + i, len(last) + 1))
+        for lag in range(1, used):
+            score[i] += last[len(last) - lag]
+        score[i] /= used
+        for j in range(len(last) - 1):
+            last[j] = last[j + 1]
+        last[len(last) - 1] = own
 
 
 @subroutine
@@ -141,14 +154,14 @@ def _softmax(r: Rows, logits: np.ndarray, tiles: tuple, now: int, head: int, rul
 @kernel
 def _attend(start: int, stop: int, tokens: tuple, w: Weights, rules: Rules, old: tuple, new: tuple, out: tuple) -> None:
     q, k, v, bare_q, bare_k, far_q = tokens
-    (_, T, H, S), D, slots, ring = k.shape, v.shape[3], old[5].shape[2], rules.window + LANES
+    (_, T, H, S), D, slots, ring = k.shape, v.shape[3], old[6].shape[2], rules.window + LANES
     groups, like = q.shape[2] // H, w.lse_centre
     c, s, r = chunk.new_chunk(like, S, D), chunk.new_scratch(like, S, D), _new_rows(like, ring, slots, S, D)
     m, logits = new_maps(like, groups, S, D, w.judge_in[1].shape[1]), matrix(like, ring + slots, LANES)
     far, mixed, numbers = matrix(like, S, LANES), matrix(like, D, LANES), matrix(like, LANES, LANES)
     for task in range(start, stop):
         b, h = divmod(task, H)
-        before, priority, places = old[7][b], new[5][b, h], new[6][b, h]
+        before, priority, places = old[8][b], new[6][b, h], new[7][b, h]
         r.until.fill(-1), r.keys[:ring].fill(0), r.values[:ring].fill(0), r.bare.fill(0)
         _exchange(r, old, (b, h), before, rules, T > 0), read_maps(m, w, h)
         read_matrix(c.mean, old[0][b, h]), read_matrix(c.cov, old[1][b, h])
@@ -163,15 +176,17 @@ def _attend(start: int, stop: int, tokens: tuple, w: Weights, rules: Rules, old:
                 _copy(r.bare[row], bare_k[b, t0 + i, h])
                 r.place[row], r.until[row] = now + i, now + i + min(rules.window, rules.span)
 
-            filtering = first + count > SINKS
+            entering = first + min(LEAD, rules.window)
+            filtering = entering + count > SINKS
             if filtering:
                 for i in range(LANES):
                     (
-                        _copy(s.key_rows[i], r.bare[(first + i) % ring]),
-                        _copy(s.value_rows[i], r.values[(first + i) % ring]),
+                        _copy(s.key_rows[i], r.bare[(entering + i) % ring]),
+                        _copy(s.value_rows[i], r.values[(entering + i) % ring]),
                     )
                 transposed(m.keyed, s.key_rows), transposed(s.valued, s.value_rows)
-                take_in(c, s, m, w, h, first, count, numbers)
+                take_in(c, s, m, w, h, entering, count, numbers)
+                _with_neighbours(numbers[0, :count], new[5][b, h], entering - SINKS + 1)
             _compete(r, priority, places, numbers[0], first, count, rules)
 
             used = (ring + min(slots, max(first + count, 0)) + 3) // 4 * 4
