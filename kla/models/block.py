@@ -42,12 +42,12 @@ class Block(GradientCheckpointingLayer):
         samples: int | None = None,
         **softmax_options: Any,
     ) -> Any:
-        """With `samples`, return the output stacked on that many draws of it, and the filter's variance."""
+        """With `samples`, return the filter's variance too. Above 0, the output is stacked on that many draws."""
         memory = None if cache is None else state_layer(cache, self.index)
         carry = Carry(None if memory is None else memory.state, with_var=samples is not None)
         options = softmax_options if self.kind == "softmax" else {}
         mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=carry, **options)
-        if carry.var is not None and samples is not None:
+        if carry.var is not None and samples:
             mixed = with_samples(mixed, carry.var, samples)
         if memory is not None:
             memory.advance(carry.state, x.shape[1])

@@ -76,7 +76,7 @@ class KLAConfig(PreTrainedConfig):
                 f"mixers must be one of {', '.join(MIXERS)}, or a list of {self.num_hidden_layers} of them "
                 f"(num_hidden_layers); got {self.mixers!r}"
             )
-        check_readout(self.readout_samples, self.layer_mixers[-1])
+        check_readout(self.readout_samples, self.layer_mixers)
 
     @property
     def layer_mixers(self) -> list[str]:

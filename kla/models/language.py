@@ -1,5 +1,6 @@
 """The language model, as transformers classes. One model serves every mixer."""
 
+from functools import wraps
 from typing import Any
 
 import torch
@@ -25,6 +26,7 @@ from kla.models.compat import CACHE, either_cache_name
 from kla.models.config import KLAConfig
 from kla.models.marks import read_mask, read_packing
 from kla.models.readout import KLACausalLMOutput, KLAModelOutput, check_readout, mean_of_softmax
+from kla.models.variance import generate_with_variances
 from kla.ops.inputs import check_shape
 
 _LARGE_VOCABULARY = 4096  # below this, the head is too small to repay a fused step
@@ -77,8 +79,9 @@ class KLAModel(KLAPreTrainedModel):
         """A new document starts where `reset` [B, T] is true, and wherever transformers' own arguments say so.
 
         With `output_variance` or `readout_samples`, the result has the `variance` of the last layer's filter.
+        With `output_variance` it also has the `variances` of all layers. That of a softmax layer is None.
         """
-        check_readout(readout_samples, self.config.layer_mixers[-1], output_variance)
+        check_readout(readout_samples, self.config.layer_mixers, output_variance)
         if (input_ids is None) == (inputs_embeds is None):
             raise ValueError("pass either input_ids or inputs_embeds")
         x = self.embed_tokens(input_ids) if inputs_embeds is None else inputs_embeds
@@ -99,20 +102,29 @@ class KLAModel(KLAPreTrainedModel):
             memory.check_and_count(marks)
 
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
-        hidden_states, variance, samples, fused = [], None, None, None
+        hidden_states, variances, samples, fused = [], list[Tensor | None](), None, None
         if past and (wanted is None or wanted is False) and not (output_variance or readout_samples):
             fused = blocks_step(self.layers, x, marks.real, marks.reset, cache)
         for_softmax = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}
         for index, block in enumerate(self.layers if fused is None else [], 1):
             hidden_states.append(x)
-            if index == len(self.layers) and (output_variance or readout_samples):
-                x, variance = block(x, marks.real, marks.reset, cache=cache, samples=readout_samples)
+            draws, variance = readout_samples if index == len(self.layers) else 0, None
+            if draws or (output_variance and self.config.layer_mixers[index - 1] != "softmax"):
+                x, variance = block(x, marks.real, marks.reset, cache=cache, samples=draws)
             else:
                 x = block(x, marks.real, marks.reset, cache=cache, **for_softmax)
+            variances.append(variance)
         x = self.norm(x if fused is None else fused)
-        if variance is not None:
-            x, samples = x[0], x[1:] if readout_samples else None
-        return KLAModelOutput(x, cache, chosen_states([*hidden_states, x], wanted), variance=variance, samples=samples)
+        if readout_samples:
+            x, samples = x[0], x[1:]
+        return KLAModelOutput(
+            x,
+            cache,
+            chosen_states([*hidden_states, x], wanted),
+            variance=variances[-1] if variances else None,
+            samples=samples,
+            variances=tuple(variances) if output_variance else None,
+        )
 
 
 class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
@@ -159,7 +171,13 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
         loss, for_loss = None, {name: kwargs[name] for name in LOSS if kwargs.get(name) is not None}
         if labels is not None or "shift_labels" in for_loss:
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **for_loss)
-        return KLACausalLMOutput(loss, logits, out.get(CACHE), out.hidden_states, variance=out.variance)
+        return KLACausalLMOutput(
+            loss, logits, out.get(CACHE), out.hidden_states, variance=out.variance, variances=out.variances
+        )
+
+    @wraps(GenerationMixin.generate, assigned=["__doc__"])
+    def generate(self, *args: Any, **kwargs: Any) -> Any:
+        return generate_with_variances(self, super().generate, *args, **kwargs)
 
 
 class KLAForSequenceClassification(GenericForSequenceClassification, KLAPreTrainedModel):

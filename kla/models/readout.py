@@ -17,24 +17,29 @@ from torch import Tensor
 from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast
 
 from kla.layers.filters import wide
+from kla.models.variance import Variances
 
 
 @dataclass
 class KLAModelOutput(BaseModelOutputWithPast):
-    variance: Tensor | None = None  # [B, T, hidden_size]
+    variance: Tensor | None = None  # of the last layer, [B, T, hidden_size]
     samples: Tensor | None = None  # of the last hidden state, [N, B, T, hidden_size]
+    variances: Variances | None = None
 
 
 @dataclass
 class KLACausalLMOutput(CausalLMOutputWithPast):
     variance: Tensor | None = None
+    variances: Variances | None = None
 
 
-def check_readout(samples: int, last_mixer: str, with_variance: bool = False) -> None:
+def check_readout(samples: int, mixers: list[str], with_variance: bool = False) -> None:
     if not isinstance(samples, int) or not 0 <= samples <= 1024:
         raise ValueError(f"readout_samples must be a whole number from 0 to 1024, got {samples!r}")
-    if last_mixer == "softmax" and (samples or with_variance):
-        raise ValueError("the variance and readout_samples come from a filter, but this model's last layer is softmax")
+    if samples and mixers[-1] == "softmax":
+        raise ValueError("readout_samples draws from the last layer's filter, but this model's last layer is softmax")
+    if with_variance and set(mixers) == {"softmax"}:
+        raise ValueError("the variance comes from a filter, but this model has none; leave out output_variance")
 
 
 def with_samples(mean: Tensor, var: Tensor, samples: int) -> Tensor:

@@ -27,6 +27,31 @@ def test_variance_is_the_last_filters_and_changes_nothing_else(last):
     assert_close(rest.variance, out.variance[:, 5:])
 
 
+@pytest.mark.parametrize("mixers", [["diagonal", "full"], ["full", "softmax"]])
+def test_variances_are_those_of_every_filter(mixers):
+    model, ids = make(mixers), torch.randint(11, (2, 9))
+    out = model(ids, output_variance=True, output_hidden_states=True)
+    expected = [
+        None if block.kind == "softmax" else block.mixer.filter(block.mixer_norm(x)).var
+        for block, x in zip(model.model.layers, out.hidden_states, strict=False)
+    ]
+    assert_close((out.variances, out.variance), (expected, expected[-1]))
+    assert model(ids).variances is None
+
+
+def test_generate_returns_the_variances_of_each_step():
+    model, ids = make(), torch.randint(11, (2, 4))
+    options = {"max_new_tokens": 3, "output_variance": True, "return_dict_in_generate": True}
+    for extra in ({}, {"guidance_scale": 2.0}):
+        out = model.generate(ids, **options, **extra)
+        assert [(step[0], step[1].shape[1]) for step in out.variances] == [(None, 4), (None, 1), (None, 1)]
+        whole = model(out.sequences[:, :-1], output_variance=True).variance
+        assert_close(torch.cat([step[1] for step in out.variances], 1), whole)
+    assert torch.equal(model.generate(ids, max_new_tokens=3), model.generate(ids, **options).sequences)
+    assert model.generate(ids, num_beams=3, **options).variances[-1][1].shape == (6, 1, 8)
+    assert not model._forward_hooks
+
+
 @torch.no_grad()
 def test_readout_is_the_mean_of_softmax_over_the_belief():
     model, ids = make(), torch.randint(11, (1, 4))
@@ -61,7 +86,12 @@ def test_the_setting_is_saved_and_generation_works(tmp_path):
 
 
 def test_refusals():
+    ids = torch.zeros(1, 2, dtype=torch.long)
     with pytest.raises(ValueError, match="last layer is softmax"):
-        make(["diagonal", "softmax"])(torch.zeros(1, 2, dtype=torch.long), output_variance=True)
+        make(["diagonal", "softmax"])(ids, readout_samples=2)
+    with pytest.raises(ValueError, match="this model has none"):
+        make(["softmax", "softmax"])(ids, output_variance=True)
+    with pytest.raises(ValueError, match="leave out prefill_chunk_size"):
+        make().generate(ids, max_new_tokens=1, output_variance=True, prefill_chunk_size=1)
     with pytest.raises(ValueError, match="readout_samples"):
         make(readout_samples=-1)
