@@ -102,6 +102,13 @@ def parameter_names(kind: Any) -> list[str]:
     return list(inspect.signature(inspect.unwrap(kind.forward)).parameters)[1:]
 
 
+def output_projection(layer: Any) -> Any:
+    """None if the family keeps it outside the attention layer, as BERT does."""
+    return next(
+        (getattr(layer, name) for name in ("o_proj", "out_proj", "c_proj", "dense") if hasattr(layer, name)), None
+    )
+
+
 def sizes(layer: Any) -> dict[str, int]:
     """Families name them differently."""
 

@@ -7,11 +7,14 @@ the original's. That second stage is undone if it does not lower the divergence 
 import copy
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from kla.convert.distillation import Timed
 from kla.convert.lessons import Lesson, Softmax
@@ -21,6 +24,7 @@ from kla.layers.filters import wide
 LAYERS_UNTIL = 0.7  # the share of the run that goes to the first stage
 TOGETHER_RATE = 0.1  # of the second stage, relative to the first's
 CHECKS = 2  # batches
+RECOMPUTE_ABOVE = 10**9  # parameters: a larger model keeps only each block's input for the backward pass
 
 
 @contextmanager
@@ -33,6 +37,20 @@ def standing_in(layers: list[Any], stand_ins: Iterable[nn.Module]) -> Iterator[N
     finally:
         for layer, heads in zip(layers, filters, strict=True):
             layer.heads = heads
+
+
+@contextmanager
+def _recomputing(model: Any) -> Iterator[None]:
+    """transformers' own switch works only in training mode, which would also turn dropout on."""
+    is_large = model.num_parameters() > RECOMPUTE_ABOVE
+    blocks = [module for module in model.modules() if is_large and isinstance(module, GradientCheckpointingLayer)]
+    try:
+        for block in blocks:
+            vars(block)["forward"] = partial(checkpoint, block.forward, use_reentrant=False)
+        yield
+    finally:
+        for block in blocks:
+            del block.forward
 
 
 class Fitting(Timed):
@@ -85,7 +103,8 @@ class Fitting(Timed):
     def _divergence(self, ids: Tensor) -> Tensor:
         with torch.no_grad(), standing_in(self.layers, [Softmax()] * len(self.layers)):
             expected = wide(self.model(ids, use_cache=False).logits).softmax(-1).flatten(0, 1)
-        found = wide(self.model(ids, use_cache=False).logits).log_softmax(-1).flatten(0, 1)
+        with _recomputing(self.model):
+            found = wide(self.model(ids, use_cache=False).logits).log_softmax(-1).flatten(0, 1)
         return F.kl_div(found, expected, reduction="batchmean")
 
     @torch.no_grad()

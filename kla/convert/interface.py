@@ -131,11 +131,12 @@ def _attend(
     else:
         timing = Timing(observed=unordered_keys(call.mask, shape, call.given))
 
+    collector = call.given.get("output_variance")
     if isinstance(layer.heads, HeadFilter):  # each query head has a filter of its own
         q, k, v = (t.repeat_interleave(query.shape[1] // t.shape[1], 1).transpose(1, 2) for t in (query, key, value))
         if dropout:
             v = v * F.dropout(v.new_ones(*v.shape[:3], 1), dropout)
-        out = layer.heads(call.hidden, q, k, v, state, timing, "auto", causal, with_var=False)
+        out = layer.heads(call.hidden, q, k, v, state, timing, "auto", causal, with_var=bool(collector))
     else:
         angles = call.given.get("position_embeddings")
         tokens, horizon = with_positions(layer, query, key, value, angles, past + shape[1])
@@ -144,6 +145,8 @@ def _attend(
         out = layer.heads(tokens, state, timing.mask, timing.reset, scores, "auto")
     if memory is not None:
         memory.advance(out.state, shape[1])
+    if collector:
+        collector.add(layer, out.var, value.shape[3])
     return out.mean.contiguous(), None
 
 

@@ -6,13 +6,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from kla.convert.families import output_projection
 from kla.layers.filters import wide
 from kla.layers.window import SINKS, Scores, Tokens, WindowFilter
 from kla.layers.window.attention import WindowOutput
 from kla.ops.window import LEAD
 
 _QUERIES = 256  # at a time, which bounds the attention matrix
-_OUTPUT_NAMES = "o_proj", "out_proj", "c_proj", "dense"
 _FIRST_GATE = -1.5, 0.6, -0.5, 0, 0  # open a little; more for a fuller filter, and less for a surer softmax
 _WORTH = 0.3  # the weight of the loss on the choice of kept tokens
 
@@ -64,7 +64,7 @@ class Lesson(nn.Module):
     def __init__(self, layer: Any) -> None:
         super().__init__()
         self.student: WindowFilter = layer.heads
-        self.project = next((getattr(layer, name).forward for name in _OUTPUT_NAMES if hasattr(layer, name)), None)
+        self.project = output_projection(layer)
         self.is_calibrated, self.error = False, torch.zeros(())
 
     def forward(self, x: Tokens, state: None, real: None, reset: None, scores: Scores, backend: str) -> Any:

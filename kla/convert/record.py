@@ -14,6 +14,7 @@ from transformers import PreTrainedConfig, PreTrainedModel
 
 from kla.convert import families, interface
 from kla.convert.swap import from_multihead
+from kla.convert.variance import offer_variance
 from kla.layers.multihead import KalmanMultiheadAttention, is_swapped
 from kla.models.config import check_format
 
@@ -61,8 +62,9 @@ def record(model: nn.Module) -> None:
         owner.config.kalman = note
         interface.prepare(owner, layers)
         for outer in owners:  # if a part was swapped by itself, it has a copy of what it shared
-            if outer is not owner and owner in outer.modules():
+            if owner in outer.modules():
                 _copy_note(outer.config, owner.config)
+                offer_variance(outer)
 
 
 def _copy_note(config: Any, source: Any) -> bool:
@@ -77,6 +79,7 @@ def restore(owner: Any) -> None:
     """Swap the layers that a new model's configuration lists."""
     note = owner.config.kalman
     check_format(note.get("format_version"), FORMAT_VERSION, "this swapped model")
+    offer_variance(owner)
     layers = _layers_of(owner)
     if not layers or note.get("owner", _stock_name(owner)) != _stock_name(owner):
         return

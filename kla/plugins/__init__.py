@@ -19,6 +19,7 @@ _PLUGINS = {
     "transformers.configuration_utils": "folders.extend_configs",
     "transformers.models.auto.configuration_auto": "folders.register_config",
     "transformers.modeling_utils": "models.extend_models",
+    "transformers.generation.utils": "models.extend_generation",
     "transformers.trainer": "models.extend_trainer",
     "peft.utils.constants": "peft.add_default_targets",
     "peft.tuners.lora.model": "peft.extend_lora",

@@ -1,4 +1,4 @@
-"""Building, saving and training any transformers model that holds our layers."""
+"""Building, saving, training and generating with any transformers model that holds our layers."""
 
 from collections.abc import Callable
 from typing import Any
@@ -47,6 +47,18 @@ def _save(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -
 
         record(model)
     return original(model, *args, **kwargs)
+
+
+def extend_generation(module: Any) -> None:
+    around(module.GenerationMixin, "generate", _generate)
+
+
+def _generate(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -> Any:
+    if "output_variance" not in kwargs:
+        return original(model, *args, **kwargs)
+    from kla.convert.variance import generate
+
+    return generate(original, model, *args, **kwargs)
 
 
 def extend_trainer(module: Any) -> None:

@@ -30,6 +30,10 @@ TOKENS = 1024
 SIZES = (64, 128), (64, 0), (64, 64), (32, 32), (128, 256)
 
 
+def size(model: Any) -> str:
+    return f"{cache_bytes(model, TOKENS) / 1e6:.1f} MB"
+
+
 class Experiment:
     def __init__(self, args: argparse.Namespace) -> None:
         self.original, self.model = (
@@ -53,16 +57,14 @@ class Experiment:
 
     def quality(self) -> None:
         """The filters were fitted at the first size, and are used at the others as they are."""
-        print(
-            f"original: {cache_bytes(self.original, TOKENS) / 1e6:.1f} MB, {self.perplexities(self.original, self.texts)}"
-        )
+        print(f"original: {size(self.original)}, {self.perplexities(self.original, self.texts)}")
         for index, (window, keep) in enumerate(SIZES[: self.args.sizes]):
             model, texts = copy.deepcopy(self.model), self.texts[: 1 if index else 2]
             layers = [module for module in model.modules() if hasattr(module, "heads")]
             for layer in layers:
                 layer.heads.window, layer.heads.keep = window, keep
             plain = plain_window(model, layers, TOKENS)
-            line = f"window {window}, keep {keep}: {cache_bytes(model, TOKENS) / 1e6:.1f} MB, {self.perplexities(model, texts)}"
+            line = f"window {window}, keep {keep}: {size(model)}, {self.perplexities(model, texts)}"
             with standing_in(layers, [Softmax(plain.window)] * len(layers)):
                 print(f"{line}; plain window of {plain.window}: {self.perplexities(model, texts)}", flush=True)
 
@@ -71,9 +73,9 @@ class Experiment:
         rng, prose = random.Random(f"{self.args.seed} {length} {trial}"), self.texts[trial % 2]
         number, question = rng.randrange(10_000, 100_000), self.encode("\nThe secret number is ")
         planted, answer = self.encode(f"\nThe secret number is {number}. Remember it.\n"), self.encode(str(number))
-        size = length - len(planted) - len(question) - len(answer)
-        start, depth = rng.randrange(len(prose) - size), int(size * 0.75 * (trial + 0.5) / self.args.trials)
-        ids = torch.cat([prose[start : start + depth], planted, prose[start + depth : start + size], question, answer])
+        room = length - len(planted) - len(question) - len(answer)
+        start, depth = rng.randrange(len(prose) - room), int(room * 0.75 * (trial + 0.5) / self.args.trials)
+        ids = torch.cat([prose[start : start + depth], planted, prose[start + depth : start + room], question, answer])
         return torch.equal(
             model(ids[None, :-1], logits_to_keep=len(answer), use_cache=False).logits[0].argmax(-1), answer
         )
@@ -82,9 +84,9 @@ class Experiment:
         for length in self.args.lengths:
             right = [self.recalls(self.model, length, trial) for trial in range(self.args.trials)]
             missed = [trial for trial, hit in enumerate(right) if not hit]
-            also = sum(not self.recalls(self.original, length, trial) for trial in missed)
+            also = [trial for trial in missed if not self.recalls(self.original, length, trial)]
             print(
-                f"at {length} tokens: {sum(right)} of {len(right)} right; missed {missed}, the original {also} of these",
+                f"at {length}: {sum(right)} of {len(right)} right; missed {missed}; so did the original: {also}",
                 flush=True,
             )
 

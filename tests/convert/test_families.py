@@ -96,6 +96,24 @@ def test_beyond_the_models_positions_the_sinks_stay_at_its_horizon():
     assert not torch.allclose(logits[14:16], logits[100:102], atol=1e-3)
 
 
+@pytest.mark.parametrize(("family", "window"), [("llama", 4), ("gpt2", 0)])
+def test_the_variance_is_that_of_the_layers_output_in_forward_and_generate(family, window, tmp_path):
+    replace_attention(tiny(family), [1], window=window).save_pretrained(tmp_path)
+    model, ids = transformers.AutoModelForCausalLM.from_pretrained(tmp_path), torch.randint(1, 31, (1, 12))
+    out = model.generate(ids, max_new_tokens=3, output_variance=True, return_dict_in_generate=True)
+    softmax, var = model(out.sequences[:, :-1], output_variance=True).variances
+    assert softmax is None
+    assert_close(torch.cat([step[1] for step in out.variances], 1), var, atol=0, rtol=1e-3)
+    layer, outputs = swapped_layers(model)[0], []
+    layer.heads.register_forward_hook(
+        lambda _, __, o: o._replace(mean=o.mean + o.var[..., None].sqrt() * torch.randn_like(o.mean))
+    )
+    layer.register_forward_hook(lambda _, __, o: outputs.append(o[0]))
+    with torch.no_grad():
+        model(ids.expand(2000, -1))
+    assert_close(outputs[0][:, -1].var(0), var[0, 11], atol=0, rtol=0.15)
+
+
 def test_packed_documents_and_no_square_mask():
     model, ids, sizes = windowed("llama"), torch.randint(31, (1, 3000)), []
     positions = torch.cat([torch.arange(2970), torch.arange(30)])[None]

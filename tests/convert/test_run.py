@@ -69,7 +69,8 @@ def test_with_no_window_distillation_wins_back_what_the_swap_lost(convert, tmp_p
     assert main(["generate", str(tmp_path / "out"), "--prompt", "ab", "--max_new_tokens", "5"]) == 0
 
 
-def test_fitting_beats_the_unfitted_swap_and_scores_what_it_saves(convert, tmp_path):
+def test_fitting_beats_the_unfitted_swap_and_scores_what_it_saves(convert, tmp_path, monkeypatch):
+    monkeypatch.setattr("kla.convert.fitting.RECOMPUTE_ABOVE", 0)
     code, out, err = convert(
         "--steps", 50, "--window", 1, "--keep", 1, family="llama", trained=150, dtype=torch.bfloat16
     )
