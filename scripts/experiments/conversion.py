@@ -27,7 +27,7 @@ from kla.convert.scoring import cache_bytes, plain_window
 from kla.models.compat import CACHE
 
 TOKENS = 1024
-SIZES = (64, 128), (64, 0), (64, 64), (32, 32), (128, 256)
+SIZES = (64, 128), (64, 32), (128, 256)
 
 
 def size(model: Any) -> str:
@@ -58,7 +58,7 @@ class Experiment:
     def quality(self) -> None:
         """The filters were fitted at the first size, and are used at the others as they are."""
         print(f"original: {size(self.original)}, {self.perplexities(self.original, self.texts)}")
-        for index, (window, keep) in enumerate(SIZES[: self.args.sizes]):
+        for index, (window, keep) in enumerate(SIZES):
             model, texts = copy.deepcopy(self.model), self.texts[: 1 if index else 2]
             layers = [module for module in model.modules() if hasattr(module, "heads")]
             for layer in layers:
@@ -135,7 +135,6 @@ def main() -> None:
     parser.add_argument("texts", nargs=2, type=Path, metavar="TEXT")
     parser.add_argument("cases", nargs="*", metavar="CASE", default=cases, help=f"of {', '.join(cases)}")
     parser.add_argument("--samples", type=int, default=8, help="of 1,024 tokens, for each perplexity")
-    parser.add_argument("--sizes", type=int, default=len(SIZES), help="how many sizes to score")
     parser.add_argument("--trials", type=int, default=20, help="planted numbers at each length")
     parser.add_argument("--lengths", type=int, nargs="+", default=[1024, 4096])
     parser.add_argument("--seed", type=int, default=0)

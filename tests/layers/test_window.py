@@ -51,7 +51,7 @@ def by_loop(m, x, real, reset, scores, b, h):
         place = len(document) - 1 - m.window
         entering = place + min(3, m.window)
         if real[b, t] and entering == 4:
-            mean, cov, scored, own_scores = torch.zeros(S, D, dtype=torch.float64), eye, {}, []
+            mean, cov, scored, own, surprises = torch.zeros(S, D, dtype=torch.float64), eye, {}, {}, []
         if real[b, t] and entering >= 4:
             k, v = (
                 rms(x.bare_k[b, h, document[entering]] - m.k_centre[h]),
@@ -62,9 +62,10 @@ def by_loop(m, x, real, reset, scores, b, h):
             mean, cov = a * mean, a * a * cov + ((1 - a * a) * m.dynamics.log_stationary_var[h].exp() + 1e-4) * eye
             gain, innovation = cov @ k / (k @ cov @ k + (-log_precision).exp()), v - k @ mean
             mean, cov = mean + gain.outer(innovation), cov - gain.outer(k @ cov)
-            own_scores.append(innovation.square().sum().log() + log_precision / 2 + worth)
+            surprises.append(innovation.square().sum().log() + log_precision / 2)
+            own[entering] = surprises[-1] + worth
             if place >= 4:
-                scored[place] = sum(own_scores[-7:]) / len(own_scores[-7:]) + place * FADE / LEVELS
+                scored[place] = own[place] + 4 * sum(surprises[-7:]) / len(surprises[-7:]) + place * FADE / LEVELS
         kept = sorted(scored, key=scored.get, reverse=True)[: m.keep] if place >= 4 else []
         now, horizon = len(document) - 1, scores.horizon
         shown = {p for p in range(now + 1) if p < 4 or p > place or (p in kept and now - p <= horizon)}

@@ -14,7 +14,7 @@ from kla.layers.window.linear import HeadLinear
 from kla.layers.window.state import Scores, Tokens, WindowState, priorities
 from kla.ops.block import unit
 from kla.ops.inputs import Options, check_shape
-from kla.ops.window import DOCUMENT_BIT, FOREVER, HALF_FULL, LEAD, MAX_LOG_PRECISION, MIN_NOISE, SINKS
+from kla.ops.window import DOCUMENT_BIT, FOREVER, HALF_FULL, LEAD, MAX_LOG_PRECISION, MIN_NOISE, PHRASE, SINKS
 
 HIDDEN = 32  # of the small network that judges a token
 PIECE = 1024  # tokens at a time, so that the logits stay in the cache
@@ -119,8 +119,8 @@ class WindowFilter(nn.Module):
         score = F.pad(score, (idle, 0))
 
         # 2. Another leaves it, and competes for a slot with the tokens that are kept.
-        mean_score, last_scores = _with_neighbours(score.detach(), state.scores, clock, place + lead - SINKS + 1)
-        priority = priorities(mean_score, place[:, None]) + (clock.document[:, None] << DOCUMENT_BIT)
+        whole, last_scores = _with_neighbours(score.detach(), state.scores, clock, place + lead - SINKS + 1)
+        priority = priorities(whole, place[:, None]) + (clock.document[:, None] << DOCUMENT_BIT)
         old = state.priority, state.places, torch.arange(slots, device=real.device).expand_as(state.places)
         new = torch.where((real & (place >= 0))[:, None], priority, -1), place[:, None], slots + leaving
         kept = [torch.cat([a, b.expand(-1, H, -1)], 2) for a, b in zip(old, new, strict=True)]
@@ -139,12 +139,12 @@ class WindowFilter(nn.Module):
         index = torch.cat([source, slots + recent.expand(-1, H, -1)], 2)
         rows = exact.pick(keys, index), exact.pick(values, index), exact.pick(bare, recent)
         state = WindowState(belief, *rows, last_scores, priority, places, clock.count[:, -1].clone())
-        return torch.cat([out[:, :, :idle], mixed], 2), F.pad(var, (idle, 0)), score, lse, state
+        return torch.cat([out[:, :, :idle], mixed], 2), F.pad(var, (idle, 0)), score[:, :, 1], lse, state
 
     def _filter(
         self, query: Tensor, k: Tensor, v: Tensor, real: Tensor, place: Tensor, belief: Belief, backend: str
     ) -> tuple[Tensor, Tensor, Tensor, Belief]:
-        """The read-out's mean and variance for each query, each token's score, and the last belief."""
+        """The read-out's mean and variance for each query, each token's surprise and own score, and the last belief."""
         k, v, H = _centred(k, self.k_centre, backend), wide(v) - self.v_centre[:, None], k.shape[1]
         judged = self.judge_out(F.silu(self.judge_in(torch.cat([k, _centred(v, None, backend)], 3))))
         log_precision, pace, worth = judged.to(v.dtype).unbind(3)
@@ -163,7 +163,12 @@ class WindowFilter(nn.Module):
         with torch.no_grad():
             shrink = (1 - precision.mT * var[:, :, -1]).clamp(min=1e-6)
             surprise = ((v - mean[:, :, -1]).square().sum(3) / shrink.square() + 1e-12).log() + log_precision / 2
-        return mean[:, :, :-1].flatten(1, 2), var[:, :, :-1].flatten(1, 2), surprise + worth, belief
+        return (
+            mean[:, :, :-1].flatten(1, 2),
+            var[:, :, :-1].flatten(1, 2),
+            torch.stack([surprise, surprise + worth], 2),
+            belief,
+        )
 
     def _mix(
         self, query: Tensor, out: Tensor, lse: Tensor, far: Tensor, var: Tensor, filled: Tensor
@@ -189,7 +194,7 @@ class WindowFilter(nn.Module):
             for n, width in ((slots + self.window, S), (slots + self.window, D), (self.window, S))
         ]
         empty = like.new_full((B, H, slots), -1, dtype=torch.long)
-        return WindowState(belief, *rows, like.new_zeros(B, H, 2 * LEAD), empty, empty, empty.new_zeros(B))
+        return WindowState(belief, *rows, like.new_zeros(B, H, 2, 2 * LEAD), empty, empty, empty.new_zeros(B))
 
     def _checked(self, state: Any, x: Tokens) -> WindowState:
         if not isinstance(state, WindowState):
@@ -203,14 +208,18 @@ class WindowFilter(nn.Module):
         return f"window={self.window}, keep={self.keep}"
 
 
-def _with_neighbours(score: Tensor, before: Tensor, clock: exact.Clock, taken: Tensor) -> tuple[Tensor, Tensor]:
-    """At each step, the mean of the last 2·LEAD + 1 scores among the `taken` of its document; and the last scores."""
-    (B, H, T), lags = score.shape, torch.arange(2 * LEAD + 1, device=score.device)
+def _with_neighbours(scores: Tensor, before: Tensor, clock: exact.Clock, taken: Tensor) -> tuple[Tensor, Tensor]:
+    """At each step, the whole score of the token that leaves the window; and the last `scores` [B, H, 2, T].
+
+    `taken` counts the tokens of the document that the filter has taken in.
+    """
+    (B, H, _, T), lags = scores.shape, torch.arange(2 * LEAD + 1, device=scores.device)
     window = clock.line.shape[1] - T
-    line = torch.cat([before, score.gather(2, (clock.line[:, None, window:] - window).expand(B, H, T))], 2)
+    line = torch.cat([before, scores.gather(3, (clock.line[:, None, None, window:] - window).expand_as(scores))], 3)
     index, used = (2 * LEAD + clock.seen[..., None] - 1 - lags).clamp(min=0), (lags < taken[..., None])[:, None]
-    near = line.gather(2, index.view(B, 1, -1).expand(B, H, -1)).view(B, H, T, -1)
-    return torch.where(used, near, 0).sum(3) / used.sum(3).clamp(min=1), near[:, :, -1, :-1].flip(2)
+    near = line.gather(3, index.view(B, 1, 1, -1).expand(B, H, 2, -1)).view(B, H, 2, T, -1)
+    phrase = torch.where(used, near[:, :, 0], 0).sum(3) / used.sum(3).clamp(min=1)
+    return near[:, :, 1, :, min(LEAD, window)] + PHRASE * phrase, near[:, :, :, -1, :-1].flip(3)
 
 
 def _centred(x: Tensor, centre: Tensor | None, backend: str) -> Tensor:

@@ -36,7 +36,7 @@ class WindowState(NamedTuple):
     keys: Tensor  # [B, H, SINKS + keep + window, S]: the kept tokens, empty slots last, then the window, oldest first
     values: Tensor
     bare_keys: Tensor  # [B, H, window, S]
-    scores: Tensor  # [B, H, 2·LEAD]: of the last tokens that the filter took in
+    scores: Tensor  # [B, H, 2, 2·LEAD]: the surprise and the own score of the last tokens that the filter took in
     priority: Tensor  # [B, H, SINKS + keep]
     places: Tensor  # of the kept tokens in their document
     count: Tensor  # [B]: the tokens of the document so far

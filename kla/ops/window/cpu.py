@@ -13,7 +13,7 @@ from kla.ops.cpu.matrices import entry, get, matrix, product, put, read_matrix, 
 from kla.ops.cpu.simd import LANES, Vec, exp, full, lane_numbers, load, log, store, where
 from kla.ops.full.cpu import chunk
 from kla.ops.full.cpu.chunk import gather, scatter
-from kla.ops.window import FADE, FOREVER, LEAD, LEVELS, MAX_SCORE, PLACE_BITS, SINK_BIT, SINKS
+from kla.ops.window import FADE, FOREVER, LEAD, LEVELS, MAX_SCORE, PHRASE, PLACE_BITS, SINK_BIT, SINKS
 from kla.ops.window.cpu_filter import Weights, mix, new_maps, read_maps, take_in
 
 
@@ -102,16 +102,17 @@ def _compete(
 
 
 @subroutine
-def _with_neighbours(score: np.ndarray, last: np.ndarray, taken: int) -> None:
-    """Replace each score by its mean with the `last` ones, which move on."""
-    for i in range(len(score)):
-        own, used = score[i], max(1, min(taken + i, len(last) + 1))
+def _with_neighbours(scores: np.ndarray, count: int, last: np.ndarray, taken: int, lead: int) -> None:
+    """Turn the first row of `scores` into the whole scores of the tokens that leave. The `last` scores move on."""
+    for i in range(count):
+        phrase, used, own = scores[0, i], max(1, min(taken + i, 2 * LEAD + 1)), last[1, 2 * LEAD - lead]
         for lag in range(1, used):
-            score[i] += last[len(last) - lag]
-        score[i] /= used
-        for j in range(len(last) - 1):
-            last[j] = last[j + 1]
-        last[len(last) - 1] = own
+            phrase += last[0, 2 * LEAD - lag]
+        for kind in range(2):
+            for j in range(2 * LEAD - 1):
+                last[kind, j] = last[kind, j + 1]
+            last[kind, 2 * LEAD - 1] = scores[kind, i]
+        scores[0, i] = own + PHRASE * phrase / used
 
 
 @subroutine
@@ -169,7 +170,7 @@ def _attend(start: int, stop: int, tokens: tuple, w: Weights, rules: Rules, old:
             now, count = before + t0, min(LANES, T - t0)
             first = now - rules.window  # the place of the first token to leave
             for i in range(LANES):
-                numbers[1, i] = i < count
+                numbers[3, i] = i < count
             for i in range(count):
                 row = (now + i) % ring
                 _copy(r.keys[row], k[b, t0 + i, h]), _copy(r.values[row], v[b, t0 + i, h])
@@ -186,18 +187,18 @@ def _attend(start: int, stop: int, tokens: tuple, w: Weights, rules: Rules, old:
                     )
                 transposed(m.keyed, s.key_rows), transposed(s.valued, s.value_rows)
                 take_in(c, s, m, w, h, entering, count, numbers)
-                _with_neighbours(numbers[0, :count], new[5][b, h], entering - SINKS + 1)
+                _with_neighbours(numbers, count, new[5][b, h], entering - SINKS + 1, entering - first)
             _compete(r, priority, places, numbers[0], first, count, rules)
 
             used = (ring + min(slots, max(first + count, 0)) + 3) // 4 * 4
             filled = lane_numbers(like) + (first - SINKS + 1 if rules.span > rules.window else -LANES)
             for head in range(h * groups, (h + 1) * groups):
-                gather(s.q, s.key_rows, q[b], t0, head, numbers[1])
+                gather(s.q, s.key_rows, q[b], t0, head, numbers[3])
                 if now + LANES > rules.horizon:
-                    gather(far, s.key_rows, far_q[b], t0, head, numbers[1])
+                    gather(far, s.key_rows, far_q[b], t0, head, numbers[3])
                 lse, var = _softmax(r, logits[:used], (s.q, far), now, head, rules, mixed), full(like, 0)
                 if filtering:
-                    gather(m.keyed, s.key_rows, bare_q[b], t0, head, numbers[1])
+                    gather(m.keyed, s.key_rows, bare_q[b], t0, head, numbers[3])
                     var = mix(c, s, m, w, (h, head), filled, lse, mixed)
                 scatter(out[0][b], t0, head, t0, mixed, s.value_rows), put(numbers, 2, 0, var)
                 for i in range(count):

@@ -100,7 +100,8 @@ def take_in(c: Chunk, s: Scratch, m: Maps, w: Weights, h: int, place: int, count
         elif place + i == SINKS:
             chunk.restart(c.each, i)
     chunk.observe(c, s)
-    put(score, 0, 0, log(dots(c.e, c.e) + 1e-12) + log_precision / 2 + get(m.few, 2, 0))
+    surprise = log(dots(c.e, c.e) + 1e-12) + log_precision / 2
+    put(score, 0, 0, surprise), put(score, 1, 0, surprise + get(m.few, 2, 0))
 
 
 @subroutine
