@@ -56,14 +56,14 @@ class _Call:
     """Takes the place of the layer's mask, to reach `_attend`; and of its cache, which must store no keys."""
 
     def __init__(self, hidden: Tensor, mask: Any, cache: Any, index: int, given: dict[str, Any]) -> None:
-        self.hidden, self.mask, self.given = hidden, mask, given
-        self.memory = None if cache is None else state_layer(cache, index)
+        self.hidden, self.mask, self.cache, self.index, self.given = hidden, mask, cache, index, given
 
-    def update(self, keys: Tensor, values: Tensor, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+    def update(self, keys: Tensor, values: Tensor, layer_idx: int, *_: Any, **__: Any) -> tuple[Tensor, Tensor]:
+        self.index = layer_idx  # a model that loops over its layers has a place in the cache for each turn
         return keys, values
 
     def get_seq_length(self, *_: Any, **__: Any) -> int:
-        return 0 if self.memory is None else self.memory.length
+        return 0 if self.cache is None else state_layer(self.cache, self.index).length
 
 
 def _named(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[dict[str, Any], str | None]:
@@ -117,7 +117,8 @@ def _attend(
     shape = torch.Size((query.shape[0], query.shape[2]))
     if key.shape[2] != shape[1]:
         raise ValueError(f"{type(layer).__name__} attends to other tokens than its own; leave it out of `layers`")
-    flags, memory, past = call.mask if isinstance(call.mask, Flags) else None, call.memory, call.get_seq_length()
+    memory = None if call.cache is None else state_layer(call.cache, call.index)
+    flags, past = call.mask if isinstance(call.mask, Flags) else None, 0 if memory is None else memory.length
     causal, state = options.get("is_causal"), None if memory is None else memory.state
     causal = flags.causal if flags else getattr(layer, "is_causal", True) if causal is None else causal
     span = flags.span if flags else options.get("sliding_window")

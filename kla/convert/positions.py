@@ -48,7 +48,9 @@ def _rotation(kind: Any) -> Any:
 def with_positions(layer: Any, q: Tensor, k: Tensor, v: Tensor, angles: Any, length: int) -> tuple[Tokens, int | None]:
     """The tokens of a layer that has read `length` tokens with these, and its horizon if they may reach past it."""
     rotate = _rotation(layer.__class__)
-    if rotate is None or not isinstance(angles, tuple) or not getattr(layer, "use_rope", True):
+    # Latent attention keeps its positions in channels of their own, which the filter's maps can learn to pass over.
+    turns = getattr(layer, "use_rope", True) and not hasattr(layer, "qk_rope_head_dim")
+    if rotate is None or not isinstance(angles, tuple) or not turns:
         return Tokens(q, k, v, q, k), None
 
     def turn(q: Tensor, k: Tensor, cos: Tensor, sin: Tensor) -> tuple[Tensor, Tensor]:

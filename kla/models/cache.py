@@ -91,7 +91,10 @@ def state_layer(cache: Cache, index: int) -> StateLayer:
     layer: Any = cache.layers[index]
     if not isinstance(layer, StateLayer):
         if type(layer) not in (DynamicLayer, DynamicSlidingWindowLayer):
-            raise ValueError(f"layer {index} needs a DynamicCache, not a static or quantised one")
+            raise ValueError(
+                f"layer {index} needs a plain DynamicCache, not a static, quantised or hybrid one; it has a "
+                f"{type(layer).__name__}. Pass a DynamicCache, or use_cache=False"
+            )
         if layer.get_seq_length():
             raise ValueError(
                 f"layer {index} keeps a state, and cannot go on from keys and values of another model or of prefix "

@@ -77,7 +77,7 @@ def test_fitting_beats_the_unfitted_swap_and_scores_what_it_saves(convert, tmp_p
     labels = [line.split(":")[0] for line in out.splitlines()[:3]]
     original, plain, fitted = (float(line.split()[-1]) for line in out.splitlines()[:3])
     teacher, saved = (load_model(tmp_path / folder)[0].float() for folder in ("teacher", "out"))
-    assert (code, labels) == (0, ["original", "plain window of 12", "converted"])  # the belief counts as 8 tokens
+    assert (code, labels) == (0, ["original", "plain window of 13", "converted"])  # the belief alone counts as 8
     assert "together" in err
     assert [held_out_perplexity(model) for model in (teacher, saved)] == pytest.approx([original, fitted], abs=0.006)
     assert all(torch.equal(t, saved.state_dict()[name]) for name, t in teacher.state_dict().items())
