@@ -14,7 +14,7 @@ from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
 MAX_FULL_SLOTS = 128  # for Triton, which keeps the covariance in registers
-_SERVE_OPTIONS = {("full", "cpu")}  # and grouped queries
+_SERVE_OPTIONS = {("full", "cpu"), ("full", "triton")}  # and grouped queries
 _PLAIN = {
     ("diagonal", "reference"): diagonal_reference.scan,
     ("diagonal", "torch"): diagonal_torch.scan,

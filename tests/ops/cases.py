@@ -24,7 +24,7 @@ class Scan:
     @property
     def length(self):
         """Enough tokens for at least three chunks. The Triton interpreter is slow."""
-        lengths = {"torch": 530, "triton": 20} if self.covariance == "diagonal" else {"torch": 140, "triton": 10}
+        lengths = {"torch": 530, "triton": 20} if self.covariance == "diagonal" else {"torch": 140, "triton": 70}
         return lengths.get(self.backend, 75)
 
     @property

@@ -9,6 +9,10 @@ from torch import Tensor
 
 from kla.ops.inputs import Inputs, cleaned
 
+# The fused kernels work in float32 within these limits.
+MAX_CANCELLATION = 512  # of the covariance's size over the variance left along a key: float32 then keeps about 1e-4
+MIN_NOISE = 1e-6  # relative to the covariance: with less, nothing washes out float32's rounding
+
 
 def widened(inputs: Inputs) -> Inputs:
     """`cleaned`, in float64 where the device has it, with a symmetric covariance."""

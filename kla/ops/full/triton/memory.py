@@ -1,0 +1,216 @@
+"""Where a program keeps its matrices, and how it multiplies them.
+
+A belief of 128 slots and its gradient would fill a multiprocessor's registers. So each program has some scratch memory,
+which it reuses for every chunk so that it stays in the cache, and works on it a block at a time. One thread reads what
+another wrote, so a barrier must lie between a store and any other access to that address.
+
+A belief is one matrix: P, and below it Xᵀ. All else lies in numbered *places* of C rows, one for each token. A place
+holds a tile [slots or values, C], a square [earlier token, later token], or vectors with a number for each token.
+"""
+
+from dataclasses import dataclass
+
+import triton
+import triton.language as tl
+
+from kla.ops.triton.tiles import Tile, View, load, store
+
+# The places of a chunk's record, which the backward pass needs.
+K, Z, U, E, RATIO, GRAM, INVERSE, EACH, RECORD = map(tl.constexpr, range(9))
+# Those that every chunk reuses.
+V, RESIDUAL, FACTOR, D_V, D_WHITE, D_Z, D_K, SHARED = map(tl.constexpr, range(8))
+# Those of a query head. In the backward pass, each head of a group has its own.
+Q, D_OUT, D_Q, WEIGHTS, D_M, EACH_QUERY, QUERY = map(tl.constexpr, range(7))
+# The vectors in EACH, and in EACH_QUERY. RESTART is a² where a token resets, and SHRINK is 1/(1 + λ·kᵀP⁻k).
+PRECISION, NOISE, RESTART, GAMMA, W, BETA, SHRINK, SCALE, SQUARE_NORM, D_VAR = map(tl.constexpr, range(10))
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """All that is fixed when a kernel is compiled. The kernels call it `n`."""
+
+    H: int
+    G: int  # query heads for each belief
+    S: int
+    D: int
+    slots: int  # S and D, padded to whole blocks
+    values: int
+    block: int
+    C: int  # tokens in a chunk
+    span: int  # chunks between checkpoints
+    pitch: int  # numbers in a row of a place
+    place: int  # numbers in a place
+    belief: int
+    kept: int  # numbers kept for a span: the belief before it, then the factor of each chunk
+    with_var: bool
+    unit: bool
+    precise: bool  # whether this is the float64 kernel
+    fine: str  # how `tl.dot` multiplies: for the belief and the covariance's gradient,
+    coarse: str  # for what is only as precise as the values,
+    reading: str  # and for the weights of the read-out, from which the variance is a difference
+
+
+@triton.jit
+def dot(a: Tile, b: Tile, HOW: tl.constexpr, total: Tile = None) -> Tile:
+    return tl.dot(a, b, total, input_precision=HOW, out_dtype=a.dtype)
+
+
+@triton.jit
+def zeros(base: Tile, SHAPE: tl.constexpr) -> Tile:
+    return tl.zeros(SHAPE, base.dtype.element_ty)
+
+
+@triton.jit
+def _tile(base: Tile, place: Tile, i: Tile, ROWS: tl.constexpr, n: tl.constexpr) -> Tile:
+    return base + (place * n.place + i) + (tl.arange(0, ROWS)[:, None] + tl.arange(0, n.C)[None, :] * n.pitch)
+
+
+@triton.jit
+def get(base: Tile, place: Tile, i: Tile, n: tl.constexpr) -> Tile:
+    """The block of a tile that starts at row `i`."""
+    return tl.load(_tile(base, place, i, n.block, n))
+
+
+@triton.jit
+def square(base: Tile, place: Tile, n: tl.constexpr) -> Tile:
+    return tl.load(_tile(base, place, 0, n.C, n))
+
+
+@triton.jit
+def put(base: Tile, place: Tile, i: Tile, value: Tile, n: tl.constexpr) -> None:
+    """Store a block of a tile, or a square."""
+    tl.store(_tile(base, place, i, value.shape[0], n), value)
+
+
+@triton.jit
+def vector(base: Tile, place: Tile, row: Tile, n: tl.constexpr) -> Tile:
+    """The address of a vector."""
+    return base + (place * n.place + row * n.pitch)
+
+
+@triton.jit
+def each(c: Tile, row: Tile, n: tl.constexpr, place: tl.constexpr = EACH) -> Tile:
+    return tl.load(vector(c, place, row, n) + tl.arange(0, n.C))
+
+
+@triton.jit
+def put_each(c: Tile, row: Tile, value: Tile, n: tl.constexpr, place: tl.constexpr = EACH) -> None:
+    tl.store(vector(c, place, row, n) + tl.arange(0, n.C), value)
+
+
+@triton.jit
+def at_end(c: Tile, n: tl.constexpr) -> tl.tuple:
+    """γ and w of the last token, and the decay r from each token to it."""
+    gamma, w = tl.load(vector(c, EACH, GAMMA, n) + (n.C - 1)), tl.load(vector(c, EACH, W, n) + (n.C - 1))
+    return gamma, w, each(c, n.C - 1, n, RATIO)
+
+
+@triton.jit
+def block(belief: Tile, i: Tile, j: Tile, n: tl.constexpr) -> Tile:
+    """The addresses of a block of a belief."""
+    own = tl.arange(0, n.block)
+    return belief + (i * n.slots + j) + (own[:, None] * n.slots + own[None, :])
+
+
+@triton.jit
+def symmetric(belief: Tile, i: Tile, j: Tile, n: tl.constexpr) -> Tile:
+    """A block of (P + Pᵀ)/2."""
+    return (tl.load(block(belief, i, j, n)) + tl.load(block(belief, j, i, n)).T) * 0.5
+
+
+@triton.jit
+def diagonal(belief: Tile, i: Tile, n: tl.constexpr) -> Tile:
+    return tl.load(belief + (i + tl.arange(0, n.block)) * (n.slots + 1))
+
+
+@triton.jit
+def times(belief: Tile, i: Tile, base: Tile, place: Tile, HOW: tl.constexpr, n: tl.constexpr) -> Tile:
+    """A block of P·tile, or of Xᵀ·tile if `i` lies below P."""
+    total = zeros(base, (n.block, n.C))
+    for j in range(0, n.slots, n.block):
+        total = dot(tl.load(block(belief, i, j, n)), get(base, place, j, n), HOW, total)
+    return total
+
+
+@triton.jit
+def mean_times(belief: Tile, i: Tile, base: Tile, place: Tile, n: tl.constexpr) -> Tile:
+    """A block of X·tile."""
+    total = zeros(base, (n.block, n.C))
+    for j in range(0, n.values, n.block):
+        total = dot(tl.load(block(belief, n.slots + j, i, n)).T, get(base, place, j, n), n.coarse, total)
+    return total
+
+
+@triton.jit
+def read_belief(belief: Tile, mean: View, cov: View, b: Tile, h: Tile, n: tl.constexpr) -> None:
+    """Copy a head of tensors [B, H, S, ·] to `belief`."""
+    own = tl.arange(0, n.block)
+    for j in range(0, n.slots, n.block):
+        s = (j + own)[None, :]
+        for i in range(0, n.slots, n.block):
+            r = (i + own)[:, None]
+            inside = (r < n.S) & (s < n.S)
+            both = load(cov, (b, h, r, s), inside, belief.dtype.element_ty) + load(cov, (b, h, s, r), inside)
+            tl.store(block(belief, i, j, n), both * 0.5)
+        for i in range(0, n.values, n.block):
+            d = (i + own)[:, None]
+            tl.store(block(belief, n.slots + i, j, n), load(mean, (b, h, s, d), (d < n.D) & (s < n.S)))
+    tl.debug_barrier()
+
+
+@triton.jit
+def write_belief(mean: View, cov: View, b: Tile, h: Tile, belief: Tile, UP: tl.constexpr, n: tl.constexpr) -> None:
+    """The reverse. With `UP`, round the covariance as `kla.ops.full.rounding.round_up` does."""
+    own = tl.arange(0, n.block)
+    for j in range(0, n.slots, n.block):
+        s, needed = j + own, zeros(belief, (n.block,))
+        for i in range(0, n.slots, n.block):
+            r, part = (i + own)[:, None], symmetric(belief, i, j, n)
+            inside = (r < n.S) & (s[None, :] < n.S)
+            if UP:
+                needed += tl.sum(tl.where(r == s[None, :], part, tl.abs(part - part.to(tl.float32))), 0)
+                inside &= r != s[None, :]
+            store(cov, (b, h, r, s[None, :]), part, inside)
+        if UP:
+            nearest = needed.to(tl.float32)
+            above = (nearest.to(tl.int32, bitcast=True) + tl.where(needed < 0, -1, 1)).to(tl.float32, bitcast=True)
+            store(cov, (b, h, s, s), tl.where(nearest < needed, above, nearest), s < n.S)
+        for i in range(0, n.values, n.block):
+            d, part = (i + own)[:, None], tl.load(block(belief, n.slots + i, j, n))
+            store(mean, (b, h, s[None, :], d), part, (d < n.D) & (s[None, :] < n.S))
+    tl.debug_barrier()
+
+
+@triton.jit
+def _tokens(source: View, at: tl.tuple, i: Tile, present: Tile, WIDTH: tl.constexpr, n: tl.constexpr) -> Tile:
+    b, t, h = at
+    rows = (i + tl.arange(0, n.block))[:, None]
+    return load(source, (b, t[None, :], h, rows), (rows < WIDTH) & present[None, :])
+
+
+@triton.jit
+def gather_values(base: Tile, place: Tile, source: View, at: tl.tuple, present: Tile, n: tl.constexpr) -> None:
+    """Fill a tile from `source` [B, T, H, D], with zeros for the tokens that are not `present`."""
+    for i in range(0, n.values, n.block):
+        put(base, place, i, _tokens(source, at, i, present, n.D, n), n)
+
+
+@triton.jit
+def gather_keys(base: Tile, place: Tile, source: View, at: tl.tuple, present: Tile, n: tl.constexpr) -> tl.tuple:
+    """The same for keys or queries. Return the factor that scaled each, and its square norm after that."""
+    norm = zeros(base, (n.C,))
+    for i in range(0, n.slots, n.block):
+        part = _tokens(source, at, i, present, n.S, n).to(norm.dtype)
+        norm += tl.sum(part * part, 0)
+    scale = 1 / tl.sqrt(norm + 1e-12) if n.unit else tl.full((n.C,), 1, norm.dtype)
+    for i in range(0, n.slots, n.block):
+        put(base, place, i, _tokens(source, at, i, present, n.S, n) * scale[None, :], n)
+    return scale, norm * scale * scale
+
+
+@triton.jit
+def scatter(target: View, at: tl.tuple, i: Tile, part: Tile, wanted: Tile, WIDTH: tl.constexpr) -> None:
+    """Store a block of a tile in `target` [B, T, H, WIDTH]."""
+    b, t, h = at
+    rows = (i + tl.arange(0, part.shape[0]))[:, None]
+    store(target, (b, t[None, :], h, rows), part, (rows < WIDTH) & wanted[None, :])
