@@ -22,25 +22,36 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
-from kla.ops.inputs import LAYOUTS, Inputs, check_inputs
+from kla.ops.inputs import LAYOUTS, Inputs, Options, check_inputs
 
-TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 90, 100)} | {"gfx942": GPUTarget("hip", "gfx942", 64)}
+TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 89, 90, 100)}
+TARGETS |= {"gfx942": GPUTarget("hip", "gfx942", 64)}
 SIZES = {"diagonal": {"M": 256, "S": 16}, "full": {"H": 8, "S": 32, "D": 32}}  # the layer's, at a width of 256
 # Of q and k, then of v, precision and dt. The layers pass "mixed" when they run in bfloat16.
 DTYPES = {name: [getattr(torch, name)] * 2 for name in ("float16", "bfloat16", "float32")}
 DTYPES["mixed"] = [torch.float32, torch.bfloat16]
-OPTIONS = "none", "dt", "flags", "all"
-MULTIPROCESSORS = 108  # an A100's: time is then split for a batch of 1, and not for a batch of 8
+OPTIONS = "none", "mean", "dt", "flags", "all"
+MULTIPROCESSORS = 108  # an A100's
+INSTRUCTIONS = {  # in NVIDIA's assembly or AMD's
+    "matrix": r"\b(?:[HD]G?MMA|UTC\w*MMA|v_mfma)",
+    "float64": r"\b(?:D(?:ADD|MUL|FMA|SETP|MMA)\b|\w+(?:\.\w+)*\.F64|v_\w+_f64)",
+    "barriers": r"\b(?:BAR\.SYNC|s_barrier)",
+}
 
 
 def inputs(covariance: str, dtype: str, options: str, sizes: dict[str, int]) -> Inputs:
-    """`options` is "none", "dt", "flags" for a state, a mask and resets, or "all" of those."""
+    """`options` is "none", "mean" to leave out the variance, "dt", "flags" for a state, a mask and resets, or "all".
+
+    For the full scan, "all" also has two query heads for each belief, and scales keys and queries to length 1.
+    """
 
     def tensor(axes: str, dtype: torch.dtype) -> torch.Tensor:
         return torch.empty([sizes[axis] for axis in axes], dtype=dtype, device="meta")
 
     layout, (keys, values), flagged = LAYOUTS[covariance], DTYPES[dtype], options in ("flags", "all")
     tokens = [tensor(layout["q"], keys)] * 2 + [tensor(layout[name], values) for name in ("v", "precision")]
+    if options == "all" and covariance == "full":
+        tokens[0] = tokens[0].repeat(1, 1, 2, 1)
     dynamics = [tensor(layout["dynamics"], torch.float32)] * 2
     state: Any = tensor(layout["mean"], torch.float32), tensor(layout["cov"], torch.float32)
     state = state if flagged or sizes["T"] == 1 else None
@@ -49,12 +60,17 @@ def inputs(covariance: str, dtype: str, options: str, sizes: dict[str, int]) -> 
     return check_inputs(covariance, (*tokens, *dynamics), state, dt, flags, flags)  # type: ignore[arg-type]
 
 
-def build(covariance: str, target: str, dtype: str, options: str, sizes: dict[str, int]) -> dict[str, Any]:
-    """The kernels of a training step on long sequences, and of decoding a token."""
+def build(
+    covariance: str, target: str, dtype: str, options: str, sizes: dict[str, int], names: list[str] | None = None
+) -> dict[str, Any]:
+    """The kernels of a training step on long sequences and of decoding a token, or those of them in `names`."""
     backend, built, run = import_module(f"kla.ops.{covariance}.triton"), {}, triton.JITFunction.run
+    asked = Options(with_var=options != "mean", unit=options == "all")
 
     def compile_only(kernel: Any, *args: Any, warmup: bool, **settings: Any) -> None:
-        built[kernel.__name__] = run(kernel, *args, warmup=True, **settings)
+        name = ("step" if x.v.shape[1] == 1 else kernel.__name__) + "_float64" * getattr(args[-1], "precise", False)
+        if names is None or name in names:
+            built[name] = run(kernel, *args, warmup=True, **settings)
 
     driver = SimpleNamespace(
         get_current_device=lambda: target, get_current_stream=lambda _: 0, get_current_target=lambda: TARGETS[target]
@@ -63,43 +79,44 @@ def build(covariance: str, target: str, dtype: str, options: str, sizes: dict[st
     with (
         mock.patch.object(triton.JITFunction, "run", compile_only),
         mock.patch.object(torch.version, "hip", "any" if TARGETS[target].backend == "hip" else None),
-        mock.patch.object(backend, "multiprocessors", lambda _: MULTIPROCESSORS, create=True),
+        mock.patch.object(backend, "multiprocessors", lambda _: MULTIPROCESSORS),
     ):
-        x = inputs(covariance, dtype, options, sizes | {"T": 4096})
+        x = inputs(covariance, dtype, options, sizes | {"T": 2048})
         checkpoints = x.mean.new_empty(backend.checkpoint_size(x))
-        mean, var, *last = backend.forward(x, checkpoints)
+        mean, var, *last = backend.forward(x, checkpoints, asked)
         if x.mask is None:  # the gradients of a belief that nothing uses
             last = [t.new_zeros(()).expand(t.shape) for t in last]
-        backend.backward(x, checkpoints, (mean, var, *last))
-        training = dict(built)
-        backend.forward(inputs(covariance, dtype, options, sizes | {"T": 1}), None)
-    return training | {"step": built.get("step", built["scan"])}  # the full scan's step is its `scan` without traces
+        backend.backward(x, checkpoints, (mean, var, *last), asked)
+        x = inputs(covariance, dtype, options, sizes | {"T": 1})
+        backend.forward(x, None, asked)
+    return built
+
+
+def inspect(kernel: Any, tool: str, *flags: str) -> str:
+    """What one of NVIDIA's tools, which come with Triton, says about a kernel."""
+    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+        file.write(kernel.asm["cubin"])
+        file.flush()
+        command = [getattr(triton.knobs.nvidia, tool).path, *flags, file.name]
+        return subprocess.check_output(command, text=True, stderr=subprocess.DEVNULL)
 
 
 def resources(kernel: Any) -> dict[str, int]:
-    """Registers and bytes of spills for each thread, and bytes of shared memory for each program."""
+    """Registers and bytes of spills for each thread, bytes of shared memory, and instructions of some kinds."""
     if "cubin" in kernel.asm:
-        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-            file.write(kernel.asm["cubin"])
-            file.flush()
-            text = subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, "-res-usage", file.name], text=True)
-        patterns = r"REG:(\d+)", r"STACK:(\d+)"
+        text, patterns = inspect(kernel, "cuobjdump", "-res-usage", "-sass"), (r"REG:(\d+)", r"STACK:(\d+)")
     else:
         text, patterns = kernel.asm["amdgcn"], (r"\.vgpr_count:\s+(\d+)", r"\.private_segment_fixed_size:\s+(\d+)")
     registers, spills = (int(re.findall(pattern, text)[0]) for pattern in patterns)
-    return {
-        "warps": kernel.metadata.num_warps,
-        "registers": registers,
-        "spills": spills,
-        "shared": kernel.metadata.shared,
-    }
+    found = {"warps": kernel.metadata.num_warps, "registers": registers, "spills": spills}
+    return found | {"shared": kernel.metadata.shared} | {k: len(re.findall(p, text)) for k, p in INSTRUCTIONS.items()}
 
 
 def table(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
-    for case in itertools.product(args.scans, args.targets, args.dtypes, args.options, args.batches):
-        sizes = SIZES[case[0]] | {"B": case[-1]} | ({"S": args.slots, "D": args.slots} if args.slots else {})
-        named = dict(zip(("scan", "target", "dtype", "options", "batch"), case, strict=True))
-        for name, kernel in build(*case[:-1], sizes).items():
+    for *case, slots in itertools.product(args.scans, args.targets, args.dtypes, args.options, args.slots):
+        sizes = SIZES[case[0]] | {"B": 4} | ({"S": slots, "D": slots} if slots else {})
+        named = dict(zip(("scan", "target", "dtype", "options"), case, strict=True)) | {"slots": sizes["S"]}
+        for name, kernel in build(*case, sizes, args.kernels).items():
             yield named | {"kernel": name} | resources(kernel)
 
 
@@ -109,8 +126,8 @@ def main() -> None:
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
     parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=["mixed"])
     parser.add_argument("--options", nargs="+", choices=OPTIONS, default=["none"], help=inputs.__doc__)
-    parser.add_argument("--batches", nargs="+", type=int, default=[1], help="1 splits time (default), 8 does not")
-    parser.add_argument("--slots", type=int, help="S, and the full scan's D, instead of the layer's defaults")
+    parser.add_argument("--slots", nargs="+", type=int, default=[None], help="S, and the full scan's D")
+    parser.add_argument("--kernels", nargs="+", help="such as scan, scan_adjoint, step or scan_float64 (default: all)")
     parser.add_argument("--json", action="store_true", help="print one object a line instead of a table")
     args = parser.parse_args()
     for i, found in enumerate(table(args)):

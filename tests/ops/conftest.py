@@ -1,4 +1,4 @@
-"""Make Triton's interpreter fast enough for the tests. The kernels are not touched."""
+"""Make Triton's interpreter fast enough for the tests, and as coarse as a GPU. The kernels are not touched."""
 
 from importlib.util import find_spec
 
@@ -21,6 +21,17 @@ def scan_by_doubling(self, tiles):
     return [self.to_tensor(np.moveaxis(p, 0, self.axis), tile.dtype) for p, tile in zip(parts, tiles, strict=True)]
 
 
+def in_tf32(dot):
+    """The interpreter multiplies in float32, where tensor cores drop the last 13 bits of each factor."""
+
+    def create_dot(self, a, b, total, precision, *rest):
+        if precision.name == "TF32":
+            a, b = (type(x)((x.data.view(np.int32) & -0x2000).view(np.float32), x.dtype) for x in (a, b))
+        return dot(self, a, b, total, precision, *rest)
+
+    return create_dot
+
+
 def cached(function):
     """Of a function of Triton's types, not all of which can be hashed."""
     known = {}
@@ -34,6 +45,7 @@ def quick_interpreter(request, monkeypatch):
     from triton.runtime import interpreter
 
     call, seen = interpreter.InterpretedFunction.__call__, set()
+    builder = interpreter.InterpreterBuilder
 
     def call_quickly(function, *args, **kwargs):
         # The interpreter patches `triton.language` anew at every call of a helper, which is most of its time.
@@ -43,5 +55,6 @@ def quick_interpreter(request, monkeypatch):
         return call(function, *args, **kwargs)
 
     monkeypatch.setattr(interpreter, "_get_np_dtype", cached(interpreter._get_np_dtype))
+    monkeypatch.setattr(builder, "create_dot", in_tf32(builder.create_dot))
     monkeypatch.setattr(interpreter.ScanOps, "generic_scan", scan_by_doubling)
     monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", call_quickly)

@@ -9,7 +9,7 @@ import triton.language as tl
 from kla.ops.full import rounding
 from kla.ops.full.triton import memory as m
 from kla.ops.full.triton.memory import dot, each, get, put, put_each, square
-from kla.ops.triton.tiles import Tile, View, flags, load
+from kla.ops.triton.tiles import Tile, View, load
 
 MAX_CANCELLATION = tl.constexpr(rounding.MAX_CANCELLATION)
 FORGET = tl.constexpr(-1024.0)  # a log decay whose exponential is 0, even in float64
@@ -33,10 +33,10 @@ def _unroll(c: Tile, x: View, at: tl.tuple, real: Tile, restart: Tile, n: tl.con
     put_each(c, m.RESTART, prior, n)
 
 
-@triton.jit
-def observe(c: Tile, work: Tile, belief: Tile, x: View, at: tl.tuple, T: Tile, n: tl.constexpr) -> None:
-    """From the belief before the chunk to Z, A and the residuals V − γ·XᵀK."""
-    real, restart = flags(x, at[0], at[1], at[1] < T)
+@m.phase
+def fetch(c: Tile, work: Tile, x: View, chunk: tl.tuple, n: tl.constexpr) -> None:
+    """Copy a chunk's keys, values and dynamics from the inputs."""
+    at, _, real, restart = m.tokens(x, chunk, n)
     precision = load(x.precision, at, real)
     scale, norm = m.gather_keys(c, m.K, x.k, at, real, n)
     m.gather_values(work, m.V, x.v, at, precision != 0, n)
@@ -46,6 +46,10 @@ def observe(c: Tile, work: Tile, belief: Tile, x: View, at: tl.tuple, T: Tile, n
     put_each(c, m.SQUARE_NORM, norm, n)
     tl.debug_barrier()
 
+
+@m.phase
+def observe(c: Tile, work: Tile, belief: Tile, n: tl.constexpr) -> None:
+    """From the belief before the chunk to Z, A and the residuals V − γ·XᵀK."""
     gamma, w, gram = each(c, m.GAMMA, n)[None, :], each(c, m.W, n)[None, :], m.zeros(c, (n.C, n.C))
     for i in range(0, n.slots, n.block):
         k = get(c, m.K, i, n)
@@ -54,7 +58,7 @@ def observe(c: Tile, work: Tile, belief: Tile, x: View, at: tl.tuple, T: Tile, n
         put(c, m.Z, i, z, n)
     put(c, m.GRAM, 0, gram * square(c, m.RATIO, n), n)
     for i in range(0, n.values, n.block):
-        put(work, m.RESIDUAL, i, get(work, m.V, i, n) - gamma * m.times(belief, n.slots + i, c, m.K, n.fine, n), n)
+        put(work, m.RESIDUAL, i, get(work, m.V, i, n) - gamma * m.times(belief, n.slots + i, c, m.K, n.mean, n), n)
     tl.debug_barrier()
 
 
@@ -66,7 +70,7 @@ def largest_variance(belief: Tile, n: tl.constexpr) -> Tile:
     return tl.max(found)
 
 
-@triton.jit
+@m.phase
 def factorise(factor: Tile, c: Tile, belief: Tile, count: Tile, n: tl.constexpr) -> None:
     """Eliminate one token after another from A, and store the factor: kᵀP⁻k on its diagonal, and `pull` above.
 
@@ -86,10 +90,10 @@ def factorise(factor: Tile, c: Tile, belief: Tile, count: Tile, n: tl.constexpr)
         if not n.precise:
             prior = tl.where(prior < least * (1 + precision * prior), float("inf"), prior)
         priors = tl.where(t == j, prior, priors)
-        beta = tl.gather(precision / (1 + precision * prior), tl.full((1, n.C), j, tl.int32), 1)
-        column = tl.gather(left, tl.full((n.C, n.C), j, tl.int32), 1)
-        left -= tl.where(i == j, 0.0, column) * tl.where(t > j, beta * row, 0.0)
-    tl.store(factor + i * n.C + t, tl.where(i == t, priors, left), i <= t)
+        column = tl.gather(left * (precision / (1 + precision * prior)), tl.full((n.C, n.C), j, tl.int32), 1)
+        left -= tl.where(i == j, 0.0, column) * tl.where(t > j, row, 0.0)
+    # Without the hint, the loop would be laid out for wide stores, and each step would change that twice.
+    tl.store(tl.max_contiguous(factor + i * n.C + t, (1, 1)), tl.where(i == t, priors, left), i <= t)
     tl.debug_barrier()
 
 
@@ -105,7 +109,7 @@ def pull(factor: Tile, n: tl.constexpr) -> Tile:
     return tl.load(factor + j * n.C + t, j < t, 0.0)
 
 
-@triton.jit
+@m.phase
 def whiten(c: Tile, work: Tile, factor: Tile, n: tl.constexpr) -> None:
     """β, T, U and E."""
     precision, order = each(c, m.PRECISION, n), tl.arange(0, n.C)
@@ -116,7 +120,7 @@ def whiten(c: Tile, work: Tile, factor: Tile, n: tl.constexpr) -> None:
     for i in range(0, n.slots, n.block):
         put(c, m.U, i, dot(get(c, m.Z, i, n), faded, n.fine), n)
     for i in range(0, n.values, n.block):
-        put(c, m.E, i, dot(get(work, m.RESIDUAL, i, n), inverse, n.fine), n)
+        put(c, m.E, i, dot(get(work, m.RESIDUAL, i, n), inverse, n.mean), n)
     put(c, m.INVERSE, 0, inverse, n)
     put_each(c, m.SHRINK, shrink, n)
     put_each(c, m.BETA, beta, n)
@@ -132,18 +136,18 @@ def weigh(c: Tile, query: Tile, n: tl.constexpr) -> Tile:
     return total * square(c, m.RATIO, n)
 
 
-@triton.jit
+@m.phase
 def pass_on(after: Tile, before: Tile, c: Tile, n: tl.constexpr) -> None:
     """The belief after the chunk."""
     gamma, w, r = m.at_end(c, n)
     own, weight = tl.arange(0, n.block), (r * each(c, m.BETA, n))[None, :]
-    for j in range(0, n.slots, n.block):
-        u = get(c, m.U, j, n).T
+    for j in tl.range(0, n.slots, n.strip, loop_unroll_factor=n.block // n.strip):
+        u, s = m.strip(c, m.U, j, n).T, (j + tl.arange(0, n.strip))[None, :]
         for i in range(0, n.slots, n.block):
             learned = dot(get(c, m.U, i, n) * (r[None, :] * weight), u, n.fine)
-            noise = tl.where((i + own[:, None] == j + own[None, :]) & (j + own[None, :] < n.S), w, 0.0)
+            noise = tl.where((i + own[:, None] == s) & (s < n.S), w, 0.0)
             tl.store(m.block(after, i, j, n), gamma * gamma * tl.load(m.block(before, i, j, n)) + noise - learned)
         for i in range(n.slots, n.slots + n.values, n.block):
-            learned = dot(get(c, m.E, i - n.slots, n) * weight, u, n.fine)
+            learned = dot(get(c, m.E, i - n.slots, n) * weight, u, n.mean)
             tl.store(m.block(after, i, j, n), gamma * tl.load(m.block(before, i, j, n)) + learned)
     tl.debug_barrier()

@@ -13,16 +13,23 @@ from dataclasses import dataclass
 import triton
 import triton.language as tl
 
-from kla.ops.triton.tiles import Tile, View, load, store
+from kla.ops.triton.tiles import Tile, View, flags, load, store
 
 # The places of a chunk's record, which the backward pass needs.
 K, Z, U, E, RATIO, GRAM, INVERSE, EACH, RECORD = map(tl.constexpr, range(9))
 # Those that every chunk reuses.
-V, RESIDUAL, FACTOR, D_V, D_WHITE, D_Z, D_K, SHARED = map(tl.constexpr, range(8))
+V, RESIDUAL, FACTOR, D_V, D_WHITE, D_Z, D_K, BY_E, BY_Z, D_GRAM, D_RATIO, EACH_SHARED, SHARED = map(
+    tl.constexpr, range(13)
+)
 # Those of a query head. In the backward pass, each head of a group has its own.
-Q, D_OUT, D_Q, WEIGHTS, D_M, EACH_QUERY, QUERY = map(tl.constexpr, range(7))
-# The vectors in EACH, and in EACH_QUERY. RESTART is a² where a token resets, and SHRINK is 1/(1 + λ·kᵀP⁻k).
-PRECISION, NOISE, RESTART, GAMMA, W, BETA, SHRINK, SCALE, SQUARE_NORM, D_VAR = map(tl.constexpr, range(10))
+Q, D_OUT, D_Q, WEIGHTS, D_M, D_READ_RATIO, EACH_QUERY, QUERY = map(tl.constexpr, range(8))
+# The vectors in EACH. RESTART is a² where a token resets, and SHRINK is 1/(1 + λ·kᵀP⁻k).
+PRECISION, NOISE, RESTART, GAMMA, W, BETA, SHRINK, SCALE, SQUARE_NORM = map(tl.constexpr, range(9))
+# Those in EACH_QUERY and EACH_SHARED, most of them shares of a gradient.
+QUERY_SCALE, D_VAR, D_BETA, D_LOG_GAMMA, D_W, D_LAST_RATIO = map(tl.constexpr, range(6))
+
+# A step that is compiled by itself. Inlined, all steps would keep their addresses in registers at once, and spill.
+phase = triton.jit(noinline=True)
 
 
 @dataclass(frozen=True)
@@ -35,7 +42,8 @@ class Sizes:
     D: int
     slots: int  # S and D, padded to whole blocks
     values: int
-    block: int
+    block: int  # rows that are found at once
+    strip: int  # rows or columns of a factor that are read at once: a whole block would spill registers
     C: int  # tokens in a chunk
     span: int  # chunks between checkpoints
     pitch: int  # numbers in a row of a place
@@ -45,14 +53,31 @@ class Sizes:
     with_var: bool
     unit: bool
     precise: bool  # whether this is the float64 kernel
-    fine: str  # how `tl.dot` multiplies: for the belief and the covariance's gradient,
-    coarse: str  # for what is only as precise as the values,
+    fine: str  # how `dot` multiplies: for the covariance and its gradient,
+    coarse: str  # for what need only be as precise as the values,
+    mean: str  # for the mean, which is coarse only where the backward pass replays it,
     reading: str  # and for the weights of the read-out, from which the variance is a difference
 
 
 @triton.jit
+def _leading(x: Tile, ROUND: tl.constexpr) -> Tile:
+    """The 11 bits of `x` that TF32 holds."""
+    bits = x.to(tl.int32, bitcast=True)
+    return ((bits + 0x1000 if ROUND else bits) & -0x2000).to(tl.float32, bitcast=True)
+
+
+@triton.jit
 def dot(a: Tile, b: Tile, HOW: tl.constexpr, total: Tile = None) -> Tile:
-    return tl.dot(a, b, total, input_precision=HOW, out_dtype=a.dtype)
+    """total + a·b. Triton's own "tf32x3" guards against infinities, at twice the instructions and registers."""
+    if HOW == "split":
+        a_high, b_high = _leading(a, True), _leading(b, False)
+        found = tl.dot(a_high, b - b_high, input_precision="tf32")
+        found = tl.dot(a_high, b_high, tl.dot(a - a_high, b_high, found, input_precision="tf32"), input_precision="tf32")
+        if total is not None:  # outside the tensor cores, which round towards zero
+            found += total
+    else:
+        found = tl.dot(a, b, total, input_precision=HOW, out_dtype=a.dtype)
+    return found
 
 
 @triton.jit
@@ -69,6 +94,11 @@ def _tile(base: Tile, place: Tile, i: Tile, ROWS: tl.constexpr, n: tl.constexpr)
 def get(base: Tile, place: Tile, i: Tile, n: tl.constexpr) -> Tile:
     """The block of a tile that starts at row `i`."""
     return tl.load(_tile(base, place, i, n.block, n))
+
+
+@triton.jit
+def strip(base: Tile, place: Tile, i: Tile, n: tl.constexpr) -> Tile:
+    return tl.load(_tile(base, place, i, n.strip, n))
 
 
 @triton.jit
@@ -107,15 +137,20 @@ def at_end(c: Tile, n: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def block(belief: Tile, i: Tile, j: Tile, n: tl.constexpr) -> Tile:
-    """The addresses of a block of a belief."""
-    own = tl.arange(0, n.block)
-    return belief + (i * n.slots + j) + (own[:, None] * n.slots + own[None, :])
+    """The addresses of a block of a belief's rows, in a strip of its columns."""
+    return belief + (i * n.slots + j) + (tl.arange(0, n.block)[:, None] * n.slots + tl.arange(0, n.strip)[None, :])
+
+
+@triton.jit
+def transposed(belief: Tile, i: Tile, j: Tile, n: tl.constexpr) -> Tile:
+    """The same part of the transposed belief."""
+    rows, columns = tl.arange(0, n.block)[:, None], tl.arange(0, n.strip)[None, :]
+    return tl.load(belief + (j * n.slots + i) + (columns * n.slots + rows))
 
 
 @triton.jit
 def symmetric(belief: Tile, i: Tile, j: Tile, n: tl.constexpr) -> Tile:
-    """A block of (P + Pᵀ)/2."""
-    return (tl.load(block(belief, i, j, n)) + tl.load(block(belief, j, i, n)).T) * 0.5
+    return (tl.load(block(belief, i, j, n)) + transposed(belief, i, j, n)) * 0.5
 
 
 @triton.jit
@@ -127,8 +162,8 @@ def diagonal(belief: Tile, i: Tile, n: tl.constexpr) -> Tile:
 def times(belief: Tile, i: Tile, base: Tile, place: Tile, HOW: tl.constexpr, n: tl.constexpr) -> Tile:
     """A block of P·tile, or of Xᵀ·tile if `i` lies below P."""
     total = zeros(base, (n.block, n.C))
-    for j in range(0, n.slots, n.block):
-        total = dot(tl.load(block(belief, i, j, n)), get(base, place, j, n), HOW, total)
+    for j in tl.range(0, n.slots, n.strip, loop_unroll_factor=n.block // n.strip):
+        total = dot(tl.load(block(belief, i, j, n)), strip(base, place, j, n), HOW, total)
     return total
 
 
@@ -136,17 +171,17 @@ def times(belief: Tile, i: Tile, base: Tile, place: Tile, HOW: tl.constexpr, n: 
 def mean_times(belief: Tile, i: Tile, base: Tile, place: Tile, n: tl.constexpr) -> Tile:
     """A block of X·tile."""
     total = zeros(base, (n.block, n.C))
-    for j in range(0, n.values, n.block):
-        total = dot(tl.load(block(belief, n.slots + j, i, n)).T, get(base, place, j, n), n.coarse, total)
+    for j in tl.range(0, n.values, n.strip, loop_unroll_factor=n.block // n.strip):
+        total = dot(transposed(belief, i, n.slots + j, n), strip(base, place, j, n), n.coarse, total)
     return total
 
 
-@triton.jit
+@phase
 def read_belief(belief: Tile, mean: View, cov: View, b: Tile, h: Tile, n: tl.constexpr) -> None:
     """Copy a head of tensors [B, H, S, ·] to `belief`."""
     own = tl.arange(0, n.block)
-    for j in range(0, n.slots, n.block):
-        s = (j + own)[None, :]
+    for j in range(0, n.slots, n.strip):
+        s = (j + tl.arange(0, n.strip))[None, :]
         for i in range(0, n.slots, n.block):
             r = (i + own)[:, None]
             inside = (r < n.S) & (s < n.S)
@@ -158,12 +193,12 @@ def read_belief(belief: Tile, mean: View, cov: View, b: Tile, h: Tile, n: tl.con
     tl.debug_barrier()
 
 
-@triton.jit
+@phase
 def write_belief(mean: View, cov: View, b: Tile, h: Tile, belief: Tile, UP: tl.constexpr, n: tl.constexpr) -> None:
     """The reverse. With `UP`, round the covariance as `kla.ops.full.rounding.round_up` does."""
     own = tl.arange(0, n.block)
-    for j in range(0, n.slots, n.block):
-        s, needed = j + own, zeros(belief, (n.block,))
+    for j in range(0, n.slots, n.strip):
+        s, needed = j + tl.arange(0, n.strip), zeros(belief, (n.strip,))
         for i in range(0, n.slots, n.block):
             r, part = (i + own)[:, None], symmetric(belief, i, j, n)
             inside = (r < n.S) & (s[None, :] < n.S)
@@ -182,7 +217,16 @@ def write_belief(mean: View, cov: View, b: Tile, h: Tile, belief: Tile, UP: tl.c
 
 
 @triton.jit
-def _tokens(source: View, at: tl.tuple, i: Tile, present: Tile, WIDTH: tl.constexpr, n: tl.constexpr) -> Tile:
+def tokens(x: View, chunk: tl.tuple, n: tl.constexpr) -> tl.tuple:
+    """Of the chunk (b, first token, h, T): the index (b, tokens, h), and which tokens exist, are real, and reset."""
+    b, first, h, T = chunk
+    t = first + tl.arange(0, n.C)
+    real, restart = flags(x, b, t, t < T)
+    return (b, t, h), t < T, real, restart
+
+
+@triton.jit
+def _block_of(source: View, at: tl.tuple, i: Tile, present: Tile, WIDTH: tl.constexpr, n: tl.constexpr) -> Tile:
     b, t, h = at
     rows = (i + tl.arange(0, n.block))[:, None]
     return load(source, (b, t[None, :], h, rows), (rows < WIDTH) & present[None, :])
@@ -192,7 +236,7 @@ def _tokens(source: View, at: tl.tuple, i: Tile, present: Tile, WIDTH: tl.conste
 def gather_values(base: Tile, place: Tile, source: View, at: tl.tuple, present: Tile, n: tl.constexpr) -> None:
     """Fill a tile from `source` [B, T, H, D], with zeros for the tokens that are not `present`."""
     for i in range(0, n.values, n.block):
-        put(base, place, i, _tokens(source, at, i, present, n.D, n), n)
+        put(base, place, i, _block_of(source, at, i, present, n.D, n), n)
 
 
 @triton.jit
@@ -200,11 +244,11 @@ def gather_keys(base: Tile, place: Tile, source: View, at: tl.tuple, present: Ti
     """The same for keys or queries. Return the factor that scaled each, and its square norm after that."""
     norm = zeros(base, (n.C,))
     for i in range(0, n.slots, n.block):
-        part = _tokens(source, at, i, present, n.S, n).to(norm.dtype)
+        part = _block_of(source, at, i, present, n.S, n).to(norm.dtype)
         norm += tl.sum(part * part, 0)
     scale = 1 / tl.sqrt(norm + 1e-12) if n.unit else tl.full((n.C,), 1, norm.dtype)
     for i in range(0, n.slots, n.block):
-        put(base, place, i, _tokens(source, at, i, present, n.S, n) * scale[None, :], n)
+        put(base, place, i, _block_of(source, at, i, present, n.S, n) * scale[None, :], n)
     return scale, norm * scale * scale
 
 
