@@ -9,6 +9,7 @@ import json
 import os
 import re
 import subprocess
+import sys
 import tempfile
 from collections.abc import Iterator
 from importlib import import_module
@@ -64,7 +65,12 @@ def build(
     covariance: str, target: str, dtype: str, options: str, sizes: dict[str, int], names: list[str] | None = None
 ) -> dict[str, Any]:
     """The kernels of a training step on long sequences and of decoding a token, or those of them in `names`."""
-    backend, built, run = import_module(f"kla.ops.{covariance}.triton"), {}, triton.JITFunction.run
+    package, built, run = f"kla.ops.{covariance}.triton", {}, triton.JITFunction.run
+    hip = mock.patch.object(torch.version, "hip", "any" if TARGETS[target].backend == "hip" else None)
+    for module in [name for name in sys.modules if name.startswith(package)]:  # they look at the vendor on import
+        del sys.modules[module]
+    with hip:
+        backend = import_module(package)
     asked = Options(with_var=options != "mean", unit=options == "all")
 
     def compile_only(kernel: Any, *args: Any, warmup: bool, **settings: Any) -> None:
@@ -78,8 +84,9 @@ def build(
     triton.runtime.driver.set_active(driver)
     with (
         mock.patch.object(triton.JITFunction, "run", compile_only),
-        mock.patch.object(torch.version, "hip", "any" if TARGETS[target].backend == "hip" else None),
+        hip,
         mock.patch.object(backend, "multiprocessors", lambda _: MULTIPROCESSORS),
+        mock.patch.object(backend, "generation", lambda _: TARGETS[target].arch // 10, create=True),
     ):
         x = inputs(covariance, dtype, options, sizes | {"T": 2048})
         checkpoints = x.mean.new_empty(backend.checkpoint_size(x))

@@ -76,7 +76,7 @@ def main() -> None:
     for kernel, compiled in kernels.items():
         for name, code in functions(compiled).items():
             calls = 1 if name in ONCE else TOKENS / CHUNK
-            calls *= 1 - 1 / SPAN if (kernel, name) == ("scan_adjoint", "pass_on") else 1
+            calls *= 1 - 1 / SPAN if kernel == "scan_adjoint" and name.startswith("next_") else 1
             counts = [sum(i.text.startswith(kind) for i in code) for kind in ("", "HMMA", "BAR")]
             total += (ms := 1e3 * calls * cycles(code) / HERTZ)
             print(f"| {kernel} | {name} | {' | '.join(map(str, [*counts, cycles(code)]))} | {ms:.2f} |")

@@ -48,18 +48,34 @@ def fetch(c: Tile, work: Tile, x: View, chunk: tl.tuple, n: tl.constexpr) -> Non
 
 
 @m.phase
-def observe(c: Tile, work: Tile, belief: Tile, n: tl.constexpr) -> None:
-    """From the belief before the chunk to Z, A and the residuals V − γ·XᵀK."""
-    gamma, w, gram = each(c, m.GAMMA, n)[None, :], each(c, m.W, n)[None, :], m.zeros(c, (n.C, n.C))
+def _prior(c: Tile, belief: Tile, n: tl.constexpr) -> None:
+    gamma, w = each(c, m.GAMMA, n)[None, :], each(c, m.W, n)[None, :]
     for i in range(0, n.slots, n.block):
-        k = get(c, m.K, i, n)
-        z = gamma * gamma * m.times(belief, i, c, m.K, n.fine, n) + w * k
-        gram = dot(z.T, k, n.fine, gram)
-        put(c, m.Z, i, z, n)
-    put(c, m.GRAM, 0, gram * square(c, m.RATIO, n), n)
+        by_noise = w * get(c, m.K, i, n)
+        put(c, m.Z, i, gamma * gamma * m.times(belief, i, c, m.K, n.fine, n) + by_noise, n)
+    tl.debug_barrier()
+
+
+@m.phase
+def _residual(c: Tile, work: Tile, belief: Tile, n: tl.constexpr) -> None:
+    gamma = each(c, m.GAMMA, n)[None, :]
     for i in range(0, n.values, n.block):
         put(work, m.RESIDUAL, i, get(work, m.V, i, n) - gamma * m.times(belief, n.slots + i, c, m.K, n.mean, n), n)
     tl.debug_barrier()
+
+
+@m.phase
+def _gram(c: Tile, n: tl.constexpr) -> None:
+    put(c, m.GRAM, 0, square(c, m.RATIO, n) * m.inner(c, m.Z, c, m.K, n.slots, n.fine, n), n)
+    tl.debug_barrier()
+
+
+@triton.jit
+def observe(c: Tile, work: Tile, belief: Tile, n: tl.constexpr) -> None:
+    """From the belief before the chunk to Z, the residuals V − γ·XᵀK, and A."""
+    _prior(c, belief, n)
+    _residual(c, work, belief, n)
+    _gram(c, n)
 
 
 @triton.jit
@@ -130,24 +146,36 @@ def whiten(c: Tile, work: Tile, factor: Tile, n: tl.constexpr) -> None:
 @triton.jit
 def weigh(c: Tile, query: Tile, n: tl.constexpr) -> Tile:
     """M = R ∘ UᵀQ."""
-    total = m.zeros(c, (n.C, n.C))
-    for i in range(0, n.slots, n.block):
-        total = dot(get(c, m.U, i, n).T, get(query, m.Q, i, n), n.reading, total)
-    return total * square(c, m.RATIO, n)
+    return square(c, m.RATIO, n) * m.inner(c, m.U, query, m.Q, n.slots, n.reading, n)
 
 
 @m.phase
+def _next_covariance(after: Tile, before: Tile, c: Tile, n: tl.constexpr) -> None:
+    gamma, w, r = m.at_end(c, n)
+    weight = (r * r * each(c, m.BETA, n))[None, :]
+    for i in range(0, n.slots, n.block):
+        for j in range(0, n.slots, n.block):
+            old, s = tl.load(m.block(before, i, j, n)), j + tl.arange(0, n.block)[None, :]
+            learned = dot(get(c, m.U, i, n) * weight, get(c, m.U, j, n).T, n.fine)
+            noise = tl.where((i + tl.arange(0, n.block)[:, None] == s) & (s < n.S), w, 0.0)
+            tl.store(m.block(after, i, j, n), gamma * gamma * old + noise - learned)
+    tl.debug_barrier()
+
+
+@m.phase
+def _next_mean(after: Tile, before: Tile, c: Tile, n: tl.constexpr) -> None:
+    gamma, _, r = m.at_end(c, n)
+    weight = (r * each(c, m.BETA, n))[None, :]
+    for i in range(0, n.values, n.block):
+        for j in range(0, n.slots, n.block):
+            old = tl.load(m.block(before, n.slots + i, j, n))
+            learned = dot(get(c, m.E, i, n) * weight, get(c, m.U, j, n).T, n.mean)
+            tl.store(m.block(after, n.slots + i, j, n), gamma * old + learned)
+    tl.debug_barrier()
+
+
+@triton.jit
 def pass_on(after: Tile, before: Tile, c: Tile, n: tl.constexpr) -> None:
     """The belief after the chunk."""
-    gamma, w, r = m.at_end(c, n)
-    own, weight = tl.arange(0, n.block), (r * each(c, m.BETA, n))[None, :]
-    for j in tl.range(0, n.slots, n.strip, loop_unroll_factor=n.block // n.strip):
-        u, s = m.strip(c, m.U, j, n).T, (j + tl.arange(0, n.strip))[None, :]
-        for i in range(0, n.slots, n.block):
-            learned = dot(get(c, m.U, i, n) * (r[None, :] * weight), u, n.fine)
-            noise = tl.where((i + own[:, None] == s) & (s < n.S), w, 0.0)
-            tl.store(m.block(after, i, j, n), gamma * gamma * tl.load(m.block(before, i, j, n)) + noise - learned)
-        for i in range(n.slots, n.slots + n.values, n.block):
-            learned = dot(get(c, m.E, i - n.slots, n) * weight, u, n.mean)
-            tl.store(m.block(after, i, j, n), gamma * tl.load(m.block(before, i, j, n)) + learned)
-    tl.debug_barrier()
+    _next_covariance(after, before, c, n)
+    _next_mean(after, before, c, n)

@@ -10,6 +10,7 @@ holds a tile [slots or values, C], a square [earlier token, later token], or vec
 
 from dataclasses import dataclass
 
+import torch
 import triton
 import triton.language as tl
 
@@ -18,9 +19,8 @@ from kla.ops.triton.tiles import Tile, View, flags, load, store
 # The places of a chunk's record, which the backward pass needs.
 K, Z, U, E, RATIO, GRAM, INVERSE, EACH, RECORD = map(tl.constexpr, range(9))
 # Those that every chunk reuses.
-V, RESIDUAL, FACTOR, D_V, D_WHITE, D_Z, D_K, BY_E, BY_Z, D_GRAM, D_RATIO, EACH_SHARED, SHARED = map(
-    tl.constexpr, range(13)
-)
+V, RESIDUAL, FACTOR, D_V, D_U, D_Z, D_K, SPREAD = map(tl.constexpr, range(8))
+BY_E, BY_Z, D_GRAM, D_RATIO, EACH_SHARED, SHARED = map(tl.constexpr, range(8, 14))
 # Those of a query head. In the backward pass, each head of a group has its own.
 Q, D_OUT, D_Q, WEIGHTS, D_M, D_READ_RATIO, EACH_QUERY, QUERY = map(tl.constexpr, range(8))
 # The vectors in EACH. RESTART is a² where a token resets, and SHRINK is 1/(1 + λ·kᵀP⁻k).
@@ -29,7 +29,8 @@ PRECISION, NOISE, RESTART, GAMMA, W, BETA, SHRINK, SCALE, SQUARE_NORM = map(tl.c
 QUERY_SCALE, D_VAR, D_BETA, D_LOG_GAMMA, D_W, D_LAST_RATIO = map(tl.constexpr, range(6))
 
 # A step that is compiled by itself. Inlined, all steps would keep their addresses in registers at once, and spill.
-phase = triton.jit(noinline=True)
+# On AMD it is the other way round: there are twice the registers, and a call saves some of them to memory.
+phase = triton.jit(noinline=not torch.version.hip)
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,6 @@ class Sizes:
     slots: int  # S and D, padded to whole blocks
     values: int
     block: int  # rows that are found at once
-    strip: int  # rows or columns of a factor that are read at once: a whole block would spill registers
     C: int  # tokens in a chunk
     span: int  # chunks between checkpoints
     pitch: int  # numbers in a row of a place
@@ -97,11 +97,6 @@ def get(base: Tile, place: Tile, i: Tile, n: tl.constexpr) -> Tile:
 
 
 @triton.jit
-def strip(base: Tile, place: Tile, i: Tile, n: tl.constexpr) -> Tile:
-    return tl.load(_tile(base, place, i, n.strip, n))
-
-
-@triton.jit
 def square(base: Tile, place: Tile, n: tl.constexpr) -> Tile:
     return tl.load(_tile(base, place, 0, n.C, n))
 
@@ -137,20 +132,14 @@ def at_end(c: Tile, n: tl.constexpr) -> tl.tuple:
 
 @triton.jit
 def block(belief: Tile, i: Tile, j: Tile, n: tl.constexpr) -> Tile:
-    """The addresses of a block of a belief's rows, in a strip of its columns."""
-    return belief + (i * n.slots + j) + (tl.arange(0, n.block)[:, None] * n.slots + tl.arange(0, n.strip)[None, :])
-
-
-@triton.jit
-def transposed(belief: Tile, i: Tile, j: Tile, n: tl.constexpr) -> Tile:
-    """The same part of the transposed belief."""
-    rows, columns = tl.arange(0, n.block)[:, None], tl.arange(0, n.strip)[None, :]
-    return tl.load(belief + (j * n.slots + i) + (columns * n.slots + rows))
+    """The addresses of a block of a belief."""
+    return belief + (i * n.slots + j) + (tl.arange(0, n.block)[:, None] * n.slots + tl.arange(0, n.block)[None, :])
 
 
 @triton.jit
 def symmetric(belief: Tile, i: Tile, j: Tile, n: tl.constexpr) -> Tile:
-    return (tl.load(block(belief, i, j, n)) + transposed(belief, i, j, n)) * 0.5
+    """A block of (P + Pᵀ)/2."""
+    return (tl.load(block(belief, i, j, n)) + tl.load(block(belief, j, i, n)).T) * 0.5
 
 
 @triton.jit
@@ -162,8 +151,8 @@ def diagonal(belief: Tile, i: Tile, n: tl.constexpr) -> Tile:
 def times(belief: Tile, i: Tile, base: Tile, place: Tile, HOW: tl.constexpr, n: tl.constexpr) -> Tile:
     """A block of P·tile, or of Xᵀ·tile if `i` lies below P."""
     total = zeros(base, (n.block, n.C))
-    for j in tl.range(0, n.slots, n.strip, loop_unroll_factor=n.block // n.strip):
-        total = dot(tl.load(block(belief, i, j, n)), strip(base, place, j, n), HOW, total)
+    for j in range(0, n.slots, n.block):
+        total = dot(tl.load(block(belief, i, j, n)), get(base, place, j, n), HOW, total)
     return total
 
 
@@ -171,8 +160,17 @@ def times(belief: Tile, i: Tile, base: Tile, place: Tile, HOW: tl.constexpr, n: 
 def mean_times(belief: Tile, i: Tile, base: Tile, place: Tile, n: tl.constexpr) -> Tile:
     """A block of X·tile."""
     total = zeros(base, (n.block, n.C))
-    for j in tl.range(0, n.values, n.strip, loop_unroll_factor=n.block // n.strip):
-        total = dot(transposed(belief, i, n.slots + j, n), strip(base, place, j, n), n.coarse, total)
+    for j in range(0, n.values, n.block):
+        total = dot(tl.load(block(belief, n.slots + j, i, n)).T, get(base, place, j, n), n.coarse, total)
+    return total
+
+
+@triton.jit
+def inner(left: Tile, A: Tile, right: Tile, B: Tile, ROWS: tl.constexpr, HOW: tl.constexpr, n: tl.constexpr) -> Tile:
+    """The square AᵀB of two tiles."""
+    total = zeros(left, (n.C, n.C))
+    for i in range(0, ROWS, n.block):
+        total = dot(get(left, A, i, n).T, get(right, B, i, n), HOW, total)
     return total
 
 
@@ -180,8 +178,8 @@ def mean_times(belief: Tile, i: Tile, base: Tile, place: Tile, n: tl.constexpr) 
 def read_belief(belief: Tile, mean: View, cov: View, b: Tile, h: Tile, n: tl.constexpr) -> None:
     """Copy a head of tensors [B, H, S, ·] to `belief`."""
     own = tl.arange(0, n.block)
-    for j in range(0, n.slots, n.strip):
-        s = (j + tl.arange(0, n.strip))[None, :]
+    for j in range(0, n.slots, n.block):
+        s = (j + tl.arange(0, n.block))[None, :]
         for i in range(0, n.slots, n.block):
             r = (i + own)[:, None]
             inside = (r < n.S) & (s < n.S)
@@ -197,8 +195,8 @@ def read_belief(belief: Tile, mean: View, cov: View, b: Tile, h: Tile, n: tl.con
 def write_belief(mean: View, cov: View, b: Tile, h: Tile, belief: Tile, UP: tl.constexpr, n: tl.constexpr) -> None:
     """The reverse. With `UP`, round the covariance as `kla.ops.full.rounding.round_up` does."""
     own = tl.arange(0, n.block)
-    for j in range(0, n.slots, n.strip):
-        s, needed = j + tl.arange(0, n.strip), zeros(belief, (n.strip,))
+    for j in range(0, n.slots, n.block):
+        s, needed = j + tl.arange(0, n.block), zeros(belief, (n.block,))
         for i in range(0, n.slots, n.block):
             r, part = (i + own)[:, None], symmetric(belief, i, j, n)
             inside = (r < n.S) & (s[None, :] < n.S)
