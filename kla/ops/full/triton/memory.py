@@ -68,11 +68,15 @@ def _leading(x: Tile, ROUND: tl.constexpr) -> Tile:
 
 @triton.jit
 def dot(a: Tile, b: Tile, HOW: tl.constexpr, total: Tile = None) -> Tile:
-    """total + a·b. Triton's own "tf32x3" guards against infinities, at twice the instructions and registers."""
+    """total + a·b. "split" takes three TF32 products, for nearly the precision of float32.
+
+    Triton's own "tf32x3" also guards against infinities, which takes more instructions and registers.
+    """
     if HOW == "split":
         a_high, b_high = _leading(a, True), _leading(b, False)
         found = tl.dot(a_high, b - b_high, input_precision="tf32")
-        found = tl.dot(a_high, b_high, tl.dot(a - a_high, b_high, found, input_precision="tf32"), input_precision="tf32")
+        found = tl.dot(a - a_high, b_high, found, input_precision="tf32")
+        found = tl.dot(a_high, b_high, found, input_precision="tf32")
         if total is not None:  # outside the tensor cores, which round towards zero
             found += total
     else:
