@@ -1,145 +1,121 @@
-"""One token through the whole diagonal layer in one kernel: here PyTorch's dispatch costs more than the sums."""
+"""One token through a layer, or through a whole model, in one kernel: here PyTorch's dispatch costs more than the sums.
 
-from typing import Any, NamedTuple
+The kernel reads a program, a list of whole numbers: each step's code from `program.py`, followed by its operands.
+"""
+
+from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
+from numba import carray, types
+from numba.extending import intrinsic
 
-from kla.ops.block.cpu import silu, softplus_of, to_unit
-from kla.ops.cpu.launch import helper, inline, kernel, launch
-from kla.ops.cpu.simd import LANES, exp, full, load, store, total, where
-from kla.ops.diagonal.cpu_step import exprel
-from kla.ops.diagonal.dynamics import MIN_LOG_DECAY
+from kla.ops.block import cpu_phases as phase
+from kla.ops.block.program import ATTENTION, DIAGONAL, EPS_UNIT, FULL, MLP, NORM, PROJECT, Program
+from kla.ops.cpu.launch import helper, kernel, launch, team_size
+from kla.ops.cpu.team import counters
 
-
-class Weights(NamedTuple):
-    """The layer's parameters, in the order of their use."""
-
-    in_proj: Any
-    conv: Any
-    conv_bias: Any
-    v_proj: Any
-    qk_proj: Any
-    precision_proj: Any
-    precision_bias: Any
-    log_rate: Any
-    log_stationary_var: Any
-    skip: Any
-    gate_proj: Any
-    gate_bias: Any
-    out_proj: Any
+_PHASES = 12  # in one step, at most
 
 
-def decode(
-    x: Tensor,
-    weights: list[Tensor],
-    state: tuple[Tensor, Tensor, Tensor],
-    mask: Tensor | None,
-    reset: Tensor | None,
-    with_var: bool,
-) -> list[Tensor]:
-    """From x [B, 1, D] and the `state` (means, variances, window) to the output, its variance and the next state."""
-    w, after = Weights._make(map(_array, weights)), tuple(_array(t).copy() for t in state)
-    out = np.zeros((2, len(x), 1, len(w.out_proj)), np.float32)
-    flags = np.zeros((2, len(x), 1), bool)
-    flags[0] = True if mask is None else mask.numpy()
-    if reset is not None:
-        flags[1] = reset.numpy()
-    launch(_decode, len(x), 1, _array(x), w, flags, with_var, after, out)
-    return [torch.from_numpy(array) for array in (*out, *after)]
+def decode(program: Program) -> None:
+    rows, threads = program.rows, team_size(program.weights * program.rows // 2)
+    flags = np.zeros((2, rows), bool)
+    flags[phase.REAL] = True if program.mask is None else program.mask.numpy()[:, 0]
+    if program.reset is not None:
+        flags[phase.RESET] = program.reset.numpy()[:, 0] & flags[phase.REAL]
+    memory, numbers = np.empty((9, rows * program.widest), np.float32), np.array(program.numbers, np.int64)
+    launch(_run, threads, threads, numbers, flags, counters(_PHASES * program.steps), memory)
 
 
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.contiguous().numpy()  # without gradients, a parameter needs no detach
+@intrinsic
+def _pointer(typing: Any, address: Any) -> Any:
+    kind = types.CPointer(types.float32)
+    return kind(types.int64), lambda context, builder, _, args: builder.inttoptr(args[0], context.get_value_type(kind))
+
+
+@helper
+def _number(code: tuple) -> int:
+    numbers, place = code
+    place[0] += 1
+    return numbers[place[0] - 1]
+
+
+@helper
+def _matrix(code: tuple) -> np.ndarray:
+    return carray(_pointer(_number(code)), (_number(code), _number(code)))
+
+
+@helper
+def _linear(code: tuple) -> tuple[np.ndarray, np.ndarray]:
+    return _matrix(code), _matrix(code)
+
+
+@helper
+def _state(code: tuple, *shape: int) -> tuple[np.ndarray, np.ndarray]:
+    """A part of the old state, and of the new one."""
+    return carray(_pointer(_number(code)), shape), carray(_pointer(_number(code)), shape)
+
+
+@helper
+def _slot(memory: np.ndarray, index: int, rows: int, width: int) -> np.ndarray:
+    """Activations, in memory that the threads share."""
+    return memory[index, : rows * width].reshape(rows, width)
 
 
 @kernel
-def _decode(
-    start: int, stop: int, x: np.ndarray, w: Weights, flags: np.ndarray, with_var: bool, state: tuple, out: np.ndarray
-) -> None:
-    slots = w.log_rate.shape[1]
-    for b in range(start, stop):
-        if not flags[0, b, 0]:
+def _run(start: int, stop: int, numbers: np.ndarray, flags: np.ndarray, shared: np.ndarray, memory: np.ndarray) -> None:
+    """Each step reads `x`, and adds to `out`. A norm makes the next `x` from `out`."""
+    team, code, B = (shared, np.zeros(1, np.int64)), (numbers, np.zeros(1, np.int64)), flags.shape[1]
+    slot, yes, no = np.arange(len(memory)), B > 0, B < 0  # with literals, each phase would compile several times
+    x, out = _matrix(code), _matrix(code)
+    while code[1][0] < len(numbers):
+        step = _number(code)
+        if step == NORM:
+            x = _slot(memory, slot[0], B, out.shape[1])
+            phase.normalise(team, x, _matrix(code)[0], _number(code) * EPS_UNIT, out)
             continue
-        mean, cov, window = state[0][b], state[1][b], state[2][b]
-        if flags[1, b, 0]:
-            mean.fill(0), cov.fill(1), window.fill(0)
-        features = _encode(_times(w.in_proj, x[b, 0]), window, w)
-        v, qk = _times(w.v_proj, features), _times(w.qk_proj, features)
-        q, k, precision = qk[:slots], qk[slots : 2 * slots], _times(w.precision_proj, qk[2 * slots :])
-        to_unit(q, q), to_unit(k, k)
-        for m in range(0, len(v), LANES):
-            store(precision, (m,), softplus_of(load(precision, (m,)) + load(w.precision_bias, (m,))))
-        read, var = np.empty_like(v), np.empty_like(v)
-        _filter(q, k, v, precision, w, mean, cov, read, var)
-        logits = _times(w.gate_proj, x[b, 0])
-        for m in range(0, len(v), LANES):
-            gate = silu(load(logits, (m,)) + load(w.gate_bias, (m,)))[0]
-            store(read, (m,), gate * (load(read, (m,)) + load(w.skip, (m,)) * load(features, (m,))))
-            store(var, (m,), gate * gate * load(var, (m,)))
-        _multiply(w.out_proj, read, False, out[0, b, 0])
-        if with_var:
-            _multiply(w.out_proj, var, True, out[1, b, 0])
+        first = _linear(code)
+        if step == PROJECT:
+            phase.project(team, out, first, x, yes, no)
+            continue
+        features = _slot(memory, slot[1], B, len(first[0]))
+        phase.project(team, features, first, x, no, no)
+        if step == MLP:
+            hidden = _slot(memory, slot[2], B, len(first[0]) // 2)
+            phase.swiglu(team, hidden, features)
+            phase.project(team, out, _linear(code), hidden, yes, no)
+            continue
 
-
-@helper
-def _times(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
-    out = np.empty(len(matrix), x.dtype)
-    _multiply(matrix, x, False, out)
-    return out
-
-
-@helper
-def _multiply(matrix: np.ndarray, x: np.ndarray, squared: bool, out: np.ndarray) -> None:
-    for i in range(len(matrix)):
-        sums = full(x, 0)
-        for j in range(0, len(x), LANES):
-            row = load(matrix, (i, j))
-            sums += (row * row if squared else row) * load(x, (j,))
-        out[i] = total(sums)
-
-
-@helper
-def _encode(x: np.ndarray, window: np.ndarray, w: Weights) -> np.ndarray:
-    """The convolution and SiLU. The window moves on."""
-    features, lags = np.empty_like(x), len(window)
-    for m in range(0, len(x), LANES):
-        newer = load(x, (m,))
-        sums = load(w.conv_bias, (m,)) + load(w.conv, (0, m)) * newer
-        for lag in range(1, lags + 1):
-            older = load(window, (lags - lag, m))
-            store(window, (lags - lag, m), newer)
-            sums, newer = sums + load(w.conv, (lag, m)) * older, older
-        store(features, (m,), silu(sums)[0])
-    return features
-
-
-@inline
-def _filter(
-    q: np.ndarray,
-    k: np.ndarray,
-    v: np.ndarray,
-    precision: np.ndarray,
-    w: Weights,
-    means: np.ndarray,
-    covs: np.ndarray,
-    read: np.ndarray,
-    var: np.ndarray,
-) -> None:
-    """Here the slots lie in the lanes, as they do in the state."""
-    for m in range(len(v)):
-        out_mean = out_var = full(v, 0)
-        for s in range(0, len(q), LANES):
-            at, query, key = (m, s), load(q, (s,)), load(k, (s,))
-            log_decay = 0 - exp(load(w.log_rate, at))
-            log_decay = where(log_decay < MIN_LOG_DECAY, MIN_LOG_DECAY, log_decay)
-            a = exp(log_decay)
-            renewed = -2 * log_decay * exprel(2 * log_decay, a * a)[0]  # 1 − a², exact for slow decays too
-            cov = a * a * load(covs, at) + renewed * exp(load(w.log_stationary_var, at))
-            g = 1 / (1 + cov * key * key * precision[m])
-            mean, cov = g * (a * load(means, at) + cov * key * (precision[m] * v[m])), g * cov
-            store(means, at, mean)
-            store(covs, at, cov)
-            out_mean, out_var = out_mean + query * mean, out_var + query * query * cov
-        read[m], var[m] = total(out_mean), total(out_var)
+        M = features.shape[1]
+        v, mean, var = _slot(memory, slot[2], B, M), _slot(memory, slot[3], B, M), _slot(memory, slot[4], B, M)
+        if step == ATTENTION:  # its first projection made the values
+            v, query, key = features, _matrix(code), _matrix(code)
+        else:
+            conv, query, key = _linear(code), features, features
+            old_window, new_window = _state(code, B, len(conv[0]) - 1, M)
+            phase.encode(team, features, conv, flags, old_window, new_window)
+            phase.project(team, v, _linear(code), features, no, no)
+        second, third, dynamics = _linear(code), _linear(code), _linear(code)
+        q, k = _slot(memory, slot[5], B, len(second[0])), _slot(memory, slot[6], B, len(third[0]))
+        phase.project(team, q, second, query, no, no)
+        if step == DIAGONAL:  # q holds the query, the key and the summary, and k becomes the precision
+            S = dynamics[0].shape[1]
+            phase.project(team, k, third, q[:, 2 * S :].copy(), no, no)
+            phase.prepare_channels(team, q, S, k)
+            phase.step_channels(
+                team, (q, v, k), dynamics, flags, _state(code, B, M, S), _state(code, B, M, S), (mean, var)
+            )
+        else:
+            H = dynamics[0].shape[1]
+            S, noise = k.shape[1] // H, _slot(memory, slot[7], B, 3 * H)
+            phase.project(team, k, third, key, no, no), phase.project(team, noise, _linear(code), key, no, no)
+            means, covs = _state(code, B, H, S, M // H), _state(code, B, H, S, S)
+            phase.step_heads(team, (q, k, v, noise), dynamics, flags, means, covs, (mean, var), np.empty(S))
+        if step in (DIAGONAL, FULL):
+            logits = _slot(memory, slot[8], B, M)
+            phase.project(team, logits, _linear(code), x, no, no)
+            phase.gate(team, (mean, var), features, _matrix(code)[0], logits, flags)
+        last, out_var = _linear(code), _matrix(code)
+        phase.project(team, out, last, mean, yes, no)
+        if out_var.size:
+            phase.project(team, out_var, last, var, no, yes)
