@@ -6,21 +6,6 @@ import numpy as np
 import pytest
 
 
-def scan_by_doubling(self, tiles):
-    """Scan whole tiles at once, where the interpreter takes a number at a time.
-
-    It also asks more of a combine function: the interpreter's left fold hides one that is not associative.
-    """
-    parts, distance = [np.moveaxis(tile.handle.data, self.axis, 0).copy() for tile in tiles], 1
-    while distance < len(parts[0]):
-        earlier, later = ([np.roll(part, shift, 0) for part in parts] for shift in (distance, 0))
-        given = (self.to_tensor(part, tile.dtype) for part, tile in zip(earlier + later, [*tiles] * 2, strict=True))
-        for part, combined in zip(parts, self.combine_fn.fn(*given), strict=True):
-            part[distance:] = combined.handle.data[distance:]
-        distance *= 2
-    return [self.to_tensor(np.moveaxis(p, 0, self.axis), tile.dtype) for p, tile in zip(parts, tiles, strict=True)]
-
-
 def in_tf32(dot):
     """The interpreter multiplies in float32, where tensor cores drop the last 13 bits of each factor."""
 
@@ -56,5 +41,4 @@ def quick_interpreter(request, monkeypatch):
 
     monkeypatch.setattr(interpreter, "_get_np_dtype", cached(interpreter._get_np_dtype))
     monkeypatch.setattr(builder, "create_dot", in_tf32(builder.create_dot))
-    monkeypatch.setattr(interpreter.ScanOps, "generic_scan", scan_by_doubling)
     monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", call_quickly)

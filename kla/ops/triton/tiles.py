@@ -18,24 +18,22 @@ def reciprocal(x: Tile) -> Tile:
 
 
 @triton.jit
-def _address(view: View, index: tl.tuple) -> Tile:
-    offset = tl.cast(index[0], tl.int64) * view[1]
-    for axis in tl.static_range(1, len(index)):
-        offset = offset + tl.cast(index[axis], tl.int64) * view[axis + 1]
-    return view[0] + offset
+def address(view: View, index: tl.tuple) -> Tile:
+    found = view[0]
+    for axis in tl.static_range(len(index)):  # axis by axis, so that the threads share the leading terms
+        found = found + tl.cast(index[axis], tl.int64) * view[axis + 1]
+    return found
 
 
 @triton.jit
 def load(view: View, index: tl.tuple, mask: Tile, dtype: tl.constexpr = tl.float32) -> Tile:
     """`tensor[index]`, and zero where `mask` is false."""
-    return tl.load(_address(view, index), mask, 0).to(dtype)
+    return tl.load(address(view, index), mask, 0).to(dtype)
 
 
 @triton.jit
 def store(view: View, index: tl.tuple, value: Tile, mask: Tile) -> None:
-    if view[0].dtype.element_ty != tl.float64:  # not every target narrows to half precision in one step
-        value = value.to(tl.float32)
-    tl.store(_address(view, index), value, mask)
+    tl.store(address(view, index), value.to(tl.float32), mask)  # not every target narrows float64 to half at once
 
 
 @triton.jit

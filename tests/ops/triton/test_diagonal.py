@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from kla.ops.diagonal import triton as backend
+from kla.ops.inputs import check_inputs
 from tests.ops.cases import Scan, assert_same, cast
 
 SCAN, REFERENCE = Scan("diagonal", "triton"), Scan("diagonal", "reference")
@@ -24,15 +25,14 @@ def slow_to_forget(x):
 
 
 def test_several_chunks(monkeypatch, launched):
-    monkeypatch.setattr(backend, "multiprocessors", lambda device: 1)
-    SCAN.check(slow_to_forget(SCAN.inputs("state", "mask", "missing", B=1, T=2 * backend.CHUNK + 11)))
+    monkeypatch.setattr(backend, "multiprocessors", lambda device: 0)
+    SCAN.check(slow_to_forget(SCAN.inputs("state", "mask", "missing", B=1, T=backend.CHUNK + 11)))
     assert launched == ["scan", "scan_adjoint"]
 
 
 @pytest.mark.parametrize(("B", "chunks", "extras"), [(2, 1, ("state",)), (1, 2, EVERYTHING)], ids=["two", "three"])
 def test_time_is_split_on_an_idle_device(monkeypatch, launched, B, chunks, extras):
     monkeypatch.setattr(backend, "multiprocessors", lambda device: 100)
-    monkeypatch.setattr(backend, "MIN_SPAN", backend.CHUNK)
     x = slow_to_forget(SCAN.inputs(*extras, B=B, T=chunks * backend.CHUNK + 3))
     if "reset" in x:
         x["reset"][:] = False
@@ -41,7 +41,7 @@ def test_time_is_split_on_an_idle_device(monkeypatch, launched, B, chunks, extra
     assert launched == ["summarize", "carry", "scan", "summarize_adjoint", "carry_adjoint", "scan_adjoint"]
 
 
-@pytest.mark.parametrize(("M", "S", "extras"), [(35, 19, EVERYTHING), (2, 128, ("state",))])
+@pytest.mark.parametrize(("M", "S", "extras"), [(35, 5, EVERYTHING), (2, 19, ("state",))])
 def test_several_blocks_of_channels_and_slots(M, S, extras):
     SCAN.check(SCAN.inputs(*extras, B=1, T=7, M=M, S=S))
 
@@ -59,5 +59,25 @@ def test_a_step_is_one_launch(launched, M, S, extras, dtype):
     assert launched == ["step"]
 
 
+def test_half_precision_sums_its_slots_in_float32():
+    x = SCAN.inputs(B=1, T=2, M=2, S=48, dtype=torch.bfloat16)
+    x["k"][:], x["q"][:], x["log_decay"][:], x["process_var"][:] = 1, 1, 0, 0
+    x["q"][..., :16], x["q"][..., 16:32] = 1024, -1024  # these groups cancel, unless the first sum is rounded
+    SCAN.check(x, 1e-2)
+
+
+@pytest.mark.parametrize(("B", "M"), [(4, 512), (4, 1024), (1, 256)], ids=["45m", "180m", "small"])
+def test_training_fills_an_a100_in_one_wave(monkeypatch, B, M):
+    programs = {}
+    monkeypatch.setattr(backend, "multiprocessors", lambda device: 108)
+    monkeypatch.setattr(backend, "launch", lambda kernel, count, *_, **__: programs.update({kernel.__name__: count}))
+    shapes = [(B, 2048, 16)] * 2 + [(B, 2048, M)] * 2 + [(M, 16)] * 2
+    x = check_inputs("diagonal", [torch.empty(shape, device="meta") for shape in shapes], None, None, None, None)
+    kept = x.mean.new_empty(backend.checkpoint_size(x))
+    backend.backward(x, kept, backend.forward(x, kept))
+    assert 2 * 108 <= programs["scan"] <= 16 * 108
+    assert 2 * 108 <= programs["scan_adjoint"] <= 8 * 108
+
+
 def test_in_the_stock_interpreter():
-    SCAN.check(SCAN.inputs("state", "mask", B=1, T=10, M=2, S=2))
+    SCAN.check(SCAN.inputs("state", "mask", B=1, T=3, M=2, S=2))

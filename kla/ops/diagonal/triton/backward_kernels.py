@@ -15,8 +15,8 @@ import triton.language as tl
 
 from kla.ops.diagonal.triton import parts
 from kla.ops.diagonal.triton.parts import CHUNK, MIN_LOG_DECAY
-from kla.ops.diagonal.triton.rows import flipped, last_row, shifted
-from kla.ops.triton.tiles import Tile, View, load, reciprocal
+from kla.ops.diagonal.triton.rows import last_row, row, with_row
+from kla.ops.triton.tiles import Tile, View
 
 
 @triton.jit
@@ -29,34 +29,19 @@ def _compose(
 
 
 @triton.jit
-def _replay(mean: Tile, cov: Tile, steps: tl.tuple) -> tl.tuple:
-    """The belief before and after each token of a tile, then its g and ρ."""
-    a, p, k, precision, v, _, restart = steps
-    means, covs = parts.filter_tile(mean, cov, steps)
-    mean, cov = shifted(means, mean), shifted(covs, cov)
-    g = reciprocal(1 + (a * a * tl.where(restart, 1.0, cov) + p) * (k * k * precision))
-    return mean, cov, means, covs, g, g * (v - k * (a * tl.where(restart, 0.0, mean)))
-
-
-@triton.jit
-def _reverse_scan(steps: tl.tuple, g: Tile, residual: Tile, d_mean: Tile, d_cov: Tile) -> tl.tuple:
-    """The map of each token and all later ones, the last first, given what each token adds to the adjoint."""
-    a, _, k, precision, _, real, restart = steps
+def _linearise(steps: tl.tuple, old_mean: Tile, g: Tile) -> tl.tuple:
+    """Each token's ρ, α and γ."""
+    a, _, k, precision, v, real, restart = steps
+    residual = g * (v - k * (a * tl.where(restart, 0.0, old_mean)))
     alpha = tl.where(restart, 0.0, tl.where(real, a * g, 1.0))
-    gamma = a * alpha * (k * precision * residual)
-    u, w = alpha * d_mean, alpha * alpha * d_cov + gamma * d_mean
-    # `reverse=True` would exchange every value between lanes, even though one thread holds all the tokens.
-    return tl.associative_scan((flipped(alpha), flipped(gamma), flipped(u), flipped(w)), 0, _compose)
+    return residual, alpha, a * alpha * (k * precision * residual)
 
 
 @triton.jit
 def _read_out(x: View, d_out: View, at: tl.tuple, tokens: tl.tuple) -> tl.tuple:
     """q, dmean and dvar."""
-    return (
-        parts.by_slot(x.q, tokens, at),
-        parts.by_channel(d_out[0], tokens, at),
-        parts.by_channel(d_out[1], tokens, at),
-    )
+    q, d_mean = parts.by_slot(x.q, tokens, at), parts.by_channel(d_out[0], tokens, at)
+    return q, d_mean, tl.zeros_like(q) if d_out[1] is None else parts.by_channel(d_out[1], tokens, at)
 
 
 @triton.jit
@@ -64,27 +49,31 @@ def _backward_tile(
     x: View,
     d_out: View,
     d: View,
+    partial: View,
     at: tl.tuple,
-    block: Tile,
+    own: tl.tuple,
     dynamics: tl.tuple,
     tile: tl.tuple,
     belief: tl.tuple,
     adjoint: tl.tuple,
+    GROUPS: tl.constexpr,
 ) -> tl.tuple:
     """Store the gradients of a tile's tokens. Return the adjoint before it, and its share of the dynamics'."""
-    _, m, s, has_m, has_s = at
+    _, _, s, _, has_s = at
+    block, group = own
     tokens, steps = tile
     a, _, k, precision, _, real, restart = steps
     q, d_out_mean, d_out_var = _read_out(x, d_out, at, tokens)
-    old_mean, old_cov, mean, cov, g, residual = _replay(belief[0], belief[1], steps)
-    columns = block * s.shape[0] + s  # each channel block has its own columns of dq and dk
+    mean, cov, g, old_mean, old_cov = parts.filter_tile(belief[0], belief[1], steps)
+    residual, alpha, gamma = _linearise(steps, old_mean, g)
+    columns = block * (GROUPS * s.shape[0]) + s  # each channel block has its own columns of dq and dk
     parts.store_tokens(d.q, tokens, columns, has_s, tl.sum(mean * d_out_mean + 2 * cov * (q * d_out_var), 2))
 
-    last = tl.arange(0, k.shape[0])[:, None, None] == k.shape[0] - 1
-    d_mean, d_cov = q * d_out_mean, q * (q * d_out_var)
-    d_mean, d_cov = tl.where(last, d_mean + adjoint[0], d_mean), tl.where(last, d_cov + adjoint[1], d_cov)
-    _, _, u, w = _reverse_scan(steps, g, residual, d_mean, d_cov)
-    d_mean, d_cov = d_mean + flipped(shifted(u, 0.0)), d_cov + flipped(shifted(w, 0.0))
+    d_mean, d_cov, u, w = q * d_out_mean, q * (q * d_out_var), adjoint[0], adjoint[1]
+    for i in tl.static_range(k.shape[0] - 1, -1, -1):
+        u, w, shrink = u + row(d_mean, i), w + row(d_cov, i), row(alpha, i)
+        d_mean, d_cov = with_row(d_mean, i, u), with_row(d_cov, i, w)
+        u, w = shrink * u, shrink * shrink * w + row(gamma, i) * u
 
     d_p = tl.where(real, g * (g * d_cov + k * precision * residual * d_mean), 0.0)
     d_log_a = 2 * a * a * d_p
@@ -92,15 +81,16 @@ def _backward_tile(
     if x.dt is not None:
         log_decay, _, diffusion = dynamics
         dt = parts.by_channel(x.dt, tokens, at)
-        parts.store_tokens(d.dt, tokens, m, has_m, tl.sum(log_decay * d_log_a + diffusion * a * a * d_p, 1))
+        d_dt = log_decay * d_log_a + diffusion * a * a * d_p
+        parts.add_over_slots(d.dt, partial[2], tokens, at, d_dt, group, GROUPS)
         value, slope = parts.exprel(2 * (dt * log_decay), a * a)
         d_log_a, d_p = dt * (d_log_a + 2 * diffusion * dt * slope * d_p), dt * value * d_p
-    results = (last_row(u), last_row(w)), tl.sum(d_log_a, 0)[None], tl.sum(d_p, 0)[None]
+    results = (u, w), tl.sum(d_log_a, 0)[None], tl.sum(d_p, 0)[None]
 
     pull, spread = cov * d_mean, k * cov * cov * d_cov
     parts.store_tokens(d.k, tokens, columns, has_s, tl.sum(precision * (pull * (residual - k * mean) - 2 * spread), 2))
-    parts.store_tokens(d.v, tokens, m, has_m, tl.sum(precision * k * pull, 1))
-    parts.store_tokens(d.precision, tokens, m, has_m, tl.sum(k * (pull * residual - spread), 1))
+    parts.add_over_slots(d.v, partial[0], tokens, at, precision * k * pull, group, GROUPS)
+    parts.add_over_slots(d.precision, partial[1], tokens, at, k * (pull * residual - spread), group, GROUPS)
     return results
 
 
@@ -110,49 +100,55 @@ def scan_adjoint(
     checkpoints: View,
     d_out: View,
     ends: View,  # the adjoint after each split, [B, splits, M, S]
-    starts: View,  # scratch for the belief before each tile of one chunk, [B, splits·tiles, M, S]
+    starts: View,  # scratch for the belief before each tile of one chunk, [B, splits·tiles, M, a group]
     d: View,  # the gradients; those of the dynamics are [B, splits, M, S], those of the first belief [B, 1, M, S]
+    partial: View,  # dv, dλ and ddt, summed over the groups of slots so far
     T: Tile,
     span: Tile,
     splits: Tile,
+    GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    split, block, at = parts.place(splits, SIZES)
-    dynamics = parts.block_dynamics(x, at)
-    adjoint = parts.load_filters(ends[0], split, at), parts.load_filters(ends[1], split, at)
-    d_log_decay = tl.zeros(dynamics[0].shape, tl.float32)
-    d_noise = d_log_decay
-    stop = tl.cdiv(tl.minimum(T, (split + 1) * span), CHUNK)
-    for chunk in tl.range(stop - 1, split * span // CHUNK - 1, -1, disable_licm=True):
-        tiles = tl.cdiv(tl.minimum(T - chunk * CHUNK, CHUNK), TILE)
-        belief = parts.load_filters(checkpoints[0], chunk, at), parts.load_filters(checkpoints[1], chunk, at)
-        slot = split * (CHUNK // TILE)
-        parts.store_filters(starts, slot, at, belief)
-        for i in tl.range(1, tiles, disable_licm=True):
-            steps = parts.read_tile(x, at, dynamics, tl.arange(0, TILE) + (chunk * CHUNK + (i - 1) * TILE), T)[1]
-            means, covs = parts.filter_tile(belief[0], belief[1], steps)
-            belief = last_row(means), last_row(covs)
-            parts.store_filters(starts, slot + i, at, belief)
-        tl.debug_barrier()
-        for i in tl.range(tiles - 1, -1, -1, disable_licm=True):
-            tile = parts.read_tile(x, at, dynamics, tl.arange(0, TILE) + (chunk * CHUNK + i * TILE), T)
-            belief = parts.load_filters(starts[0], slot + i, at), parts.load_filters(starts[1], slot + i, at)
-            adjoint, d_log_a, d_p = _backward_tile(x, d_out, d, at, block, dynamics, tile, belief, adjoint)
-            d_log_decay, d_noise = d_log_decay + d_log_a, d_noise + d_p
-        tl.debug_barrier()
+    split, block, b, _ = parts.place(splits, 1, SIZES)
+    for group in tl.range(GROUPS, disable_licm=True):
+        at, spare = parts.filters(b, block, group, SIZES), parts.filters(b, block, 0, SIZES)
+        dynamics = parts.block_dynamics(x, at)
+        adjoint = parts.load_filters(ends[0], split, at), parts.load_filters(ends[1], split, at)
+        d_log_decay = tl.zeros(dynamics[0].shape, tl.float32)
+        d_noise = d_log_decay
+        stop = tl.cdiv(tl.minimum(T, (split + 1) * span), CHUNK)
+        for chunk in tl.range(stop - 1, split * span // CHUNK - 1, -1, disable_licm=True):
+            tiles = tl.cdiv(tl.minimum(T - chunk * CHUNK, CHUNK), TILE)
+            belief = parts.load_filters(checkpoints[0], chunk, at), parts.load_filters(checkpoints[1], chunk, at)
+            slot = split * (CHUNK // TILE)
+            parts.store_filters(starts, slot, spare, belief)
+            for i in tl.range(1, tiles, disable_licm=True):
+                steps = parts.read_tile(x, at, dynamics, tl.arange(0, TILE) + (chunk * CHUNK + (i - 1) * TILE), T)[1]
+                means, covs = parts.filter_tile(belief[0], belief[1], steps)[:2]
+                belief = last_row(means), last_row(covs)
+                parts.store_filters(starts, slot + i, spare, belief)
+            tl.debug_barrier()
+            for i in tl.range(tiles - 1, -1, -1, disable_licm=True):
+                tile = parts.read_tile(x, at, dynamics, tl.arange(0, TILE) + (chunk * CHUNK + i * TILE), T)
+                belief = parts.load_filters(starts[0], slot + i, spare), parts.load_filters(starts[1], slot + i, spare)
+                adjoint, d_log_a, d_p = _backward_tile(
+                    x, d_out, d, partial, at, (block, group), dynamics, tile, belief, adjoint, GROUPS
+                )
+                d_log_decay, d_noise = d_log_decay + d_log_a, d_noise + d_p
+            tl.debug_barrier()
 
-    if x.dt is not None:  # from the diffusion back to the process noise
-        _, m, s, has_m, has_s = at
-        given = load(x.log_decay, (m[None, :], s[:, None]), has_m[None, :] & has_s[:, None])[None]
-        log_decay, a, diffusion = dynamics
-        value, slope = parts.exprel(2 * log_decay, a * a)
-        d_noise /= value
-        d_log_decay -= 2 * diffusion * slope * d_noise
-        d_log_decay = tl.where(given < MIN_LOG_DECAY, 0.0, d_log_decay)
-    parts.store_filters((d.log_decay, d.process_var), split, at, (d_log_decay, d_noise))
-    if split == 0:
-        parts.store_filters((d.mean, d.cov), split, at, adjoint)
+        if x.dt is not None:  # from the diffusion back to the process noise
+            _, m, s, has_m, has_s = at
+            given = parts.load(x.log_decay, (m[None, :], s[:, None]), has_m[None, :] & has_s[:, None])[None]
+            log_decay, a, diffusion = dynamics
+            value, slope = parts.exprel(2 * log_decay, a * a)
+            d_noise /= value
+            d_log_decay -= 2 * diffusion * slope * d_noise
+            d_log_decay = tl.where(given < MIN_LOG_DECAY, 0.0, d_log_decay)
+        parts.store_filters((d.log_decay, d.process_var), split, at, (d_log_decay, d_noise))
+        if split == 0:
+            parts.store_filters((d.mean, d.cov), split, at, adjoint)
 
 
 @triton.jit(do_not_specialize=["T", "span", "splits"])
@@ -164,10 +160,12 @@ def summarize_adjoint(
     T: Tile,
     span: Tile,
     splits: Tile,
+    GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    i, _, at = parts.place(splits, SIZES)
+    i, block, b, group = parts.place(splits, GROUPS, SIZES)
+    at = parts.filters(b, block, group, SIZES)
     start = (i + 1) * span
     dynamics = parts.block_dynamics(x, at)
     mean = parts.load_filters(checkpoints[0], start // CHUNK, at)
@@ -177,9 +175,11 @@ def summarize_adjoint(
     for first in range(start, tl.minimum(T, start + span), TILE):
         tokens, steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)
         q, d_out_mean, d_out_var = _read_out(x, d_out, at, tokens)
-        means, covs, g, residual = _replay(mean, cov, steps)[2:]
-        later = [last_row(part) for part in _reverse_scan(steps, g, residual, q * d_out_mean, q * q * d_out_var)]
-        run = _compose(later[0], later[1], later[2], later[3], run[0], run[1], run[2], run[3])
+        means, covs, g, old_mean = parts.filter_tile(mean, cov, steps)[:4]
+        alpha, gamma = _linearise(steps, old_mean, g)[1:]
+        u, w = alpha * q * d_out_mean, alpha * alpha * q * q * d_out_var + gamma * q * d_out_mean
+        for j in tl.static_range(TILE):
+            run = _compose(row(alpha, j), row(gamma, j), row(u, j), row(w, j), run[0], run[1], run[2], run[3])
         mean, cov = last_row(means), last_row(covs)
     parts.store_filters(maps, i, at, run)
 
@@ -190,9 +190,11 @@ def carry_adjoint(
     maps: View,
     ends: View,
     splits: Tile,
+    GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
 ) -> None:
-    zero, _, at = parts.place(1, SIZES)
+    zero, block, b, group = parts.place(1, GROUPS, SIZES)
+    at = parts.filters(b, block, group, SIZES)
     d_mean, d_cov = parts.load_filters(last[0], zero, at), parts.load_filters(last[1], zero, at)
     i = splits - 1
     parts.store_filters(ends, i, at, (d_mean, d_cov))

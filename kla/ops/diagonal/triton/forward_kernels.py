@@ -8,8 +8,8 @@ import triton.language as tl
 
 from kla.ops.diagonal.triton import parts
 from kla.ops.diagonal.triton.parts import CHUNK
-from kla.ops.diagonal.triton.rows import last_row
-from kla.ops.triton.tiles import Tile, View, flags, load, store
+from kla.ops.diagonal.triton.rows import last_row, row
+from kla.ops.triton.tiles import Tile, View, flags, load, reciprocal, store
 
 
 @triton.jit(do_not_specialize=["T", "span", "splits"])
@@ -17,30 +17,42 @@ def scan(
     x: View,
     starts: View,  # the belief before each split, [B, splits, M, S]
     checkpoints: View,  # the belief before each chunk, or None
-    out: View,  # the read-out's mean and variance
+    out: View,  # the read-out's mean, and its variance or None
+    partial: View,  # their sums over the groups of slots so far
     last: View,  # [B, 1, M, S]
     T: Tile,
     span: Tile,  # tokens in a split: whole chunks
     splits: Tile,
+    GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    split, _, at = parts.place(splits, SIZES)
-    _, m, _, has_m, _ = at
-    dynamics = parts.block_dynamics(x, at)
-    mean, cov = parts.load_filters(starts[0], split, at), parts.load_filters(starts[1], split, at)
-    for first in range(split * span, tl.minimum(T, (split + 1) * span), TILE):
-        if checkpoints is not None:  # noqa: SIM102 (the first test is the compiler's, the second the program's)
-            if first // CHUNK * CHUNK == first:
-                parts.store_filters(checkpoints, first // CHUNK, at, (mean, cov))
-        tokens, steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)
-        q = parts.by_slot(x.q, tokens, at)
-        means, covs = parts.filter_tile(mean, cov, steps)
-        parts.store_tokens(out[0], tokens, m, has_m, tl.sum(q * means, 1))
-        parts.store_tokens(out[1], tokens, m, has_m, tl.sum(q * q * covs, 1))
-        mean, cov = last_row(means), last_row(covs)
-    if split == splits - 1:
-        parts.store_filters(last, 0, at, (mean, cov))
+    split, block, b, _ = parts.place(splits, 1, SIZES)
+    for group in tl.range(GROUPS, disable_licm=True):
+        at = parts.filters(b, block, group, SIZES)
+        dynamics = parts.block_dynamics(x, at)
+        mean, cov = parts.load_filters(starts[0], split, at), parts.load_filters(starts[1], split, at)
+        for first in tl.range(split * span, tl.minimum(T, (split + 1) * span), TILE, disable_licm=True):
+            if checkpoints is not None:  # noqa: SIM102 (the first test is the compiler's, the second the program's)
+                if first // CHUNK * CHUNK == first:
+                    parts.store_filters(checkpoints, first // CHUNK, at, (mean, cov))
+            tokens, steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)
+            q = parts.by_slot(x.q, tokens, at)
+            means, covs = parts.filter_tile(mean, cov, steps)[:2]
+            parts.add_over_slots(out[0], partial[0], tokens, at, q * means, group, GROUPS)
+            if out[1] is not None:
+                parts.add_over_slots(out[1], partial[1], tokens, at, q * q * covs, group, GROUPS)
+            mean, cov = last_row(means), last_row(covs)
+        if split == splits - 1:
+            parts.store_filters(last, 0, at, (mean, cov))
+
+
+@triton.jit
+def _extend(run: tl.tuple, a: Tile, p: Tile, phi: Tile, r: Tile) -> tl.tuple:
+    """Add a token to an element (A, b, C, η, J) of the scan that `kla.ops.diagonal.torch` describes."""
+    A, b, C = a * run[0], a * run[1], a * a * run[2] + p
+    g = reciprocal(1 + C * phi)
+    return g * A, g * (b + C * r), g * C, run[3] + g * A * (r - phi * b), run[4] + g * A * A * phi
 
 
 @triton.jit(do_not_specialize=["T", "span", "splits"])
@@ -50,18 +62,20 @@ def summarize(
     T: Tile,
     span: Tile,
     splits: Tile,
+    GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    split, _, at = parts.place(splits, SIZES)
+    split, block, b, group = parts.place(splits, GROUPS, SIZES)
+    at = parts.filters(b, block, group, SIZES)
     dynamics = parts.block_dynamics(x, at)
     zero = tl.zeros(dynamics[0].shape, tl.float32)
     run = zero + 1, zero, zero, zero, zero
     for first in range(split * span, tl.minimum(T, (split + 1) * span), TILE):
         steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)[1]
-        A, b, C, eta, J = tl.associative_scan(parts.elements(steps), 0, parts.combine)
-        A, b, C, eta, J = last_row(A), last_row(b), last_row(C), last_row(eta), last_row(J)
-        run = parts.combine(run[0], run[1], run[2], run[3], run[4], A, b, C, eta, J)
+        terms = parts.terms(steps)
+        for i in tl.static_range(TILE):
+            run = _extend(run, row(terms[0], i), row(terms[1], i), row(terms[2], i), row(terms[3], i))
     parts.store_filters(runs, split, at, run)
 
 
@@ -71,13 +85,17 @@ def carry(
     runs: View,
     starts: View,
     splits: Tile,
+    GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
 ) -> None:
-    i, _, at = parts.place(1, SIZES)
+    i, block, b, group = parts.place(1, GROUPS, SIZES)
+    at = parts.filters(b, block, group, SIZES)
     mean, cov = parts.load_filters(first[0], i, at), parts.load_filters(first[1], i, at)
     parts.store_filters(starts, i, at, (mean, cov))
     while i < splits - 1:
-        mean, cov = parts.advance(mean, cov, [parts.load_filters(part, i, at) for part in runs])
+        A, offset, C, eta, J = [parts.load_filters(part, i, at) for part in runs]
+        gain = A * reciprocal(1 + cov * J)
+        mean, cov = gain * (mean + cov * eta) + offset, gain * A * cov + C
         i += 1
         parts.store_filters(starts, i, at, (mean, cov))
 
@@ -90,14 +108,16 @@ def step(
     SIZES: tl.constexpr,
 ) -> None:
     """One token. The belief is nearly all of its traffic, so here the slots lie across the lanes."""
-    b, m, s, has_m, has_s = parts.place(1, SIZES)[2]
+    _, block, sequence, _ = parts.place(1, 1, SIZES)
+    b, m, s, has_m, has_s = parts.filters(sequence, block, 0, SIZES)
     t = tl.arange(0, 1)
     real, restart = flags(x, b, t, t == 0)
     mask, index = has_m[:, None] & has_s[None, :], (b, m[:, None], s[None, :])
     q, k = load(x.q, (b, t, s), real & has_s)[None, :], load(x.k, (b, t, s), real & has_s)[None, :]
     precision = load(x.precision, (b, t, m), real & has_m)[:, None]
     v = tl.where(precision == 0, 0.0, load(x.v, (b, t, m), has_m)[:, None])
-    log_decay, a, p = parts.load_dynamics(x, m[:, None], s[None, :], real & mask)
+    log_decay, p = load(x.log_decay, index[1:], real & mask), load(x.process_var, index[1:], real & mask)
+    log_decay, a, p = parts.unit_step(x, log_decay, p)
     if x.dt is not None:
         a, p = parts.pace(log_decay, p, load(x.dt, (b, t, m), real & has_m)[:, None])
     mean = a * tl.where(restart, 0.0, load(x.mean, index, mask))
@@ -108,4 +128,5 @@ def step(
     store(last[0], index, mean, mask)
     store(last[1], index, cov, mask)
     store(out[0], (b, t, m), tl.sum(q * mean, 1), has_m)
-    store(out[1], (b, t, m), tl.sum(q * q * cov, 1), has_m)
+    if out[1] is not None:
+        store(out[1], (b, t, m), tl.sum(q * q * cov, 1), has_m)

@@ -1,4 +1,4 @@
-"""Move the rows of a tile with three axes. Where one thread holds all rows, these compile to nothing."""
+"""Pick and replace the rows of a tile with three axes. Where one thread holds all rows, these compile to nothing."""
 
 import triton
 import triton.language as tl
@@ -7,28 +7,19 @@ from kla.ops.triton.tiles import Tile
 
 
 @triton.jit
-def _pick(tile: Tile, chosen: Tile, axis: tl.constexpr) -> Tile:
+def row(tile: Tile, i: tl.constexpr) -> Tile:
+    """`tile[i : i + 1]`."""
     # As integers, because the compiler may not drop the addition of a floating-point zero.
-    return tl.sum(tl.where(chosen, tile.to(tl.int32, bitcast=True), 0), axis).to(tl.float32, bitcast=True)
+    chosen = tl.where(tl.arange(0, tile.shape[0])[:, None, None] == i, tile.to(tl.int32, bitcast=True), 0)
+    return tl.sum(chosen, 0, keep_dims=True).to(tl.float32, bitcast=True)
 
 
 @triton.jit
 def last_row(tile: Tile) -> Tile:
-    """`tile[-1:]`."""
-    return _pick(tile, tl.arange(0, tile.shape[0])[:, None, None] == tile.shape[0] - 1, 0)[None]
+    return row(tile, tile.shape[0] - 1)
 
 
 @triton.jit
-def shifted(tile: Tile, first: Tile) -> Tile:
-    """`first`, then `tile[:-1]`."""
-    i = tl.arange(0, tile.shape[0])
-    return tl.where(
-        i[:, None, None] == 0, first, _pick(tile[None], (i[:, None] == i[None, :] + 1)[:, :, None, None], 1)
-    )
-
-
-@triton.jit
-def flipped(tile: Tile) -> Tile:
-    """`tile[::-1]`."""
-    i = tl.arange(0, tile.shape[0])
-    return _pick(tile[None], (i[:, None] + i[None, :] == tile.shape[0] - 1)[:, :, None, None], 1)
+def with_row(tile: Tile, i: tl.constexpr, value: Tile) -> Tile:
+    """A copy of `tile` whose row `i` is `value`."""
+    return tl.where(tl.arange(0, tile.shape[0])[:, None, None] == i, value, tile)
