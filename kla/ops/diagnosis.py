@@ -15,17 +15,16 @@ from torch import Tensor
 
 import kla
 from kla.belief import Belief
-from kla.ops.dispatch import auto_backend
-from kla.ops.inputs import LAYOUTS
-from kla.ops.scans import diagonal_scan, full_scan
-from kla.ops.triton.launch import TritonUnavailableError, interpreting
+from kla.ops.dispatch import auto_backend, run_scan
+from kla.ops.inputs import LAYOUTS, Options, check_inputs
+from kla.ops.triton.launch import TritonUnavailableError, interpreting, missing_tools
 
-SCANS = {"diagonal": diagonal_scan, "full": full_scan}
 # The default layers of width 256. The length ends inside a chunk, and is enough for a GPU to split it.
 SIZES = {"diagonal": {"B": 2, "T": 300, "M": 256, "S": 16}, "full": {"B": 2, "T": 300, "H": 8, "S": 32, "D": 32}}
 INTERPRETED_SIZES = {"B": 1, "T": 10, "M": 4, "S": 4, "H": 1, "D": 4}
 TOLERANCE = {torch.float32: 2e-4, torch.bfloat16: 2e-2}  # of the largest expected value in each tensor
 TIMING_SECONDS = 0.3
+LAYER = "as a layer calls it"
 
 Tensors = dict[str, Tensor]
 
@@ -71,6 +70,11 @@ def backends(device: torch.device) -> list[str]:
     return ["torch", *["triton"] * (device.type == "cuda")]
 
 
+def missing(device: torch.device) -> list[str]:
+    """What this machine lacks to build the kernels for a device."""
+    return missing_tools() if device.type == "cuda" else []
+
+
 def auto_choice(device: torch.device, findings: list[Finding]) -> str:
     """What `auto` runs for float32 and half precision, given the findings for one scan."""
     choice = auto_backend(device, torch.float32)
@@ -90,12 +94,13 @@ def examine(covariance: str, device: torch.device) -> Iterator[Finding]:
 
 def _examine(covariance: str, backend: str, device: torch.device) -> Finding:
     interpreted = backend == "triton" and interpreting()
-    cases, worst = _cases(covariance, INTERPRETED_SIZES if interpreted else SIZES[covariance]), 0.0
+    cases, worst = _cases(covariance, INTERPRETED_SIZES if interpreted else SIZES[covariance], backend), 0.0
     for case, x in cases.items():
         dtype, gradients = x["v"].dtype, x["v"].shape[1] > 1  # decoding has its own kernel
         exact = {name: t.double() if t.is_floating_point() else t for name, t in x.items()}
-        expected = _run(covariance, "reference", exact, gradients)
-        for name, found in _run(covariance, backend, _to(x, device), gradients).items():
+        options = Options(with_var=False, unit=covariance == "full") if case == LAYER else Options()
+        expected = _run(covariance, "reference", exact, gradients, options)
+        for name, found in _run(covariance, backend, _to(x, device), gradients, options).items():
             error = float((found.cpu().double() - expected[name]).abs().max() / expected[name].abs().max())
             if not error <= TOLERANCE[dtype]:  # NaN too
                 return Finding(covariance, backend, "FAILED", f"{name} is off by {error:.1e} ({case})")
@@ -110,14 +115,22 @@ def _to(x: Tensors, device: torch.device) -> Tensors:
     return {name: t.to(device) for name, t in x.items()}
 
 
-def _cases(covariance: str, sizes: dict[str, int]) -> dict[str, Tensors]:
+def _cases(covariance: str, sizes: dict[str, int], backend: str) -> dict[str, Tensors]:
+    """Between them, these reach every Triton kernel."""
     plain = _inputs(covariance, sizes, options=False)
-    return {
+    cases = {
         "plain call": plain,
         "every option": _inputs(covariance, sizes, options=True),
         "one token": _inputs(covariance, sizes | {"T": 1}, options=True),
         "bfloat16": plain | {name: plain[name].bfloat16() for name in ("v", "precision")},
     }
+    if backend == "triton":  # wider heads are multiplied in other blocks, and the full scan has a float64 path
+        wide = sizes | {axis: 2 * sizes[axis] for axis in "SD" if axis in sizes}
+        x = _inputs(covariance, wide, options=False)
+        cases[LAYER] = x | {name: x[name].bfloat16() for name in "qkv"}
+        if covariance == "full":
+            cases["precise readings"] = plain | {"precision": plain["precision"] * 1e4}
+    return cases
 
 
 def _inputs(covariance: str, sizes: dict[str, int], options: bool) -> Tensors:
@@ -138,26 +151,29 @@ def _inputs(covariance: str, sizes: dict[str, int], options: bool) -> Tensors:
         x["cov"] = root * root if covariance == "diagonal" else root @ root.mT / sizes["S"]
         if covariance == "diagonal":
             x["dt"] = uniform("BTM", 0, 3)
+        else:  # two query heads for each belief
+            x["q"] = torch.cat([x["q"], x["q"].flip(-1)], 2)
     return x
 
 
-def _scan(covariance: str, backend: str, x: Tensors) -> Tensors:
-    x = dict(x)
-    state = Belief(x.pop("mean"), x.pop("cov")) if "mean" in x else None
-    out = SCANS[covariance](**x, state=state, backend=backend)  # type: ignore[operator]
-    return {"mean": out.mean, "var": out.var, "state.mean": out.state.mean, "state.cov": out.state.cov}
+def _scan(covariance: str, backend: str, x: Tensors, options: Options) -> Tensors:
+    tensors = x["q"], x["k"], x["v"], x["precision"], x["log_decay"], x["process_var"]
+    state = Belief(x["mean"], x["cov"]) if "mean" in x else None
+    inputs = check_inputs(covariance, tensors, state, x.get("dt"), x.get("attention_mask"), x.get("reset"))
+    found = zip(("mean", "var", "state.mean", "state.cov"), run_scan(covariance, inputs, backend, options), strict=True)
+    return {name: t for name, t in found if name != "var" or options.with_var}
 
 
 def _leaves(x: Tensors) -> Tensors:
     return {name: t.detach().requires_grad_() for name, t in x.items() if t.is_floating_point()}
 
 
-def _run(covariance: str, backend: str, x: Tensors, gradients: bool) -> Tensors:
+def _run(covariance: str, backend: str, x: Tensors, gradients: bool, options: Options) -> Tensors:
     """The outputs, and the gradients of a fixed random sum of them."""
     if not gradients:
-        return _scan(covariance, backend, x)
+        return _scan(covariance, backend, x, options)
     leaves, generator = _leaves(x), torch.Generator().manual_seed(1)
-    out = _scan(covariance, backend, x | leaves)
+    out = _scan(covariance, backend, x | leaves, options)
     weights = [torch.randn(t.shape, generator=generator).bfloat16().to(t) for t in out.values()]
     found = torch.autograd.grad(list(out.values()), list(leaves.values()), weights)
     named = {f"the gradient of {name}": gradient for name, gradient in zip(leaves, found, strict=True)}
@@ -169,7 +185,7 @@ def _time(covariance: str, backend: str, x: Tensors) -> float:
     leaves, times = _leaves(x), list[float]()
     while len(times) < 4 or sum(times[1:]) < TIMING_SECONDS:
         start = time.perf_counter()
-        mean = _scan(covariance, backend, leaves)["mean"]
+        mean = _scan(covariance, backend, leaves, Options())["mean"]
         gradients = torch.autograd.grad(mean, list(leaves.values()), x["v"])
         gradients[0].flatten()[0].item()  # waits for the device
         times.append(time.perf_counter() - start)

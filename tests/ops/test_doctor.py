@@ -8,8 +8,10 @@ import torch
 
 import kla
 from kla.cli import main
-from kla.ops import custom_op, diagnosis
+from kla.ops import diagnosis
 from kla.ops.diagonal import cpu
+from kla.ops.triton import launch
+from kla.ops.triton.fallback import import_kernels
 
 
 @pytest.fixture
@@ -72,13 +74,32 @@ def test_a_fault_is_named_and_fails_the_command(doctor, monkeypatch, function, i
     assert said["torch"].startswith("ok")
 
 
-def test_a_gpu_without_triton_is_no_failure(doctor, monkeypatch):
-    monkeypatch.setitem(sys.modules, "triton", None)
-    monkeypatch.setattr(custom_op, "_kernel", custom_op._kernel.__wrapped__)
-    monkeypatch.setattr(diagnosis, "auto_backend", lambda device, dtype: "triton")
-    code, said = doctor("torch", "triton")
-    assert (code, said["auto"]) == (0, "picks torch")
-    assert re.match("unavailable: .*pip install", said["triton"])
+@pytest.mark.parametrize("lack", ["triton", "compiler", "CC", "headers"])
+def test_a_gpu_whose_kernels_do_not_run_fails_and_names_what_is_missing(monkeypatch, capsys, tmp_path, lack):
+    def examine(covariance, backend, device):
+        import_kernels(covariance) if lack == "triton" else launch.launch(broken, 1, torch.device("meta"))
+
+    def broken():
+        """Not a kernel, so it cannot be launched."""
+
+    monkeypatch.delenv("CC", raising=False)
+    remedy = {
+        "triton": lambda: monkeypatch.setitem(sys.modules, "triton", None) or "pip install",
+        "compiler": lambda: monkeypatch.setenv("PATH", str(tmp_path)) or "install gcc or clang",
+        "CC": lambda: monkeypatch.setenv("CC", "no-such-cc") or "CC=no-such-cc is none",
+        "headers": lambda: (
+            monkeypatch.setattr(launch.sysconfig, "get_path", lambda *_: tmp_path) or "Python.h is missing"
+        ),
+    }[lack]()
+    monkeypatch.setattr(diagnosis, "versions", dict)
+    monkeypatch.setattr(diagnosis, "devices", lambda name: [torch.device("cuda:0")])
+    monkeypatch.setattr(diagnosis, "describe", lambda device: "a GPU")
+    monkeypatch.setattr(diagnosis, "backends", lambda device: ["triton"])
+    monkeypatch.setattr(diagnosis, "_examine", examine)
+    assert main(["doctor"]) == 1
+    out, err = capsys.readouterr()
+    assert re.search(f"triton +unavailable: .*{remedy}.*\n    auto    picks torch", out)
+    assert "the GPU kernels do not run" in err
 
 
 @pytest.mark.parametrize("device", ["cuda:99", "gpu", ""])
