@@ -1,6 +1,7 @@
 """The fused kernels as `torch.library` ops, so that autograd, `torch.compile` and `torch.export` can use them.
 
-A kernel backend is the module `kla.ops.<covariance>.<backend>`, imported at its first call. It provides
+A kernel backend is the module `kla.ops.<covariance>.<backend>`, imported at its first call, or an object that stands
+in for one. It provides
 
     checkpoint_size(x)                         how many numbers the forward pass keeps for the backward pass
     forward(x, checkpoints, options)           the outputs; fills `checkpoints` unless it is None
@@ -19,6 +20,7 @@ from torch import Tensor
 from kla.ops.inputs import Inputs, Options, Outputs
 from kla.ops.modes import is_plain_backward, is_traced, plain_backward
 from kla.ops.options import spelled_out
+from kla.ops.recompute import Recomputed
 from kla.ops.triton.fallback import Fallback, import_kernels
 
 _ARGUMENTS = (
@@ -58,6 +60,8 @@ class _Eager(torch.autograd.Function):
 def _kernel(covariance: str, backend: str) -> Any:
     if backend == "auto":
         return Fallback(covariance)
+    if backend == "torch":
+        return Recomputed(covariance)
     return import_kernels(covariance) if backend == "triton" else import_module(f"kla.ops.{covariance}.{backend}")
 
 
@@ -104,10 +108,12 @@ def _gradients(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         scan = import_module(f"kla.ops.{ctx.names[0]}.torch").scan
         found = plain_backward(lambda *parts: spelled_out(scan, Inputs(*parts), ctx.options, "torch"), x, grads[:4])
     else:
-        triples = zip(grads[:4], (x.v, x.v, x.mean, x.cov), x.output_shapes(ctx.options), strict=True)
+        unread = grads[1] is None and ctx.names[1] != "cpu"  # those kernels look for themselves
+        options = ctx.options._replace(with_var=False) if unread else ctx.options
+        triples = zip(grads[:4], (x.v, x.v, x.mean, x.cov), x.output_shapes(options), strict=True)
         filled = [like.new_zeros(()).expand(shape) if g is None else g for g, like, shape in triples]
         backward = torch.ops.kla.scan_backward.default if is_traced(*x, *grads) else _backward
-        found = backward(*ctx.names, *x, checkpoints, filled, *ctx.options)
+        found = backward(*ctx.names, *x, checkpoints, filled, *options)
     return None, None, *found, *[None] * (len(ctx.needs_input_grad) - 2 - len(found))
 
 

@@ -13,8 +13,7 @@ from kla.ops.options import spelled_out
 from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
-MAX_FULL_SLOTS = 128  # for Triton, which keeps the covariance in registers
-_SERVE_OPTIONS = {("full", "cpu"), ("full", "triton")}  # and grouped queries
+_SERVE_OPTIONS = {("full", "cpu")} | {(c, b) for c in ("diagonal", "full") for b in ("triton", "auto")}  # and groups
 _PLAIN = {
     ("diagonal", "reference"): diagonal_reference.scan,
     ("diagonal", "torch"): diagonal_torch.scan,
@@ -35,16 +34,25 @@ def auto_backend(device: torch.device, dtype: torch.dtype) -> str:
     return "cpu" if device.type == "cpu" else "torch"
 
 
+def backend_in_use(covariance: str, backend: str, device: torch.device, dtype: torch.dtype) -> str:
+    """What `backend` stands for by now: `auto` may have given up on Triton."""
+    choice = auto_backend(device, dtype) if backend == "auto" else backend
+    return "torch" if (backend, choice) == ("auto", "triton") and covariance in fallback.failed else choice
+
+
+def _should_recompute(x: Inputs) -> bool:
+    """Whether the torch backend is training. Transforms and exported graphs need its operations in the open."""
+    if is_transformed() or torch.compiler.is_exporting() or torch.jit.is_tracing() or not torch.is_grad_enabled():
+        return False
+    return any(t is not None and t.requires_grad for t in x)
+
+
 def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
     check_backend(backend)
+    if covariance == "diagonal" and options.unit:  # none of its kernels does that
+        return spelled_out(lambda x: run_scan(covariance, x, backend, Options(options.with_var)), x, options, backend)
     if backend == "triton" and x.v.dtype == torch.float64:
         raise TypeError("backend='triton' does not take float64; use float32, or backend='auto'")
-    too_wide = covariance == "full" and x.q.shape[-1] > MAX_FULL_SLOTS
-    if backend == "triton" and too_wide:
-        raise ValueError(
-            f"full_scan with backend='triton' takes at most {MAX_FULL_SLOTS} slots, got {x.q.shape[-1]}; "
-            "use narrower heads, or backend='auto'"
-        )
     if is_onnx():  # the runtime that loads the file has its own kernels
         return spelled_out(_PLAIN[covariance, "reference"], x, options, "reference")
     if backend in ("cpu", "triton") and is_transformed():
@@ -54,7 +62,7 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
     if backend == "auto":
         backend = "torch" if is_transformed() else auto_backend(x.v.device, x.v.dtype)
         if backend == "triton":  # the op's "auto" is Triton with a way out
-            backend = "torch" if too_wide or covariance in fallback.failed else "auto"
+            backend = "auto"
     if backend == "cpu" and x.v.device.type != "cpu":
         raise ValueError(f"backend='cpu' needs CPU tensors, got {x.v.device}; use backend='auto'")
     if x.v.numel() == 0 or x.q.numel() == 0:
@@ -62,8 +70,8 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
         zero = sum(t[:0].sum() for t in x if t is not None and t.is_floating_point())
         mean, var = (x.v.new_zeros(shape) + zero for shape in x.output_shapes(Options())[:2])
         return mean, var, x.mean + zero, x.cov + zero
-    if (covariance, backend) in _SERVE_OPTIONS:
+    if (covariance, backend) in _SERVE_OPTIONS or (backend == "torch" and _should_recompute(x)):
         return kernel_scan(covariance, x, backend, options)
-    if backend in ("cpu", "triton", "auto"):
+    if backend == "cpu":
         return spelled_out(lambda x: kernel_scan(covariance, x, backend, Options()), x, options, backend)
     return spelled_out(_PLAIN[covariance, backend], x, options, backend)

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from kla.data.text import TextDataModule
 from kla.layers.attention import check_sizes
-from kla.ops.dispatch import auto_backend
+from kla.ops.dispatch import backend_in_use
 from kla.training.checkpoints import LAST, AtomicCheckpointIO, Diverged, Guard, Interrupted, check_checkpoint
 from kla.training.health import filters
 from kla.training.language import LanguageModule
@@ -188,7 +188,10 @@ class Run(LightningCLI):
         device, backend = self.trainer.strategy.root_device, self.model.backend
         if not filters(self.model.model):
             return f"scaled_dot_product_attention on {device.type}"
-        backend = auto_backend(device, self.model.model.dtype) if backend == "auto" else backend
+        kinds = {mixer.covariance for mixer in filters(self.model.model).values()}
+        backend = " and ".join(
+            sorted({backend_in_use(kind, backend, device, self.model.model.dtype) for kind in kinds})
+        )
         return "cpu (Numba kernels)" if backend == "cpu" else f"{backend} on {device.type}"
 
     def resolved(self) -> str:

@@ -14,9 +14,14 @@ MAX_CANCELLATION = 512  # of the covariance's size over the variance left along 
 MIN_NOISE = 1e-6  # relative to the covariance: with less, nothing washes out float32's rounding
 
 
+def wide_dtype(like: Tensor) -> torch.dtype:
+    """float64, except on Apple's GPUs, which lack it."""
+    return like.dtype if like.device.type == "mps" else torch.float64
+
+
 def widened(inputs: Inputs) -> Inputs:
     """`cleaned`, in float64 where the device has it, with a symmetric covariance."""
-    dtype = inputs.mean.dtype if inputs.mean.device.type == "mps" else torch.float64
+    dtype = wide_dtype(inputs.mean)
     cov = inputs.cov.to(dtype)
     return cleaned(inputs._replace(mean=inputs.mean.to(dtype), cov=(cov + cov.mT) / 2))
 

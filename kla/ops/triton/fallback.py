@@ -1,7 +1,8 @@
 """`backend="auto"` on a GPU: the Triton kernels until one cannot be built, and the torch backend from then on.
 
 A kernel is built at its first launch, which may be in a backward pass or inside a compiled graph. So the switch is made
-inside the custom op, by a kernel backend that wraps the Triton one.
+inside the custom op, by a kernel backend that wraps the Triton one. What the op saves keeps its size, since activation
+checkpointing runs it again and expects the same.
 """
 
 import warnings
@@ -10,10 +11,10 @@ from contextlib import contextmanager
 from importlib import import_module
 from types import ModuleType
 
-import torch
 from torch import Tensor
 
-from kla.ops.inputs import DEFAULT, Inputs, Options, Outputs
+from kla.ops.inputs import Inputs, Options, Outputs
+from kla.ops.recompute import Recomputed
 from kla.ops.triton.launch import TritonUnavailableError
 
 failed: set[str] = set()  # the covariances whose kernels `auto` has given up on
@@ -33,8 +34,10 @@ class Fallback:
     """A kernel backend, as `kla.ops.custom_op` describes them."""
 
     def __init__(self, covariance: str) -> None:
-        self.covariance = covariance
-        self.scan = import_module(f"kla.ops.{covariance}.torch").scan
+        self.covariance, self.plain = covariance, Recomputed(covariance)
+        self.kernels: ModuleType | None = None
+        with self._or_give_up():
+            self.kernels = import_kernels(covariance)
 
     @contextmanager
     def _or_give_up(self) -> Iterator[None]:
@@ -46,22 +49,19 @@ class Fallback:
                 warnings.warn(f"{self.covariance}_scan uses the slower torch backend. {error}", stacklevel=1)
 
     def checkpoint_size(self, x: Inputs) -> int:
-        with self._or_give_up():
-            return import_kernels(self.covariance).checkpoint_size(x)
-        return 0
+        return (self.kernels or self.plain).checkpoint_size(x)
 
-    def forward(self, x: Inputs, checkpoints: Tensor | None, options: Options = DEFAULT) -> tuple[Tensor, ...]:
-        if self.covariance not in failed:
+    def forward(self, x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
+        if self.kernels and self.covariance not in failed:
             with self._or_give_up():
-                return import_kernels(self.covariance).forward(x, checkpoints)
-        with torch.no_grad():
-            return tuple(t.contiguous() for t in self.scan(x))
+                return self.kernels.forward(x, checkpoints, options)
+        return self.plain.forward(x, None if self.kernels else checkpoints, options)
 
-    def backward(self, x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options = DEFAULT) -> list[Tensor]:
-        if self.covariance not in failed:  # or else the forward pass may have left `checkpoints` unfilled
+    def backward(self, x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options) -> list[Tensor]:
+        if self.kernels and self.covariance not in failed:
             with self._or_give_up():
-                return import_kernels(self.covariance).backward(x, checkpoints, grads)
-        floats = {name: t.detach() for name, t in x._asdict().items() if t is not None and t.is_floating_point()}
-        # Autograd is switched off inside an op, but `torch.func` has its own.
-        pull_back = torch.func.vjp(lambda floats: self.scan(x._replace(**floats)), floats)[1]
-        return list(pull_back(grads)[0].values())
+                return self.kernels.backward(x, checkpoints, grads, options)
+        if self.kernels:  # the checkpoints are laid out for Triton, and may be unfilled
+            checkpoints = x.mean.new_empty(self.plain.checkpoint_size(x))
+            self.plain.forward(x, checkpoints, options)
+        return self.plain.backward(x, checkpoints, grads, options)

@@ -4,9 +4,11 @@ import sys
 import warnings
 from dataclasses import replace
 from importlib import import_module
+from itertools import count
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 from kla.ops import custom_op, dispatch
 from kla.ops.triton import fallback
@@ -25,15 +27,18 @@ def auto(scan, monkeypatch):
     return replace(scan, backend="auto")
 
 
-def break_triton(monkeypatch, covariance, stage):
+def break_triton(monkeypatch, covariance, stage, times=100, message="no ptxas"):
     def run(*args, **kwargs):
-        raise OSError("no ptxas")
+        if next(calls) < times:
+            raise OSError(message)
+        return sound(*args, **kwargs)
 
     kernels = import_module(f"kla.ops.{covariance}.triton")
     if stage == "import":
         monkeypatch.setitem(sys.modules, "triton", None)
     else:
         kernel = kernels.forward_kernels.scan if stage == "forward" else kernels.backward_kernels.scan_adjoint
+        calls, sound = count(), kernel.run
         monkeypatch.setattr(kernel, "run", run)
 
 
@@ -54,6 +59,29 @@ def test_auto_warns_once_and_is_still_right(scan, auto, monkeypatch, stage):
         auto.check(x)
         auto.check(x)
     assert sum("slower" in str(warning.message) for warning in caught) == 1
+
+
+@scans("triton")
+@pytest.mark.parametrize("stage", CAUSES)
+def test_activation_checkpointing_survives_the_switch(scan, auto, monkeypatch, stage):
+    break_triton(monkeypatch, scan.covariance, stage)
+    x, device = scan.inputs("state", B=1, T=4), torch.device("cuda")
+    assert dispatch.backend_in_use(scan.covariance, "auto", device, torch.float32) == "triton"
+    with pytest.warns(UserWarning, match="slower torch backend"):
+        found = differentiate(lambda x: checkpoint(auto, x, use_reentrant=False), x)
+    assert_same(found, differentiate(replace(scan, backend="reference"), x))
+    assert dispatch.backend_in_use(scan.covariance, "auto", device, torch.float32) == "torch"
+
+
+@scans("triton")
+@pytest.mark.filterwarnings("error:.*slower torch backend")
+def test_a_passing_error_does_not_switch(scan, auto, monkeypatch):
+    x = scan.inputs(B=1, T=2)
+    break_triton(monkeypatch, scan.covariance, "forward", 3, "Triton Error [CUDA]: out of memory")
+    with pytest.raises(torch.OutOfMemoryError):
+        auto(x)
+    assert_same(dict(enumerate(auto(x))), dict(enumerate(scan(x))), 0)  # this call fails once, and tries again
+    assert not fallback.failed
 
 
 @scans("triton")

@@ -7,8 +7,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from kla import Belief
-from kla.ops.inputs import check_inputs
-from tests.ops.cases import SCANS, assert_same, scans
+from kla.ops.dispatch import run_scan
+from kla.ops.inputs import Options, check_inputs
+from tests.ops.cases import SCANS, assert_same, cast, differentiate, scans
 
 on_triton = scans("triton")
 
@@ -28,7 +29,7 @@ def checked(scan, x, device):
 
 
 @on_triton
-def test_a_step_is_one_launch_and_reads_nothing_back(scan, monkeypatch):
+def test_a_step_only_launches_and_reads_nothing_back(scan, monkeypatch):
     class Record(TorchDispatchMode):
         def __torch_dispatch__(self, op, types, args=(), kwargs=None):
             work.extend([] if op.is_view or op is torch.ops.aten.new_empty.default else [op])
@@ -39,7 +40,7 @@ def test_a_step_is_one_launch_and_reads_nothing_back(scan, monkeypatch):
     x = checked(scan, scan.inputs("state", "dt", "mask", "reset", T=1, M=200, S=128, dtype=torch.bfloat16), "meta")
     with Record():
         backend.forward(x, None)
-    assert work == ["launch"]
+    assert work == ["launch"] * (1 if scan.covariance == "diagonal" else 2)
 
 
 @on_triton
@@ -49,6 +50,29 @@ def test_offsets_past_32_bits(scan, T):
     mask = torch.tensor([[True], [False], [True]]).expand(3, T)
     far = torch.empty_strided((3, T), (2**30, 1), dtype=torch.bool, device=scan.device)  # pages that stay untouched
     assert_same(*(dict(enumerate(scan(x | {"attention_mask": m}))) for m in (far.copy_(mask), mask)), 0)
+
+
+@scans("triton", "torch")
+@pytest.mark.parametrize(("T", "dtype"), [(1, torch.float32), (5, torch.float32), (5, torch.bfloat16)], ids=str)
+def test_what_layers_ask_for(scan, T, dtype):
+    """No variance, unit keys and queries, and in the full scan two query heads for each belief."""
+
+    def run(backend, device):
+        def scanned(x):
+            inputs = checked(scan, x, device)
+            mean, _, *belief = run_scan(scan.covariance, inputs, backend, Options(with_var=False, unit=True))
+            return [t.cpu() for t in (mean, *belief)]
+
+        return scanned
+
+    x = scan.inputs("state", "mask", B=1, T=T, H=2)
+    x["attention_mask"][0, 0] = True
+    x["q"], x["k"] = torch.randn(1, T, 4, 3) if scan.covariance == "full" else x["q"] * 2, x["k"] * 3
+    x |= {name: x[name].to(dtype) for name in "qkv"}
+    expected = differentiate(run("reference", "cpu"), cast(x, torch.float64))
+    assert_same(differentiate(run(scan.backend, scan.device), x), expected, 1e-5 if dtype == torch.float32 else 1e-2)
+    with torch.no_grad():
+        assert_same({0: run(scan.backend, scan.device)(x)[0]}, {0: expected["output 0"]}, 1e-2)
 
 
 @on_triton
