@@ -27,7 +27,7 @@ class KLAConfig(PreTrainedConfig):
         mixers: "diagonal", "full" or "softmax", or a list with one of these for each layer.
         intermediate_size: the MLP's width. Default: about 2.5 × `hidden_size`.
         num_heads: of "full" and "softmax" mixers. Default: heads of width 32.
-        d_state, expand, conv_size, selective, backend: as in `KalmanLinearAttention`.
+        d_state, expand, conv_size, selective, backend: as in `KalmanLinearAttention`. The backend is not saved.
         readout_samples: if above 0, predict by the probabilistic read-out, KLA+, with this many samples.
         trained_length: the length of the training windows, if known. It is no limit.
     """
@@ -65,6 +65,16 @@ class KLAConfig(PreTrainedConfig):
         self.intermediate_size = self.intermediate_size or -(-5 * self.hidden_size // 32) * 16
         super().__post_init__(**kwargs)
         self.num_attention_heads = heads  # PEFT's prompt tuning reads it
+
+    def to_dict(self) -> dict[str, Any]:
+        """A backend belongs to the machine, so it is not saved."""
+        return {name: value for name, value in super().to_dict().items() if name != "backend"}
+
+    @classmethod
+    def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
+        if "transformers_version" in config_dict:  # saved by an earlier release, perhaps on another machine
+            config_dict = {name: value for name, value in config_dict.items() if name != "backend"}
+        return super().from_dict(config_dict, **kwargs)
 
     def check(self) -> None:
         check_format(self.format_version, FORMAT_VERSION, "this model")

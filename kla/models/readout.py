@@ -8,9 +8,10 @@ MLP, the norm and the projection to the vocabulary.
 
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -59,5 +60,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Draw the same samples each time, and leave the random state as it was."""
     on_cpu = device.type == "cpu"
     with torch.random.fork_rng([] if on_cpu else [device], device_type=device.type):
-        (torch.default_generator if on_cpu else torch.get_device_module(device)).manual_seed(seed)
+        source: Any = torch.default_generator if on_cpu else torch.get_device_module(device)
+        with source.device(device) if device.type in ("cuda", "xpu") else nullcontext():  # it seeds the current GPU
+            source.manual_seed(seed)
         yield

@@ -34,7 +34,7 @@ class Recomputed:
 
     def _dtype(self, x: Inputs) -> torch.dtype:
         """Of the belief between spans."""
-        return wide_dtype(x.mean) if self.full else x.mean.dtype
+        return wide_dtype(x.mean.device, x.mean.dtype) if self.full else x.mean.dtype
 
     def checkpoint_size(self, x: Inputs) -> int:
         numbers = (x.v.shape[1] + SPAN - 1) // SPAN * (x.mean.numel() + x.cov.numel())

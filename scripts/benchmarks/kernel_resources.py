@@ -28,10 +28,10 @@ from kla.ops.inputs import LAYOUTS, Inputs, Options, check_inputs
 TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 89, 90, 100)}
 TARGETS |= {"gfx942": GPUTarget("hip", "gfx942", 64)}
 SIZES = {"diagonal": {"M": 256, "S": 16}, "full": {"H": 8, "S": 32, "D": 32}}  # the layer's, at a width of 256
-# Of q and k, then of v, precision and dt. The layers pass "mixed" when they run in bfloat16.
+# Of q and k, then of v, precision and dt. The diagonal layer passes "mixed" when it runs in bfloat16.
 DTYPES = {name: [getattr(torch, name)] * 2 for name in ("float16", "bfloat16", "float32")}
 DTYPES["mixed"] = [torch.float32, torch.bfloat16]
-OPTIONS = "none", "mean", "dt", "flags", "all"
+OPTIONS = "none", "layer", "dt", "flags", "all"
 MULTIPROCESSORS = 108  # an A100's
 INSTRUCTIONS = {  # in NVIDIA's assembly or AMD's
     "matrix": r"\b(?:[HD]G?MMA|UTC\w*MMA|v_mfma)",
@@ -41,9 +41,10 @@ INSTRUCTIONS = {  # in NVIDIA's assembly or AMD's
 
 
 def inputs(covariance: str, dtype: str, options: str, sizes: dict[str, int]) -> Inputs:
-    """`options` is "none", "mean" to leave out the variance, "dt", "flags" for a state, a mask and resets, or "all".
+    """`options` is "none", "layer", "dt", "flags" for a state, a mask and resets, or "all" of the last two.
 
-    For the full scan, "all" also has two query heads for each belief, and scales keys and queries to length 1.
+    "layer" leaves out the variance, as layers do. In the full scan, it and "all" scale keys and queries to length 1,
+    and "all" has two query heads for each belief.
     """
 
     def tensor(axes: str, dtype: torch.dtype) -> torch.Tensor:
@@ -71,7 +72,7 @@ def build(
         del sys.modules[module]
     with hip:
         backend = import_module(package)
-    asked = Options(with_var=options != "mean", unit=options == "all")
+    asked = Options(with_var=options != "layer", unit=covariance == "full" and options in ("layer", "all"))
 
     def compile_only(kernel: Any, *args: Any, warmup: bool, **settings: Any) -> None:
         name = ("step" if x.v.shape[1] == 1 else kernel.__name__) + "_float64" * getattr(args[-1], "precise", False)
@@ -131,8 +132,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scans", nargs="+", choices=SIZES, default=list(SIZES))
     parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
-    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=["mixed"])
-    parser.add_argument("--options", nargs="+", choices=OPTIONS, default=["none"], help=inputs.__doc__)
+    parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=["bfloat16"])
+    parser.add_argument("--options", nargs="+", choices=OPTIONS, default=["layer"], help=inputs.__doc__)
     parser.add_argument("--slots", nargs="+", type=int, default=[None], help="S, and the full scan's D")
     parser.add_argument("--kernels", nargs="+", help="such as scan, scan_adjoint, step or scan_float64 (default: all)")
     parser.add_argument("--json", action="store_true", help="print one object a line instead of a table")

@@ -3,6 +3,7 @@
 The case is a batch of 8 × 2,048 with 12 heads of 64. Each of its 96 programs has a multiprocessor to itself, and each
 of a program's 4 warps has a scheduler. So one warp's path through the code gives the time. An instruction starts once
 the stall that the assembler wrote into the one before has passed, its operands have arrived, and its unit is free.
+The floor below that counts only how long the busiest unit works, as if every wait were hidden.
 Misses of the instruction cache, bank conflicts and the launches are left out.
 """
 
@@ -45,15 +46,20 @@ def functions(kernel: Any) -> dict[str, list[Instruction]]:
     return found
 
 
+def work(text: str) -> tuple[str, int]:
+    """The unit that an instruction occupies, and for how many cycles."""
+    kind, *suffixes = text.split()[0].split(".")
+    if kind not in BYTES_A_CYCLE:
+        return "matrix", MATRIX_CYCLES * (kind == "HMMA")
+    width = max([4, *({"64": 8, "128": 16, "2": 8, "4": 16}.get(suffix, 4) for suffix in suffixes)])
+    return "memory", 128 * width // BYTES_A_CYCLE[kind]  # all 128 threads share this unit
+
+
 def cycles(code: list[Instruction]) -> int:
     now, ready, free = 0, [0] * 8, defaultdict(int)
     for text, control in code:
-        kind, *suffixes = text.split()[0].split(".")
+        kind, (unit, busy) = text.split()[0].split(".")[0], work(text)
         now = max([now, *(ready[i] for i in range(6) if control >> 11 + i & 1)])
-        unit, busy = "HMMA", MATRIX_CYCLES * (kind == "HMMA")
-        if kind in BYTES_A_CYCLE:  # all 128 threads share this unit
-            width = max([4, *({"64": 8, "128": 16, "2": 8, "4": 16}.get(suffix, 4) for suffix in suffixes)])
-            unit, busy = "memory", 128 * width // BYTES_A_CYCLE[kind]
         start = max(now, free[unit]) if busy else now
         free[unit] = start + busy if busy else free[unit]
         done = start + busy + LATENCY.get(kind, OTHER_LATENCY)
@@ -68,9 +74,9 @@ def cycles(code: list[Instruction]) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--dtype", choices=resources.DTYPES, default="mixed")
-    parser.add_argument("--options", choices=("mean", "none"), default="mean", help="none: with the variance")
-    args, total = parser.parse_args(), 0.0
+    parser.add_argument("--dtype", choices=resources.DTYPES, default="bfloat16")
+    parser.add_argument("--options", choices=("layer", "none"), default="layer", help="none: with the variance")
+    args, total, units = parser.parse_args(), 0.0, defaultdict(float)
     print("| kernel | function | instructions | matrix | barriers | cycles | ms |\n" + "|---" * 7 + "|")
     kernels = resources.build("full", "sm_80", args.dtype, args.options, SIZES, ["scan", "scan_adjoint"])
     for kernel, compiled in kernels.items():
@@ -79,8 +85,11 @@ def main() -> None:
             calls *= 1 - 1 / SPAN if kernel == "scan_adjoint" and name.startswith("next_") else 1
             counts = [sum(i.text.startswith(kind) for i in code) for kind in ("", "HMMA", "BAR")]
             total += (ms := 1e3 * calls * cycles(code) / HERTZ)
+            for unit, busy in [("issue", len(code)), *(work(i.text) for i in code)]:
+                units[unit] += 1e3 * calls * busy / HERTZ
             print(f"| {kernel} | {name} | {' | '.join(map(str, [*counts, cycles(code)]))} | {ms:.2f} |")
-    print(f"\nforward and backward: {total:.2f} ms, by arithmetic")
+    floors = ", ".join(f"{unit} {ms:.1f}" for unit, ms in units.items())
+    print(f"\nforward and backward, by arithmetic: {total:.1f} ms with every wait; ms of work for each unit: {floors}")
 
 
 if __name__ == "__main__":

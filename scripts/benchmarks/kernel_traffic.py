@@ -1,8 +1,8 @@
-"""Count the bytes that the Triton kernels move for each token, by watching their loads and stores in the interpreter.
+"""Count the bytes that the Triton kernels move for each bfloat16 token, by watching them in the interpreter.
 
-Every program does the same work, so this runs one and scales it to a layer of width 256. A token's cost is the
+Every program does the same work, so this runs one and scales it to 256 channels or 8 heads. A token's cost is the
 difference between two lengths. "Moved" counts each address that a program reads once, and each that it writes once: it
-takes a cache to hold one chunk of a program. "Requested" counts every access. Both include the sums left to torch.
+takes a cache to hold what a program reuses. "Requested" counts every access. Both include the sums left to torch.
 """
 
 import os
@@ -17,26 +17,24 @@ import numpy as np
 import torch
 from triton.runtime import interpreter
 
-from kla.ops.diagonal.triton import CHANNELS, CHUNK, MIN_SPAN
+from kla.ops.diagonal.triton import CHANNELS, CHUNK
+from kla.ops.full import triton as full
 from kla.ops.inputs import LAYOUTS, Inputs, check_inputs
 
 PROGRAMS = 8  # for each sequence: 256 channels, or 8 heads
-SIZES = {"diagonal": {"B": 1, "M": CHANNELS, "S": 16}, "full": {"B": 1, "H": 1, "S": 32, "D": 32}}
-# The covariance, the dtype, whether there is a `dt` for each channel, and whether time is split.
+# The covariance, its slots, the dtype, and whether time is split.
 CASES = [
-    ("diagonal", torch.bfloat16, False, False),
-    ("diagonal", torch.float32, False, False),
-    ("diagonal", torch.bfloat16, True, False),
-    ("diagonal", torch.bfloat16, False, True),
-    ("full", torch.bfloat16, False, False),
+    ("diagonal", 16, torch.bfloat16, False),
+    ("diagonal", 16, torch.bfloat16, True),
+    *(("full", slots, torch.bfloat16, False) for slots in (32, 64, 128)),
 ]
 
 
-def inputs(covariance: str, dtype: torch.dtype, dt: bool, T: int) -> Inputs:
-    layout, sizes = LAYOUTS[covariance], SIZES[covariance] | {"T": T}
+def inputs(covariance: str, slots: int, dtype: torch.dtype, T: int) -> Inputs:
+    layout, sizes = LAYOUTS[covariance], {"B": 1, "T": T, "M": CHANNELS, "H": 1, "S": slots, "D": slots}
     axes = [layout[name] for name in ("q", "q", "v", "precision", "dynamics", "dynamics")]
     tensors: Any = [torch.zeros([sizes[a] for a in shape], dtype=dtype) for shape in axes]
-    return check_inputs(covariance, tensors, None, tensors[2].clone() if dt else None, None, None)
+    return check_inputs(covariance, tensors, None, None, None, None)
 
 
 def count(backend: Any, work: Callable[[], Any]) -> np.ndarray:
@@ -64,7 +62,6 @@ def count(backend: Any, work: Callable[[], Any]) -> np.ndarray:
         watch("create_masked_load", 1),
         watch("create_masked_store", 2),
         mock.patch.object(backend, "launch", counted_launch),
-        mock.patch.object(interpreter.ScanOps, "generic_scan", lambda _, tiles: tiles),  # slow, and picks no address
     ):
         work()
     return total
@@ -75,10 +72,10 @@ def traffic(covariance: str, x: Inputs, split: bool) -> np.ndarray:
     backend = import_module(f"kla.ops.{covariance}.triton")
     checkpoints = x.mean.new_zeros(backend.checkpoint_size(x))
     grads = tuple(torch.zeros_like(t) for t in (x.v, x.precision, x.mean, x.cov))
-    with mock.patch.object(backend, "multiprocessors", lambda _: 108 if split else 1, create=True):
+    with mock.patch.object(backend, "multiprocessors", lambda _: 108 * split if covariance == "diagonal" else 1):
         forward = PROGRAMS * count(backend, lambda: backend.forward(x, checkpoints))
         backward = PROGRAMS * count(backend, lambda: backend.backward(x, checkpoints, grads))
-    given = PROGRAMS * sum(t.nbytes for t in (*x[:6], x.dt) if t is not None)
+    given = PROGRAMS * sum(t.nbytes for t in x[:6])
     if covariance == "diagonal":  # programs share q and k; torch adds up their float32 shares of dq and dk, and casts
         given -= (PROGRAMS - 1) * 2 * x.q.nbytes
         backward += 2 * ((PROGRAMS + 1) * 4 * x.q.numel() + (x.q.itemsize < 4) * (4 * x.q.numel() + x.q.nbytes))
@@ -88,10 +85,12 @@ def traffic(covariance: str, x: Inputs, split: bool) -> np.ndarray:
 
 def main() -> None:
     print("| case | pass | minimum | moved | requested |\n|---|---|---|---|---|")
-    for covariance, dtype, dt, split in CASES:
-        T = MIN_SPAN if split else CHUNK
-        short, long = (traffic(covariance, inputs(covariance, dtype, dt, n), split) for n in (T, 2 * T))
-        case = ", ".join([covariance, str(dtype).removeprefix("torch."), *["dt"] * dt, *["split time"] * split])
+    for covariance, slots, dtype, split in CASES:
+        T = CHUNK if covariance == "diagonal" else full.CHUNK * full.SPAN * max(1, slots // 64)  # between checkpoints
+        short, long = (
+            traffic(covariance, inputs(covariance, slots, dtype, n * T), split) for n in (1 + split, 2 + split)
+        )
+        case = ", ".join([covariance, f"{slots} slots", *["split time"] * split])
         for name, (least, *found) in zip(("forward", "backward"), (long - short) / T, strict=True):
             ratios = " | ".join(f"{n:,.0f} ({n / least:.2f}×)" for n in found)
             print(f"| {case} | {name} | {least:,.0f} | {ratios} |", flush=True)

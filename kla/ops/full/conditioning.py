@@ -7,6 +7,7 @@ from torch import Tensor
 
 from kla.belief import Belief
 from kla.ops.block.torch import unit
+from kla.ops.full.rounding import wide_dtype
 from kla.ops.inputs import Outputs, belief_dtype
 from kla.ops.loop import Tensors, over_time
 from kla.ops.modes import is_onnx, is_plain_backward, is_traced, is_transformed, plain_backward
@@ -49,7 +50,7 @@ class _Fused(torch.autograd.Function):
 
 def _plain(q: Tensor, k: Tensor, v: Tensor, precision: Tensor) -> Outputs:
     dtype, out_dtype = belief_dtype(v.dtype), v.dtype
-    solving = dtype if v.device.type == "mps" else torch.float64  # many similar keys would swamp the prior's I
+    solving = wide_dtype(v.device, dtype)  # many similar keys would swamp the prior's I
     with torch.autocast(v.device.type, enabled=False):
         q, k, v, precision = (t.transpose(1, 2).to(solving) for t in (q, k, v, precision))
         q, k = unit(q), unit(k)

@@ -1,7 +1,8 @@
 """Keep a covariance positive semidefinite.
 
 After many precise readings of one key, the variance along it is far below float32's resolution of P. Rounding can make
-it negative, and the next readings would blow it up. So a call works on P in float64, and rounds it upwards at the end.
+it negative, and the next readings would blow it up. So such a call works on P in float64, and rounds it upwards at
+the end.
 """
 
 import torch
@@ -9,19 +10,20 @@ from torch import Tensor
 
 from kla.ops.inputs import Inputs, cleaned
 
+WITHOUT_FLOAT64 = ("mps",)  # Apple's GPUs
 # The fused kernels work in float32 within these limits.
 MAX_CANCELLATION = 512  # of the covariance's size over the variance left along a key: float32 then keeps about 1e-4
 MIN_NOISE = 1e-6  # relative to the covariance: with less, nothing washes out float32's rounding
 
 
-def wide_dtype(like: Tensor) -> torch.dtype:
-    """float64, except on Apple's GPUs, which lack it."""
-    return like.dtype if like.device.type == "mps" else torch.float64
+def wide_dtype(device: torch.device, dtype: torch.dtype) -> torch.dtype:
+    """float64 where the device has it, or else `dtype`."""
+    return dtype if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
 def widened(inputs: Inputs) -> Inputs:
     """`cleaned`, in float64 where the device has it, with a symmetric covariance."""
-    dtype = wide_dtype(inputs.mean)
+    dtype = wide_dtype(inputs.mean.device, inputs.mean.dtype)
     cov = inputs.cov.to(dtype)
     return cleaned(inputs._replace(mean=inputs.mean.to(dtype), cov=(cov + cov.mT) / 2))
 

@@ -1,6 +1,7 @@
-"""The interpreter accepts code that the compiler rejects, so build every kernel for real GPUs too.
+"""The interpreter accepts code that the compiler rejects, so build the kernels for real GPUs too.
 
-Each target gets other dtypes and options; `scripts/benchmarks/kernel_resources.py` builds any other combination.
+A build takes seconds, so each target gets a few kernels, in other dtypes and with other options.
+`scripts/benchmarks/kernel_resources.py` builds any other combination.
 """
 
 import json
@@ -13,32 +14,37 @@ import pytest
 
 ROOT = Path(__file__).parents[3]
 T4_SHARED_MEMORY = 64 * 1024
-WHOLE = {
-    *(("diagonal", kernel) for kernel in ("scan", "scan_adjoint", "step")),
-    *(("full", kernel) for kernel in ("scan", "scan_adjoint", "replay", "step")),
-}
-SPLIT = WHOLE | {("diagonal", kernel) for kernel in ("summarize", "carry", "summarize_adjoint", "carry_adjoint")}
 
 
 @pytest.mark.parametrize(
-    ("target", "dtype", "options", "batch"),
+    ("scan", "target", "arguments", "names"),
     [
-        ("sm_75", "float16", "flags", 8),
-        ("sm_80", "bfloat16", "all", 1),
-        ("sm_90", "mixed", "none", 1),
-        ("sm_100", "float32", "dt", 1),
-        ("gfx942", "mixed", "all", 1),
+        (
+            "diagonal",
+            "sm_80",
+            "--dtypes mixed --options all",
+            "summarize carry scan summarize_adjoint carry_adjoint scan_adjoint step",
+        ),
+        ("diagonal", "gfx942", "--dtypes float16", "scan"),
+        ("full", "sm_80", "--slots 128", "scan scan_adjoint scan_float64"),
+        ("full", "sm_100", "--slots 64 --dtypes float32 --options all", "step"),
+        ("full", "gfx942", "--slots 32", "scan"),
     ],
 )
-def test_kernels_build_and_fit(target, dtype, options, batch):
+def test_kernels_build_and_fit(scan, target, arguments, names):
     # In another process, because this one may have imported Triton as an interpreter.
-    arguments = f"--json --targets {target} --dtypes {dtype} --options {options} --batches {batch}".split()
+    arguments = f"--json --scans {scan} --targets {target} {arguments} --kernels {names}".split()
     command = [sys.executable, ROOT / "scripts" / "benchmarks" / "kernel_resources.py", *arguments]
     path = os.pathsep.join([str(ROOT), *sys.path])
     lines = subprocess.check_output(command, text=True, env=os.environ | {"PYTHONPATH": path}).splitlines()
     kernels = [json.loads(line) for line in lines]
-    assert {(kernel["scan"], kernel["kernel"]) for kernel in kernels} == (SPLIT if batch == 1 else WHOLE)
+    assert {kernel["kernel"] for kernel in kernels} == set(names.split())
     for kernel in kernels:
         assert kernel["registers"] > 0, kernel
         assert kernel["shared"] <= T4_SHARED_MEMORY, kernel
-        assert kernel["spills"] == 0 or target == "gfx942", kernel
+        assert (kernel["float64"] > 0) == kernel["kernel"].endswith("float64"), kernel
+        if not kernel["float64"]:
+            assert kernel["spills"] == 0, kernel
+            assert (kernel["matrix"] > 0) == (scan == "full"), kernel
+        if scan == "diagonal" and kernel["kernel"] in ("scan", "summarize"):
+            assert kernel["barriers"] == 0, kernel

@@ -26,11 +26,10 @@ from kla.ops.cpu.simd import LANES, full
 from kla.ops.full.cpu import chunk, reverse
 from kla.ops.full.cpu.chunk import GAMMA, LAST, PRECISION, PRIOR, REAL, SHRINK, Chunk, Scratch, W, gather, scatter
 from kla.ops.full.cpu.reverse import D_LOG_DECAY, D_NOISE, D_PRECISION, D_VAR, Adjoint
+from kla.ops.full.rounding import MAX_CANCELLATION, MIN_NOISE
 
 CHUNKS = 4
 SPAN = CHUNKS * LANES
-MAX_CANCELLATION = 512  # of the covariance's size over the variance left along a key: float32 then keeps about 1e-4
-MIN_NOISE = 1e-6  # relative to the covariance: with less, nothing washes out float32's rounding
 
 
 class Plan(NamedTuple):
