@@ -102,7 +102,8 @@ class KLAModel(KLAPreTrainedModel):
             memory.check_and_count(marks)
 
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
-        hidden_states, variances, samples, fused = [], list[Tensor | None](), None, None
+        variances: list[Tensor | None] = []
+        hidden_states, samples, fused = [], None, None
         if past and (wanted is None or wanted is False) and not (output_variance or readout_samples):
             fused = blocks_step(self.layers, x, marks.real, marks.reset, cache)
         for_softmax = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}

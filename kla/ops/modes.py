@@ -1,6 +1,7 @@
 """The modes of torch that a fused kernel cannot serve, and what to do in them."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -23,6 +24,10 @@ def is_transformed() -> bool:
 
 def is_onnx() -> bool:
     return (torch.compiler.is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 
 def can_read(tensor: Tensor) -> bool:

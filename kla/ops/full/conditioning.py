@@ -10,7 +10,7 @@ from kla.ops.block.torch import unit
 from kla.ops.full.rounding import wide_dtype
 from kla.ops.inputs import Outputs, belief_dtype
 from kla.ops.loop import Tensors, over_time
-from kla.ops.modes import is_onnx, is_plain_backward, is_traced, is_transformed, plain_backward
+from kla.ops.modes import is_onnx, is_plain_backward, is_traced, is_transformed, plain_backward, without_autocast
 from kla.ops.scans import ScanOutput
 
 
@@ -51,7 +51,7 @@ class _Fused(torch.autograd.Function):
 def _plain(q: Tensor, k: Tensor, v: Tensor, precision: Tensor) -> Outputs:
     dtype, out_dtype = belief_dtype(v.dtype), v.dtype
     solving = wide_dtype(v.device, dtype)  # many similar keys would swamp the prior's I
-    with torch.autocast(v.device.type, enabled=False):
+    with without_autocast(v.device):
         q, k, v, precision = (t.transpose(1, 2).to(solving) for t in (q, k, v, precision))
         q, k = unit(q), unit(k)
         weighted = (k * precision[..., None]).mT

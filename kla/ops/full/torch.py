@@ -13,6 +13,7 @@ from torch import Tensor
 
 from kla.ops.full.rounding import round_up, widened
 from kla.ops.inputs import Inputs, Outputs
+from kla.ops.modes import without_autocast
 
 CHUNK = 64
 
@@ -74,7 +75,7 @@ def scan(inputs: Inputs) -> Outputs:
     tokens = x.q, x.k, x.v, x.precision[..., None], log_decay[..., None], process_var[..., None]
     mean, cov = x.mean, x.cov
     means, variances = [], []
-    with torch.autocast(mean.device.type, enabled=False):
+    with without_autocast(mean.device):
         for chunk in zip(*(part.transpose(1, 2).split(CHUNK, 2) for part in tokens), strict=True):
             out_mean, out_var, mean, cov = condition(mean, cov, *chunk)
             means.append(out_mean.transpose(1, 2).to(inputs.v.dtype))
