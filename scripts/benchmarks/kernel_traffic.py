@@ -28,6 +28,7 @@ CASES = [
     ("diagonal", 16, torch.bfloat16, True),
     *(("full", slots, torch.bfloat16, False) for slots in (32, 64, 128)),
 ]
+CALL, PATCHED = interpreter.InterpretedFunction.__call__, set()
 
 
 def inputs(covariance: str, slots: int, dtype: torch.dtype, T: int) -> Inputs:
@@ -35,6 +36,13 @@ def inputs(covariance: str, slots: int, dtype: torch.dtype, T: int) -> Inputs:
     axes = [layout[name] for name in ("q", "q", "v", "precision", "dynamics", "dynamics")]
     tensors: Any = [torch.zeros([sizes[a] for a in shape], dtype=dtype) for shape in axes]
     return check_inputs(covariance, tensors, None, None, None, None)
+
+
+def call_quickly(function: Any, *args: Any, **kwargs: Any) -> Any:
+    if function in PATCHED:
+        return function.rewrite()(*args, **kwargs)
+    PATCHED.add(function)
+    return CALL(function, *args, **kwargs)
 
 
 def count(backend: Any, work: Callable[[], Any]) -> np.ndarray:
@@ -52,6 +60,7 @@ def count(backend: Any, work: Callable[[], Any]) -> np.ndarray:
         return mock.patch.object(builder, name, access)
 
     def counted_launch(*args: Any, **options: Any) -> None:
+        PATCHED.clear()
         launch(*args, **options)
         for kind in {access[:2] for access in seen}:
             addresses = np.concatenate([access[2] for access in seen if access[:2] == kind])
@@ -62,6 +71,8 @@ def count(backend: Any, work: Callable[[], Any]) -> np.ndarray:
         watch("create_masked_load", 1),
         watch("create_masked_store", 2),
         mock.patch.object(backend, "launch", counted_launch),
+        # The interpreter patches `triton.language` anew at every call of a helper, which is most of its time.
+        mock.patch.object(interpreter.InterpretedFunction, "__call__", call_quickly),
     ):
         work()
     return total
