@@ -1,4 +1,4 @@
-"""Make Triton's interpreter fast enough for the tests. The kernels are not touched."""
+"""Make Triton's interpreter fast enough for the tests, and as coarse as a GPU. The kernels are not touched."""
 
 from importlib.util import find_spec
 
@@ -6,19 +6,15 @@ import numpy as np
 import pytest
 
 
-def scan_by_doubling(self, tiles):
-    """Scan whole tiles at once, where the interpreter takes a number at a time.
+def in_tf32(dot):
+    """The interpreter multiplies in float32, where tensor cores drop the last 13 bits of each factor."""
 
-    It also asks more of a combine function: the interpreter's left fold hides one that is not associative.
-    """
-    parts, distance = [np.moveaxis(tile.handle.data, self.axis, 0).copy() for tile in tiles], 1
-    while distance < len(parts[0]):
-        earlier, later = ([np.roll(part, shift, 0) for part in parts] for shift in (distance, 0))
-        given = (self.to_tensor(part, tile.dtype) for part, tile in zip(earlier + later, [*tiles] * 2, strict=True))
-        for part, combined in zip(parts, self.combine_fn.fn(*given), strict=True):
-            part[distance:] = combined.handle.data[distance:]
-        distance *= 2
-    return [self.to_tensor(np.moveaxis(p, 0, self.axis), tile.dtype) for p, tile in zip(parts, tiles, strict=True)]
+    def create_dot(self, a, b, total, precision, *rest):
+        if precision.name == "TF32":
+            a, b = (type(x)((x.data.view(np.int32) & -0x2000).view(np.float32), x.dtype) for x in (a, b))
+        return dot(self, a, b, total, precision, *rest)
+
+    return create_dot
 
 
 def cached(function):
@@ -34,6 +30,7 @@ def quick_interpreter(request, monkeypatch):
     from triton.runtime import interpreter
 
     call, seen = interpreter.InterpretedFunction.__call__, set()
+    builder = interpreter.InterpreterBuilder
 
     def call_quickly(function, *args, **kwargs):
         # The interpreter patches `triton.language` anew at every call of a helper, which is most of its time.
@@ -43,5 +40,5 @@ def quick_interpreter(request, monkeypatch):
         return call(function, *args, **kwargs)
 
     monkeypatch.setattr(interpreter, "_get_np_dtype", cached(interpreter._get_np_dtype))
-    monkeypatch.setattr(interpreter.ScanOps, "generic_scan", scan_by_doubling)
+    monkeypatch.setattr(builder, "create_dot", in_tf32(builder.create_dot))
     monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", call_quickly)
