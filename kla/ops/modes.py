@@ -32,7 +32,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
 
 def can_read(tensor: Tensor) -> bool:
     """Whether Python may branch on the values: no graph would freeze the branch, and no device would have to wait."""
-    return tensor.is_cpu and not is_traced(tensor) and not torch._C._functorch.is_batchedtensor(tensor)
+    return tensor.is_cpu and not is_traced(tensor) and not torch._C._functorch.is_functorch_wrapped_tensor(tensor)
 
 
 def require(condition: Tensor, reason: str) -> None:

@@ -237,6 +237,10 @@ def main() -> None:
         parser.error("torch finds no GPU here; leave out --device")
     set_up(args.device, args.threads)
     race(c.sdpa(4, 512))  # a new process's threads take a moment to spread over the cores
+    if on_gpu() and not args.cases and not args.plot:
+        import gpu
+
+        return gpu.table()
     if args.plot:
         plot(args.plot)
     for name in args.cases or ([] if args.plot else cases):
