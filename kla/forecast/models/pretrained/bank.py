@@ -1,0 +1,265 @@
+"""A bank of simple forecasters that follows one series, value by value, and keeps score of each.
+
+Most are exact Kalman filters of y = level + transient + seasons + noise, each with its own fixed variances. A season is
+a regression on sines and cosines of the time, so gaps, uneven times and lengths such as 365.25 need nothing special.
+The others repeat what was seen at the same phase of earlier cycles.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+# Variances for one step; a season's drift is for one cycle. Only their ratios matter.
+NOISE, LEVEL, SLOPE, FIRST_SLOPE, FADE, TRANSIENT, MEMORY, SEASON, DRIFT, LATER, LOG, ROBUST = range(12)
+_FILTERS = np.array(
+    [
+        [1.0, 1e-4, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+        [1.0, 0.02, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+        [1.0, 1e-4, 0, 0, 0, 1.0, 0.8, 20, 0.002, 1, 0, 0],
+        [0.3, 2e-3, 0, 0, 0, 3.0, 0.95, 30, 0.3, 1, 0, 1],
+        [1.0, 0.02, 0, 0, 0, 0, 0, 0.5, 0.001, 0, 0, 1],
+        [1.0, 0.4, 1e-4, 1, 0, 0, 0, 0, 0, 0, 0, 1],
+        [0.3, 0.5, 0.2, 3, 0.15, 0, 0, 0, 0, 0, 0, 0],
+        [0.02, 1.0, 2e-3, 2, 0.02, 0, 0, 0, 0, 0, 1, 0],
+        [1.0, 2e-3, 1e-6, 10, 0, 0.3, 0.6, 1000, 0.01, 0, 0, 0],
+        [0.1, 1.0, 1e-5, 0.5, 0, 0, 0, 10, 0.005, 1, 0, 0],
+        [1.0, 0.08, 1e-5, 0.05, 0.005, 0, 0, 8, 0.015, 1, 1, 1],
+        [0.5, 0.7, 0.01, 0.5, 0.05, 0, 0, 60, 0.15, 0, 1, 0],
+    ]
+)
+FILTERS, SLOPES = len(_FILTERS), 7  # the last filters have a slope
+ON_LOGS = _FILTERS[:, LOG] > 0
+_HARMONICS, _LATER_HARMONICS, _CYCLES, _RULES = 12, 8, 8, 6
+LAST, LOWEST = FILTERS + 2 * _RULES, FILTERS + 2 * _RULES + 1
+GUESSES = LOWEST + 1
+# An answer holds the guesses, then what each slope adds, then for two seasons the spread, zeros and count of cycles.
+ANSWER = GUESSES + SLOPES + 6
+# The rows of the scores, which have a column for each guess. The last row holds facts about the series itself.
+ERROR, BIAS, FAST, SLOW, VARIANCE, VOLUME, TREND, FACTS = range(8)
+COUNT, GAP, VALUE, LOW, HIGH, SIZE, ZEROS, RECENT_ZEROS, REPEATS, QUIET, POSITIVES, RISES = range(12)
+
+
+def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # no folder is writable
+        return numba.njit(function, **options)
+
+
+class _Form(NamedTuple):
+    """What the seasons make of the filters. A state is the level, the slope, the transient, and pairs of harmonics."""
+
+    periods: np.ndarray  # the two shortest seasons, or 0
+    angles: np.ndarray
+    sizes: np.ndarray  # of each filter's state
+    prior: np.ndarray
+    drift: np.ndarray
+
+
+@lru_cache(64)
+def _form(seasons: tuple[float, ...]) -> _Form:
+    harmonics: dict[float, tuple[int, float]] = {}  # by frequency: a week's seventh harmonic is the day's first
+    for i, season in enumerate(seasons):
+        orders = np.arange(1, min(int(season / 2), _LATER_HARMONICS if i else _HARMONICS) + 1)
+        shares = orders ** (-1.0 if season <= 24 else -1.5)
+        for order, share in zip(orders, shares / shares.sum(), strict=True):
+            harmonics.setdefault(round(order / season, 12), (i, share))
+    which, share = np.repeat(np.reshape(list(harmonics.values()), (-1, 2)), 2, 0).T
+    counts = np.where(_FILTERS[:, LATER], len(which), (which == 0).sum()) * (_FILTERS[:, SEASON] > 0)
+    first = np.c_[np.full(FILTERS, 1e5), _FILTERS[:, [FIRST_SLOPE, TRANSIENT]], _FILTERS[:, [SEASON]] * share]
+    drift = _FILTERS[:, [DRIFT]] * share / np.array(seasons, float)[which.astype(int)]
+    periods, angles = np.array([*seasons, 0.0, 0.0][:2], float), 2 * math.pi * np.array(list(harmonics), float)
+    return _Form(periods, angles, 3 + counts, first[:, :, None] * np.eye(first.shape[1]), np.ascontiguousarray(drift))
+
+
+class Bank:
+    """It has read a series up to, but without, position `at`. It starts to read at `start`."""
+
+    def __init__(self, seasons: Sequence[float], start: int = 0) -> None:
+        self.form, self.at = _form(tuple(sorted(seasons))), start
+        self.mean, self.cov = np.zeros(self.form.prior.shape[:2]), self.form.prior.copy()
+        self.scores = np.zeros((FACTS + 1, GUESSES))
+
+    def read(
+        self, steps: np.ndarray, values: np.ndarray, stop: int, origin: np.ndarray, target: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Read on to `stop`, and forecast the steps `target` from the sorted positions `origin`, each ≥ `at` − 1.
+
+        Returns the scores after each value [T, 8, GUESSES], and the answers [K, ANSWER].
+        """
+        scores, answers = np.empty((stop - self.at, *self.scores.shape)), np.empty((len(origin), ANSWER))
+        # One type of array, so one compilation.
+        series = (np.require(array, float, "CW") for array in (steps, values, target))
+        periods, angles, sizes, _, drift = self.form
+        work = np.zeros((2, self.mean.shape[1])), np.zeros(ANSWER), np.require(origin, np.int64, "CW")
+        state = self.mean, self.cov, self.scores
+        _read(*series, self.at, *state, _FILTERS, periods, angles, sizes, drift, *work, scores, answers)
+        self.at = stop
+        return scores, answers
+
+
+@compiled
+def _read(
+    steps: Any, values: Any, target: Any, start: int, mean: Any, cov: Any, scores: Any, filters: Any, periods: Any,
+    angles: Any, sizes: Any, drift: Any, work: Any, expected: Any, origin: Any, history: Any, answers: Any,
+) -> None:  # fmt: skip
+    asked, row, gain = 0, work[0], work[1]
+    for t in range(start - 1, start + len(history)):
+        if t >= start:
+            first = scores[FACTS, COUNT] == 0
+            before = t if first else t - 1
+            _guess(steps, values, before, steps[t], mean, scores, filters, periods, angles, sizes, row, expected)
+            _keep_score(values[t], steps[t] - steps[before], expected, scores)
+            for k in range(FILTERS):
+                _predict(steps[t] - steps[before], mean[k], cov[k], filters[k], drift[k], sizes[k])
+                _update(values[t], k, mean[k], cov[k], filters[k], sizes[k], row, gain, scores)
+            for i in range(FACTS + 1):
+                for j in range(GUESSES):
+                    history[t - start, i, j] = scores[i, j]
+        while asked < len(origin) and origin[asked] == t:
+            _guess(steps, values, t, target[asked], mean, scores, filters, periods, angles, sizes, row, answers[asked])
+            asked += 1
+
+
+@compiled
+def _guess(
+    steps: Any, values: Any, t: int, when: float, mean: Any, scores: Any, filters: Any, periods: Any, angles: Any,
+    sizes: Any, row: Any, out: Any,
+) -> None:  # fmt: skip
+    """The answer for the step `when`, from the values up to `t`. It leaves the filters' observation in `row`."""
+    lead, last = when - steps[t], values[t]
+    row[0], row[1], row[2] = 1.0, 0.0, 1.0
+    for i in range(len(angles)):
+        row[3 + 2 * i], row[4 + 2 * i] = math.cos(angles[i] * when), math.sin(angles[i] * when)
+    for k in range(FILTERS):
+        flat, fade = mean[k, 0], filters[k, FADE]
+        if filters[k, TRANSIENT] > 0:
+            flat += mean[k, 2] * filters[k, MEMORY] ** lead
+        for i in range(3, sizes[k]):
+            flat += mean[k, i] * row[i]
+        rise = mean[k, 1] * (-math.expm1(-fade * lead) / fade if fade > 0 else lead)
+        if filters[k, LOG]:
+            flat = min(math.exp(flat), 10 * scores[FACTS, HIGH]) if scores[FACTS, POSITIVES] > 0 else last
+            rise = flat * math.expm1(min(rise, 3.0))
+        out[k] = flat
+        if k >= FILTERS - SLOPES:
+            out[GUESSES + k - FILTERS + SLOPES] = rise
+    for s in range(2):
+        at, period, found = FILTERS + s * _RULES, periods[s], 0
+        newest, few, total, spread, zeros = 0.0, 0.0, 0.0, 0.0, 0.0
+        for cycle in range(_CYCLES if period > 0 else 0):
+            wanted = when - period * (math.ceil(lead / period - 1e-9) + cycle)
+            if wanted < steps[0] - 0.5:
+                break
+            i = _nearest(steps, t, wanted)
+            if abs(steps[i] - wanted) <= 0.5:
+                newest = newest if found else values[i]
+                spread += abs(values[i] - total / found) if found else 0.0
+                few += values[i] if found < 3 else 0.0
+                total, zeros, found = total + values[i], zeros + (values[i] == 0), found + 1
+        if found:
+            out[at], out[at + 1], out[at + 2] = newest, few / min(found, 3), total / found
+            out[at + 3] = newest + scores[ERROR, at]
+            out[at + 4] = out[at + 1] + scores[ERROR, at + 1]
+            out[at + 5] = out[at + 2] + scores[BIAS, at + 2]
+        else:
+            for i in range(at, at + _RULES):
+                out[i] = out[i - _RULES] if s else last
+        at = GUESSES + SLOPES + 3 * s
+        out[at], out[at + 1], out[at + 2] = spread / max(found - 1, 1), zeros / max(found, 1), found
+    out[LAST], out[LOWEST] = last, scores[FACTS, LOW]
+
+
+@compiled
+def _nearest(steps: Any, t: int, wanted: float) -> int:
+    """The position up to `t` whose step is closest to `wanted`."""
+    low, high = 0, t
+    even = t - int(steps[t] - wanted + 0.5)
+    if 0 <= even <= t and abs(steps[even] - wanted) < 1e-9:
+        return even
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if steps[middle] <= wanted else (low, middle)
+    return low if wanted - steps[low] <= steps[high] - wanted else high
+
+
+@compiled
+def _keep_score(y: float, gap: float, expected: Any, scores: Any) -> None:
+    facts = scores[FACTS]
+    n = facts[COUNT]
+    if n == 0:
+        facts[LOW], facts[HIGH] = y, y
+    else:
+        # One wild value must not set the scale for long. Early errors weigh less, since every guess starts blind.
+        most = 20 * scores[SLOW, LAST] if n > 8 and scores[SLOW, LAST] > 0 else math.inf
+        fast, slow = max(2 / (n + 1), 0.08), max(1.5 / (n + 0.5), 0.006)
+        for j in range(GUESSES):
+            error = y - expected[j] - (expected[GUESSES + j - FILTERS + SLOPES] if 0 < FILTERS - j <= SLOPES else 0.0)
+            size = min(abs(error), most)
+            scores[ERROR, j] = error
+            scores[BIAS, j] += max(1 / n, 0.15) * (math.copysign(size, error) - scores[BIAS, j])
+            scores[FAST, j] += fast * (size - scores[FAST, j])
+            scores[SLOW, j] += slow * (size - scores[SLOW, j])
+        facts[REPEATS] += slow * ((y == facts[VALUE]) - facts[REPEATS])
+        facts[RISES] += slow * ((y > facts[VALUE]) - facts[RISES])
+    facts[ZEROS] += max(1 / (n + 1), 0.004) * ((y == 0) - facts[ZEROS])
+    facts[RECENT_ZEROS] += max(1 / (n + 1), 0.06) * ((y == 0) - facts[RECENT_ZEROS])
+    facts[QUIET] = facts[QUIET] + 1 if y == facts[VALUE] else 0.0
+    facts[POSITIVES] += y > 0
+    if y != 0:
+        facts[SIZE] += max(1 / max(facts[POSITIVES], 1.0), 0.04) * (abs(y) - facts[SIZE])
+    facts[COUNT], facts[GAP], facts[VALUE] = n + 1, gap if n else 1.0, y
+    facts[LOW], facts[HIGH] = min(facts[LOW], y), max(facts[HIGH], y)
+
+
+@compiled
+def _predict(dt: float, mean: Any, cov: Any, settings: Any, drift: Any, size: int) -> None:
+    fade, noise = settings[FADE], settings[SLOPE]
+    reach = -math.expm1(-fade * dt) / fade if fade > 0 else dt
+    kept, memory = 1 - fade * reach, settings[MEMORY] ** dt if settings[TRANSIENT] > 0 else 0.0
+    mean[0], mean[1], mean[2] = mean[0] + reach * mean[1], kept * mean[1], memory * mean[2]
+    for i in range(size):
+        cov[0, i], cov[1, i], cov[2, i] = cov[0, i] + reach * cov[1, i], kept * cov[1, i], memory * cov[2, i]
+    for i in range(size):
+        cov[i, 0], cov[i, 1], cov[i, 2] = cov[i, 0] + reach * cov[i, 1], kept * cov[i, 1], memory * cov[i, 2]
+    cov[0, 0] += settings[LEVEL] * dt
+    cov[1, 1] += noise * reach
+    cov[2, 2] += settings[TRANSIENT] * (1 - memory**2)
+    for i in range(3, size):
+        cov[i, i] += drift[i - 3] * dt
+
+
+@compiled
+def _update(y: float, k: int, mean: Any, cov: Any, settings: Any, size: int, row: Any, gain: Any, scores: Any) -> None:
+    n, jacobian = scores[FACTS, COUNT] - 1, 0.0
+    if settings[LOG]:
+        if y <= 0:
+            return
+        y = jacobian = math.log(y)
+        n = scores[FACTS, POSITIVES] - 1
+    if n == 0:
+        mean[0] = y
+    error, total = y, settings[NOISE]
+    for i in range(size):
+        product = 0.0
+        for j in range(size):
+            product += cov[i, j] * row[j]
+        gain[i], error, total = product, error - mean[i] * row[i], total + product * row[i]
+    if n > 0:  # with the best scale, the log-likelihood of a value is −(log VARIANCE + VOLUME) / 2
+        usual, rate = scores[VARIANCE, k] if n > 6 and scores[VARIANCE, k] > 0 else math.inf, max(1 / n, 0.008)
+        scores[VARIANCE, k] += rate * (min(error**2 / total, 100 * usual) - scores[VARIANCE, k])
+        scores[VOLUME, k] += rate * (math.log(total) + 2 * jacobian - scores[VOLUME, k])
+        if settings[ROBUST]:
+            error = math.copysign(min(abs(error), 3 * math.sqrt(usual * total)), error)
+    inverse = 1 / total
+    for i in range(size):
+        share = gain[i] * inverse
+        mean[i] += share * error
+        for j in range(size):
+            cov[i, j] -= share * gain[j]
+    scores[TREND, k] = mean[1] * (math.exp(min(mean[0], 300.0)) if settings[LOG] else 1.0)

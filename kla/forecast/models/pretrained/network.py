@@ -1,0 +1,69 @@
+"""KLA layers read how each guess has fared. For each question, a head then weighs the guesses and sets quantiles."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from kla.forecast.models.pretrained.bank import GUESSES, LOWEST, SLOPES
+from kla.forecast.models.pretrained.features import QUESTION, SKILL, TOKEN
+from kla.layers import KalmanLinearAttention, LayerState
+
+_LOWER = np.array([0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4])
+LEVELS = np.r_[_LOWER, 0.5, 1 - _LOWER[::-1]]
+NORMAL = torch.special.ndtri(torch.tensor(LEVELS)).numpy()
+WIDTH, HEAD, LAYERS = 64, 160, 2
+
+
+class Reading(NamedTuple):
+    """All that the head needs of each token [..., HEAD + GUESSES], and the layers' states after the last."""
+
+    summary: Tensor
+    states: list[LayerState]
+
+
+class Network(nn.Module):
+    spacing: Tensor
+
+    def __init__(self, backend: str = "auto") -> None:
+        super().__init__()
+        self.embed = nn.Linear(TOKEN, WIDTH)
+        self.norms = nn.ModuleList(nn.LayerNorm(WIDTH) for _ in range(LAYERS + 1))
+        self.mixers = nn.ModuleList(KalmanLinearAttention(WIDTH, d_state=4, backend=backend) for _ in range(LAYERS))
+        self.mlps = nn.ModuleList(
+            nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 2 * WIDTH), nn.SiLU(), nn.Linear(2 * WIDTH, WIDTH))
+            for _ in range(LAYERS)
+        )
+        self.summarise, self.ask = nn.Linear(WIDTH + TOKEN, HEAD), nn.Linear(QUESTION, HEAD, bias=False)
+        self.think = nn.Linear(HEAD, HEAD)
+        self.sizes = [GUESSES, SLOPES + 1, 1, 1, len(LEVELS) - 1]
+        self.answer = nn.Linear(HEAD, sum(self.sizes))
+        nn.init.zeros_(self.answer.weight)
+        nn.init.zeros_(self.answer.bias)
+        self.answer.bias.data[[LOWEST, GUESSES + SLOPES]] = torch.tensor([-2.0, 2.0])
+        self.register_buffer("spacing", torch.tensor(np.diff(NORMAL), dtype=torch.float32), persistent=False)
+
+    def read(self, tokens: Tensor, states: list[LayerState] | None = None, **timing: Tensor | None) -> Reading:
+        """Tokens are [B, T, TOKEN]. `timing` is the layers' `dt`, `reset` and `attention_mask`."""
+        x, after = self.embed(tokens), []
+        for i, (mixer, mlp) in enumerate(zip(self.mixers, self.mlps, strict=True)):
+            if self.training:  # which needs neither the variance nor the state
+                x = x + mixer(self.norms[i](x), **timing)
+            else:
+                out = mixer.filter(self.norms[i](x), states[i] if states else None, **timing)  # type: ignore[operator]
+                x, after = x + out.mean, [*after, out.state]
+            x = x + mlp(x)
+        summary = self.summarise(torch.cat([self.norms[-1](x), tokens], -1))
+        return Reading(torch.cat([summary, tokens[..., SKILL]], -1), after)
+
+    def forward(self, summary: Tensor, moves: Tensor, question: Tensor) -> Tensor:
+        """The quantiles [..., LEVELS], which cannot cross, in units from the last value."""
+        summary, skill = summary.split([HEAD, GUESSES], -1)
+        x = F.silu(summary + self.ask(question))
+        guess, slope, shift, spread, gaps = self.answer(x + F.silu(self.think(x))).split(self.sizes, -1)
+        weights = torch.cat([(guess - 3 * skill).softmax(-1), slope.softmax(-1)[..., :-1]], -1)
+        rises = F.pad((gaps.clamp(-12, 6).exp() * self.spacing).cumsum(-1), (1, 0))
+        shape = rises - rises[..., len(_LOWER), None] + 0.3 * shift
+        return (weights * moves).sum(-1, keepdim=True) + spread.clamp(-10, 10).exp() * 2 * shape

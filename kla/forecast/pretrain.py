@@ -1,0 +1,134 @@
+"""Pretrain the forecaster on synthetic series, with Lightning: `python -m kla.forecast.pretrain --out DIR`.
+
+The same command goes on from DIR's last checkpoint. It ends by writing DIR/weights.safetensors.
+"""
+
+import argparse
+import itertools
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import lightning as L
+import numpy as np
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import CSVLogger
+from safetensors.torch import save_file
+from torch import Tensor
+
+from kla.forecast.models.pretrained.batches import POOL, Batch, pool
+from kla.forecast.models.pretrained.network import LEVELS, NORMAL, Network
+
+STEPS, RATE = 28_000, 3e-3
+_SLOWEST = math.log(0.01)  # a filter forgets within a row's length, so that it behaves alike on longer series
+
+
+def pinball(quantiles: Tensor, truth: Tensor) -> Tensor:
+    """Each level has about the same say, however far out it lies."""
+    levels, error = quantiles.new_tensor(LEVELS), truth[..., None] - quantiles
+    return (error * (levels - (error < 0).float())) @ quantiles.new_tensor(np.exp(NORMAL**2 / 3) / len(LEVELS))
+
+
+class Pretraining(L.LightningModule):
+    def __init__(self, steps: int, seed: int) -> None:
+        super().__init__()
+        self.network, self.steps, self.seed = Network(), steps, seed
+
+    def forward(self, batch: Batch) -> Tensor:
+        summary = self.network.read(batch.tokens, dt=batch.dt, reset=batch.reset).summary
+        return self.network(summary[:, :, None], batch.moves, batch.questions)
+
+    def training_step(self, batch: Batch) -> Tensor:
+        quantiles, truth = self(batch), batch.truth.nan_to_num()
+        # The weight depends on the past alone, so the true quantiles still have the lowest loss.
+        weight = ~batch.truth.isnan() / (quantiles[..., -4] - quantiles[..., 3] + 2).detach()
+        floored = quantiles.maximum(batch.floor[..., None])
+        return 10 * ((0.9 * pinball(floored, truth) + 0.1 * pinball(quantiles, truth)) * weight).mean()
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        for name, parameter in self.network.named_parameters():
+            if name.endswith("log_rate"):
+                parameter.data.clamp_(min=_SLOWEST)
+
+    def validation_step(self, batch: Batch) -> None:
+        counts = ~batch.truth.isnan()
+        quantiles, truth = self(batch).maximum(batch.floor[..., None])[counts], batch.truth[counts]
+        inside = (quantiles[:, 5] <= truth) & (truth <= quantiles[:, -6])
+        scores = {"log_loss": (pinball(quantiles, truth) + 0.01).log().mean(), "coverage80": inside.float().mean()}
+        self.log_dict(scores, batch_size=len(truth), prog_bar=True)
+
+    def train_dataloader(self) -> Iterator[Batch]:
+        """Each pool has its own seed, so a resumed run sees the same batches."""
+        first, done = divmod(self.trainer.global_step, POOL)
+        pools = (pool(np.random.default_rng([self.seed, 1, i])) for i in itertools.count(first))
+        return itertools.islice(itertools.chain.from_iterable(pools), done, None)
+
+    def val_dataloader(self) -> list[Batch]:
+        return torch.utils.data.DataLoader(list(pool(np.random.default_rng([0, 0]))), batch_size=None)  # type: ignore
+
+    def configure_optimizers(self) -> Any:
+        inner = [m.weight for m in self.network.modules() if isinstance(m, torch.nn.Linear)][:-1]
+        others = [p for p in self.network.parameters() if not any(p is matrix for matrix in inner)]
+        optimizer = _Muon([{"params": inner, "matrices": True}, {"params": others, "matrices": False}], {"lr": RATE})
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / 50, 1 - s / self.steps))
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+class _Muon(torch.optim.Optimizer):
+    """Muon (Jordan et al., 2024) for matrices, and Adam for the rest. torch's Muon uses bfloat16, which CPUs emulate."""
+
+    def step(self, closure: Any = None) -> Any:
+        loss = closure()
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                state, grad = self.state[parameter], parameter.grad
+                state["mean"] = state.get("mean", grad).lerp(grad, 0.08)
+                if group["matrices"]:
+                    move = _orthogonal(grad.lerp(state["mean"], 0.92)) * 0.2 * max(grad.shape) ** 0.5
+                    move += 0.05 * parameter.data
+                else:
+                    state["square"] = state.get("square", grad.square()).lerp(grad.square(), 0.02)
+                    move = state["mean"] / (state["square"].sqrt() + 1e-8)
+                parameter.data.sub_(move, alpha=group["lr"])
+        return loss
+
+
+def _orthogonal(x: Tensor) -> Tensor:
+    """Bring all singular values near 1, by Newton-Schulz steps."""
+    if len(x) > x.shape[1]:
+        return _orthogonal(x.T).T
+    x = x / (x.norm() + 1e-12)
+    for _ in range(5):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x
+
+
+def pretrain(out: Path, steps: int = STEPS, seed: int = 0) -> Path:
+    L.seed_everything(seed, verbose=False)
+    torch.set_flush_denormal(True)  # tiny softmax weights would slow every product
+    task, last, every = Pretraining(steps, seed), out / "last.ckpt", min(steps, 25 * POOL)
+    trainer = L.Trainer(
+        accelerator="cpu",  # drawing the series takes a good part of the time, so a GPU would gain little
+        devices=1,
+        max_steps=steps,
+        gradient_clip_val=1.0,
+        val_check_interval=every,
+        check_val_every_n_epoch=None,
+        num_sanity_val_steps=0,
+        logger=CSVLogger(out, name="logs", flush_logs_every_n_steps=1),
+        callbacks=[ModelCheckpoint(out, "last", every_n_train_steps=every, enable_version_counter=False)],
+    )
+    trainer.fit(task, ckpt_path=last if last.exists() else None)
+    save_file(task.network.state_dict(), out / "weights.safetensors", {"steps": str(steps), "seed": str(seed)})
+    return out / "weights.safetensors"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR")
+    parser.add_argument("--steps", type=int, default=STEPS)
+    parser.add_argument("--seed", type=int, default=0)
+    print(f"wrote {pretrain(**vars(parser.parse_args()))}")
