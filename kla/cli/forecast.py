@@ -13,8 +13,14 @@ def main(argv: list[str]) -> int:
     add("file", type=Path, metavar="FILE", help="a column for each series, or a long table with an id column")
     add("--horizon", type=int, required=True, metavar="N", help="the steps to forecast")
     add("--out", type=Path, default=Path("forecast"), metavar="DIR", help="for the results (default: forecast)")
-    add("--model", choices=("auto", "network", "structural"), default="auto", help="default: the better in a backtest")
-    add("--steps", type=int, metavar="N", help="of the network's training (default: more for more data)")
+    add("--covariates", nargs="+", metavar="COLUMN", help="known in advance; the rows with no value give their future")
+    add("--holidays", metavar="COUNTRY", help="such as DE, or US-CA with a region")
+    add("--floor", type=float, metavar="VALUE", help="no forecast lies below it")
+    models = "auto", "pretrained", "network", "structural"
+    add(
+        "--model", choices=models, default="auto", help="default: pretrained, and fine-tuned if a backtest shows a gain"
+    )
+    add("--steps", type=int, metavar="N", help="of the network's training, or of fine-tuning")
     add("--seed", type=int, default=0, help="default: 0")
     add("--skip-short", "--skip_short", action="store_true", help="leave out series too short for the horizon")
     add = parser.add_argument_group("found from the file unless given").add_argument
@@ -38,7 +44,7 @@ def main(argv: list[str]) -> int:
     from kla.forecast.report import check_folder, write_results
 
     file, out = arguments.pop("file"), arguments.pop("out")
-    options = {name: arguments.pop(name) for name in vars(Options())}
+    options = {name: arguments.pop(name) for name in (*vars(Options()), "holidays", "floor")}
     forecaster = Forecaster(**arguments, progress=True)
     check_folder(out, file)
     paths = write_results(forecaster.fit(file, **options), out)

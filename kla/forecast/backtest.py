@@ -5,12 +5,18 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from kla.forecast.models.distribution import Calibration, Gaussians, Observed, Predictor, floor_of
+from kla.forecast.models.quantiles import BANDS, Quantiles
 
 TAIL, MAX_TAIL = 0.2, 4096  # as a share of a series, and in steps; a long horizon takes more
 MAX_ORIGINS, MAX_QUESTIONS = 400, 300_000  # for each series, and in all
-LEVELS = np.arange(1, 10) / 10
+MIN_VALUES = 8
+DECILES = np.arange(1, 10) / 10
+LEVELS = [*DECILES.tolist(), 0.025, 0.975]
+_SCORES = "crps", "mae", "coverage80", "coverage95"
+_BLOCKS = 20  # stretches of a horizon, over all series, below which no gain counts as proven
 
 
 class Trial(NamedTuple):
@@ -20,26 +26,90 @@ class Trial(NamedTuple):
     origin: np.ndarray
     target: np.ndarray
 
+    @property
+    def late(self) -> np.ndarray:
+        """Whether each target lies in the tail's second half."""
+        return self.target > (self.cut + self.target.max()) / 2
+
 
 def crps(quantiles: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Twice the mean pinball loss of quantiles [..., 9] at 0.1, ..., 0.9."""
     error = values[..., None] - quantiles
-    return 2 * np.maximum(LEVELS * error, (LEVELS - 1) * error).mean(-1)
+    return 2 * np.maximum(DECILES * error, (DECILES - 1) * error).mean(-1)
 
 
-def plan(data: Sequence[Observed], horizon: int) -> list[Trial]:
+def plan(data: Sequence[Observed], horizon: int, horizons: int = 1, questions: int = MAX_QUESTIONS) -> list[Trial]:
+    """Each tail lasts at least so many `horizons`, but holds at most half of the values."""
     trials, rng = [], np.random.default_rng(0)
     for steps, _ in data:
-        tail = max(horizon, min(TAIL * (steps[-1] - steps[0]), max(MAX_TAIL, 4 * horizon)))
+        tail = max(horizons * horizon, min(TAIL * (steps[-1] - steps[0]), max(MAX_TAIL, 4 * horizon)))
         cut = int(np.clip(np.searchsorted(steps, steps[-1] - tail, "right"), len(steps) // 2, len(steps) - 2))
         origins = np.arange(cut - 1, len(steps) - 1)
         ends = np.maximum(np.searchsorted(steps, steps[origins] + horizon, "right"), origins + 2)
-        count = min(MAX_ORIGINS, math.ceil(MAX_QUESTIONS / len(data) / (ends - origins - 1).mean()))
+        count = min(MAX_ORIGINS, math.ceil(questions / len(data) / (ends - origins - 1).mean()))
         # At random: a fixed stride could meet the season at one phase only.
         kept = np.sort(np.r_[0, 1 + rng.permutation(len(origins) - 1)[: count - 1]])
         targets = [np.arange(int(origins[i]) + 1, int(ends[i])) for i in kept]
         trials.append(Trial(cut, origins[kept].repeat([len(t) for t in targets]), np.concatenate(targets)))
     return trials
+
+
+def table(scores: dict[str, dict[str, float]]) -> pd.DataFrame:
+    return pd.DataFrame(scores, index=list(_SCORES), dtype=float).T.rename_axis("model")
+
+
+class Tail:
+    """The questions of all the trials, one series after another.
+
+    Evidence counts only if both halves of the tail show it, so that a single shock decides nothing, even if it hits
+    every series at once.
+    """
+
+    def __init__(self, data: Sequence[Observed], trials: list[Trial]) -> None:
+        pairs, sizes = list(zip(data, trials, strict=True)), [len(trial.target) for trial in trials]
+        self.series = np.repeat(np.arange(len(data)), sizes)
+        self.truth = np.concatenate([values[trial.target] for (_, values), trial in pairs])
+        self.unit = np.repeat([values.std() if len(data) > 1 and np.ptp(values) else 1 for _, values in data], sizes)
+        self.late = np.concatenate([trial.late for trial in trials])
+        self.target = np.concatenate([trial.target for trial in trials])
+        self.lead = np.concatenate([trial.target - trial.origin for trial in trials])
+
+    def scores(self, q: np.ndarray) -> dict[str, float]:
+        """Of quantiles [K, LEVELS], averaged over the series. With several, errors count in each one's deviation."""
+        y, weight = self.truth, 1 / np.bincount(self.series)[self.series]
+        inside = [(q[:, low] <= y) & (y <= q[:, high]) for low, high in ((0, 8), (9, 10))]
+        rows = [crps(q[:, :9], y) / self.unit, np.abs(y - q[:, 4]) / self.unit, *inside]
+        return dict(zip(_SCORES, np.average(rows, 1, weight).tolist(), strict=True))
+
+    def proves(self, new: Quantiles, old: Quantiles) -> bool:
+        """Whether the `new` CRPS is lower in both halves, and by two standard errors over stretches of a horizon."""
+        before, after = (crps(forecast.quantiles(LEVELS[:9]), self.truth) / self.unit for forecast in (old, new))
+        gain, blocks = before - after, self._groups(self.target // self.lead.max())
+        sums = np.bincount(blocks, gain)
+        both = gain[self.late].sum() > 0 and gain[~self.late].sum() > 0
+        return bool(both and len(sums) >= _BLOCKS and sums.mean() > 2 * sums.std() / math.sqrt(len(sums)))
+
+    def stretch(self, forecast: Quantiles) -> list[float]:
+        """For each band, the factor nearest to 1 that the tail does not rule out."""
+        factors = []
+        for band, needed in zip(BANDS, forecast.overshoot(self.truth).T, strict=True):
+            ranges = [self._range(needed, half & ~np.isnan(needed), band) for half in (self.late, ~self.late)]
+            factors.append(float(np.clip(1, min(low for low, _ in ranges), max(high for _, high in ranges))))
+        return factors
+
+    def _range(self, needed: np.ndarray, rows: np.ndarray, band: float) -> tuple[float, float]:
+        """The factors that give the band its coverage on these rows, within a standard error."""
+        if not rows.any():
+            return 0, math.inf
+        # The errors of forecasts that overlap are correlated, so they count for less.
+        count = len(np.unique(self._groups(self.target)[rows])) / math.sqrt(np.median(self.lead[rows]))
+        margin = math.sqrt(band * (1 - band) / count) + 2 / count
+        low, high = np.quantile(needed[rows], np.clip([band - margin, band + margin], 0, 1))
+        return low, high if band + margin < 1 else math.inf
+
+    def _groups(self, keys: np.ndarray) -> np.ndarray:
+        """A number for each pair of a series and a key."""
+        return np.unique(self.series * (keys.max() + 1) + keys, return_inverse=True)[1]
 
 
 def score(
@@ -48,23 +118,21 @@ def score(
     """The scores, averaged over the series, and the calibration on the whole tail.
 
     Each half of the tail is scored with the other half's calibration, or coverage would be right by construction.
-    With several series, errors count in units of each one's standard deviation.
     """
     forecasts, truths = [], [values[trial.target] for (_, values), trial in zip(data, trials, strict=True)]
     for index, (series, trial) in enumerate(zip(data, trials, strict=True)):
         forecasts.append(model.predict(index, series, trial.origin, series[0][trial.target]))
         advance()
-    late = [trial.target > (trial.cut + trial.target.max()) / 2 for trial in trials]
+    late = [trial.late for trial in trials]
     from_early = _calibrate(forecasts, truths, trials, [~half for half in late])
     from_late = _calibrate(forecasts, truths, trials, late)
-    rows, levels = [], [*LEVELS, 0.025, 0.975]
-    for forecast, y, half, (_, values), trial in zip(forecasts, truths, late, data, trials, strict=True):
+    quantiles = []
+    for forecast, half, (_, values), trial in zip(forecasts, late, data, trials, strict=True):
         floor = floor_of(values, trial.origin)
-        q = np.where(half[:, None], *(c.quantiles(forecast, levels, floor) for c in (from_early, from_late)))
-        unit = values.std() if len(data) > 1 and np.ptp(values) else 1
-        inside = [(q[:, low] <= y) & (y <= q[:, high]) for low, high in ((0, 8), (9, 10))]
-        rows.append(np.mean([crps(q[:, :9], y) / unit, np.abs(y - q[:, 4]) / unit, *inside], 1))
-    scores = dict(zip(("crps", "mae", "coverage80", "coverage95"), np.mean(rows, 0).tolist(), strict=True))
+        quantiles.append(
+            np.where(half[:, None], *(c.quantiles(forecast, LEVELS, floor) for c in (from_early, from_late)))
+        )
+    scores = Tail(data, trials).scores(np.concatenate(quantiles))
     return scores, _calibrate(forecasts, truths, trials, [np.ones_like(half) for half in late])
 
 

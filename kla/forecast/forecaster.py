@@ -1,8 +1,10 @@
 """Calibrated forecasts for tables: pandas in, pandas out."""
 
+import logging
+import math
 from collections.abc import Sequence
 from dataclasses import replace
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
@@ -10,14 +12,18 @@ import numpy as np
 import pandas as pd
 import torch
 
-from kla.forecast import storage
-from kla.forecast.selection import BASELINE, MODELS, select
-from kla.forecast.series import panel
-from kla.forecast.series.season import find_seasons
+from kla.forecast import backtest, selection, storage
+from kla.forecast.models.pretrained.model import CONTEXT, MIN_VALUES, Pretrained
+from kla.forecast.regressors import Regressors
+from kla.forecast.series import holidays as calendar
+from kla.forecast.series import panel, schedule
+from kla.forecast.series.season import find_seasons, with_calendar
 from kla.forecast.state import State
+from kla.forecast.summary import describe
 from kla.forecast.table.options import Options, quote
-from kla.forecast.table.tidy import tidy
+from kla.forecast.table.tidy import covariates_of, tidy
 
+_log = logging.getLogger(__name__)
 QUANTILES = (0.025, 0.1, 0.5, 0.9, 0.975)
 
 
@@ -26,12 +32,12 @@ class Forecaster:
 
     Args:
         horizon: the most steps ahead that it will forecast.
-        model: "network", "structural", or "auto" for the one that does better in the backtest.
+        model: "pretrained", "structural" or "network"; or "auto", which is "pretrained", fine-tuned if that helps.
         freq: the step, as a pandas frequency such as "15min" or "MS", or a number. Default: found from the times.
         season: its length in steps, or several with the main one first, or 1 for none. Default: found from the data.
-        steps: of the network's training. Default: more for more data.
+        steps: of the network's training, or of the fine-tuning that "auto" then tries on a table of any size.
         skip_short: leave out series that are too short, instead of refusing the table.
-        seed: of the network's training. The global random state is left as it was.
+        seed: of that training. The global random state is left as it was.
         progress: show bars on standard error.
     """
 
@@ -50,38 +56,87 @@ class Forecaster:
         self.horizon = _whole("horizon", horizon, 1, panel.MAX_HORIZON)
         self.steps = None if steps is None else _whole("steps", steps, 1, 10**7)
         self.seed = _whole("seed", seed, 0, 2**63 - 1)
-        if model not in ("auto", *MODELS):
-            raise ValueError(f"model must be 'auto', 'network' or 'structural', got {model!r}")
+        if model not in ("auto", "pretrained", *selection.FITTED):
+            raise ValueError(f"model must be 'auto', 'pretrained', 'network' or 'structural', got {model!r}")
+        if model == "pretrained" and steps is not None:
+            raise ValueError("the pretrained model is not trained, so it takes no steps; use model 'auto' to fine-tune")
         self.season = None if season is None else np.array(season, float, ndmin=1).tolist()
         if self.season and not (len(self.season) <= 4 and all(s == 1 or 2 <= s <= 1e6 for s in self.season)):
             raise ValueError(f"season must be 1 for none, or up to four lengths of 2 to 1,000,000 steps; got {season}")
         self.model, self.freq, self.skip_short, self.progress = model, freq, skip_short, progress
         self._fit: State | None = None
 
-    def fit(self, data: Any, **options: Any) -> "Forecaster":
+    def fit(
+        self,
+        data: Any,
+        *,
+        covariates: str | Sequence[str] | None = None,
+        holidays: str | None = None,
+        floor: float | None = None,
+        **options: Any,
+    ) -> "Forecaster":
         """Learn from a DataFrame, a Series or a file, in wide or long form. Missing values and rows are fine.
 
-        The options settle what cannot be found from the data: `time`, `id`, `columns`, `date_order`, `timezone`,
-        `decimal`, `duplicates`, `stray`, `header`, `sheet` and `encoding`, as the flags of `kla forecast` do.
+        Args:
+            covariates: columns that are known in advance, such as a price. The rows after a series' last value give
+                their future.
+            holidays: a country, or a country and a region, such as "DE" or "US-CA".
+            floor: no forecast lies below it.
+            options: settle what cannot be found from the data: `time`, `id`, `columns`, `date_order`, `timezone`,
+                `decimal`, `duplicates`, `stray`, `header`, `sheet` and `encoding`, as the flags of `kla forecast` do.
         """
-        tables, layout = tidy(data, Options(**options))
-        series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short)
-        observed = {name: one.observed for name, one in series.items()}
+        if floor is not None and (isinstance(floor, bool) or not isinstance(floor, Real) or not math.isfinite(floor)):
+            raise ValueError(f"floor must be a finite number, got {floor!r}")
+        tables, layout = tidy(data, Options(**options, covariates=covariates))
+        learns = self.model in selection.FITTED
+        least = backtest.MIN_VALUES if learns else MIN_VALUES
+        series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, least, halves=learns)
+        if holidays is not None:
+            calendar.check(holidays, clock)
+        regressors = Regressors(covariates_of(next(iter(tables.values()))), holidays)
+
+        def seasons_of(pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[list[float], list[float]]:
+            """Those that the data show, and those that a model may try."""
+            if self.season is not None:
+                return (given := [season for season in self.season if season > 1]), given
+            found = find_seasons(pairs, clock.cycles)
+            return found, with_calendar(found, clock.calendar, max((np.ptp(steps) for steps, _ in pairs), default=0))
+
+        if regressors:
+            regressors.fit(series, clock, seasons_of([one.observed for one in series.values()])[1])
+        observed = {name: regressors.without_effects(name, one, clock) for name, one in series.items()}
         varied = {name: pair for name, pair in observed.items() if np.ptp(pair[1]) > 0}
-        pairs = list(varied.values())
-        seasons = find_seasons(pairs, clock.cycles) if self.season is None else [s for s in self.season if s > 1]
+        seasons, offered = seasons_of(list(varied.values()))
+        is_open = schedule.opening(max((steps for steps, _ in observed.values()), key=len), clock)
+        task = selection.Task(
+            round(self.horizon / is_open.mean()), seasons[0] if seasons else 1, self.steps, self.progress
+        )
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
             torch.default_generator.manual_seed(self.seed)
-            wanted = self.model if varied else None
-            selection = select(pairs or [*observed.values()], seasons, self.horizon, wanted, self.steps, self.progress)
+            if learns:
+                chosen = selection.fitted(
+                    self.model if varied else None, [*(varied or observed).values()], seasons, task
+                )
+            else:
+                starts = {name: len(steps) - CONTEXT for name, (steps, _) in observed.items() if len(steps) > CONTEXT}
+                model = Pretrained(offered, clock.days, starts)
+                chosen = selection.pretrained(model, observed, task, self.model == "auto", self.seed)
         index, fitted = {name: i for i, name in enumerate(varied)}, {n: len(one.steps) for n, one in series.items()}
-        widening = {name: np.zeros(1) for name in series}
-        self._fit = State(series, clock, replace(layout, header=None), seasons, selection, index, fitted, widening)
+        if regressors.covariates:
+            fitted = {name: int(np.searchsorted(one.steps, observed[name][0][-1])) + 1 for name, one in series.items()}
+        known = (
+            index,
+            fitted,
+            {name: np.zeros(1) for name in series},
+            regressors,
+            None if floor is None else float(floor),
+        )
+        self._fit = State(series, clock, replace(layout, header=None), seasons, chosen, *known)
         return self
 
     @property
     def chosen(self) -> str:
-        """The model in use: "network" or "structural", or "constant" if no series varies."""
+        """The model in use: "pretrained", "fine-tuned", "network" or "structural", or "constant" if none varies."""
         return self._state.selection.name
 
     @property
@@ -91,31 +146,49 @@ class Forecaster:
 
     @property
     def seasons(self) -> list[float]:
-        """The lengths in steps of the seasons in use."""
+        """The lengths in steps of the seasons that were given, or that the data show."""
         return list(self._state.seasons)
 
     def predict(self, horizon: int | None = None, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
         """The steps after each series' last row, with the columns `series`, `time`, `mean` and `q0.025`, ..."""
         state = self._state
         horizon = self.horizon if horizon is None else _whole("horizon (as fitted)", horizon, 1, self.horizon)
-        parts = [state.ahead(name, one.times[-1:], horizon, quantiles) for name, one in state.series.items()]
-        return pd.concat(parts, ignore_index=True).drop(columns="origin")
+        if waiting := [name for name in state.series if not state.is_ready(name)]:
+            _log.warning(
+                f"{len(waiting)} new series, such as {quote(waiting[0])}, get a forecast at {MIN_VALUES} values"
+            )
+        parts = {
+            n: state.ahead(n, state.present(n).times, horizon, quantiles) for n in state.series if state.is_ready(n)
+        }
+        forecast = pd.concat(parts.values(), ignore_index=True).drop(columns="origin")
+        below = forecast["series"][(forecast.iloc[:, 2:] < 0).any(axis=1)].unique() if state.floor is None else ()
+        if name := next((name for name in below if state.series[name].observed[1].min() >= 0), None):
+            _log.warning(
+                f"{quote(name)} has never been below 0, but its forecast reaches there; --floor 0 prevents that"
+            )
+        return forecast
 
     def update(self, data: Any) -> pd.DataFrame:
         """Take in later rows, laid out as in `fit`, without refitting. If any is refused, none is taken.
+
+        The pretrained model also takes series that it has not seen.
 
         Returns:
             For each row its `series`, `time` and `value`, the `mean` and `std` that were forecast just before it, and
             its `surprise`: −log of the chance of so large an error. An ordinary value exceeds 6.9 once in a thousand.
         """
         state, grown = self._state, {}
-        for name, table in tidy(data, state.layout, partial=True)[0].items():
-            if name in state.series:
-                grown[name] = panel.extend(name, state.series[name], table, state.clock, not state.layout.time)
+        takes_new, nothing = isinstance(state.selection.model, Pretrained), next(iter(state.series.values()))[:0]
+        tables, layout = tidy(data, state.layout if takes_new else replace(state.layout, unused=None))
+        for name, table in tables.items():
+            if name in state.series or takes_new:
+                old = state.series.get(name, nothing)
+                grown[name] = panel.extend(name, old, table, state.clock, not state.layout.time, self.horizon)
             elif not self.skip_short:
                 raise ValueError(f"row {table.index[0]}: the series {quote(name)} is new; fit again to include it")
         if not grown:
             raise ValueError("these rows hold none of the series that were fitted")
+        state.layout = replace(state.layout, columns=[*dict.fromkeys([*state.layout.columns, *layout.columns])])
         return pd.concat([state.absorb(name, *pair, self.horizon) for name, pair in grown.items()], ignore_index=True)
 
     def replay(self, every: int | None = None, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
@@ -125,11 +198,15 @@ class Forecaster:
         """
         state, parts = self._state, []
         every = self.horizon if every is None else _whole("every", every, 1, panel.MAX_SPAN)
-        for name, one in state.series.items():
-            last = one[: state.fitted[name]][-1:]
-            offsets = np.arange(0, max(one.steps[-1] - last.steps[0], 1), every)
-            origins = state.clock.after(last.times.repeat(len(offsets)), offsets)
-            parts.append(state.ahead(name, origins, self.horizon, quantiles))
+        for name in filter(state.is_ready, state.series):
+            one = state.series[name]
+            last = state.present(
+                name, state.fitted.get(name) or np.flatnonzero(~np.isnan(one.values))[MIN_VALUES - 1] + 1
+            )
+            reach = max(math.ceil(state.present(name).steps[0] - last.steps[0]), 1)
+            later = schedule.upcoming(last.times, reach, schedule.opening(one.observed[0], state.clock), state.clock)
+            origins = last.times.append(later[later < state.present(name).times[0]])[::every]
+            parts.append(state.ahead(name, origins, self.horizon, quantiles, strict=False))
         return pd.concat(parts, ignore_index=True)
 
     def save(self, folder: str | Path) -> None:
@@ -151,27 +228,7 @@ class Forecaster:
         """What was found in the data, and how the backtest went."""
         if (state := self._fit) is None:
             return f"Forecaster(horizon={self.horizon}), not fitted"
-        count = sum(len(one.observed[0]) for one in state.series.values())
-        seasons = " and ".join(f"{season:g}" for season in state.seasons) or "none"
-        time = " + ".join(map(quote, state.layout.time or ())) or "the row number"
-        units = ", in units of each series' deviation" if len(state.index) > 1 else ""
-        formats = {"crps": "{:.4g}", "mae": "{:.4g}", "coverage80": "{:.1%}", "coverage95": "{:.1%}"}
-        table = self.backtest.rename_axis(None).to_string(
-            header=["CRPS", "MAE", "80% coverage", "95% coverage"],
-            formatters={name: spec.format for name, spec in formats.items()},
-            col_space=10,
-        )
-        verdict = f"model: {self.chosen}"
-        if logs := int(getattr(state.selection.model, "log", torch.zeros(1)).sum()):
-            verdict += ", on a log scale" + (f" for {logs} series" if len(state.series) > 1 else "")
-        if state.index:
-            verdict += " (the lower CRPS)" if self.model == "auto" else " (as asked)"
-            if self.backtest["crps"][BASELINE] < self.backtest["crps"][self.chosen]:
-                verdict += "; seasonal naive did better on this tail"
-        return (
-            f"{len(state.series):,} series, {count:,} values; time: {time}; step: {state.clock}; season: {seasons}\n"
-            f"backtest on the held-out tail, up to {self.horizon} steps ahead{units}:\n{table}\n{verdict}"
-        )
+        return describe(state, self.horizon, self.model == "auto")
 
     @property
     def _state(self) -> State:

@@ -19,16 +19,10 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from kla.forecast.models.pretrained.batches import POOL, Batch, pool
-from kla.forecast.models.pretrained.network import LEVELS, NORMAL, Network
+from kla.forecast.models.pretrained.network import Network, loss, pinball
 
-STEPS, RATE = 28_000, 3e-3
+STEPS, RATE = 20_000, 1.5e-3
 _SLOWEST = math.log(0.01)  # a filter forgets within a row's length, so that it behaves alike on longer series
-
-
-def pinball(quantiles: Tensor, truth: Tensor) -> Tensor:
-    """Each level has about the same say, however far out it lies."""
-    levels, error = quantiles.new_tensor(LEVELS), truth[..., None] - quantiles
-    return (error * (levels - (error < 0).float())) @ quantiles.new_tensor(np.exp(NORMAL**2 / 3) / len(LEVELS))
 
 
 class Pretraining(L.LightningModule):
@@ -41,11 +35,7 @@ class Pretraining(L.LightningModule):
         return self.network(summary[:, :, None], batch.moves, batch.questions)
 
     def training_step(self, batch: Batch) -> Tensor:
-        quantiles, truth = self(batch), batch.truth.nan_to_num()
-        # The weight depends on the past alone, so the true quantiles still have the lowest loss.
-        weight = ~batch.truth.isnan() / (quantiles[..., -4] - quantiles[..., 3] + 2).detach()
-        floored = quantiles.maximum(batch.floor[..., None])
-        return 10 * ((0.9 * pinball(floored, truth) + 0.1 * pinball(quantiles, truth)) * weight).mean()
+        return loss(self(batch), batch.moves, batch.truth, batch.floor)
 
     def on_train_batch_end(self, *_: Any) -> None:
         for name, parameter in self.network.named_parameters():
@@ -72,15 +62,15 @@ class Pretraining(L.LightningModule):
         inner = [m.weight for m in self.network.modules() if isinstance(m, torch.nn.Linear)][:-1]
         others = [p for p in self.network.parameters() if not any(p is matrix for matrix in inner)]
         optimizer = _Muon([{"params": inner, "matrices": True}, {"params": others, "matrices": False}], {"lr": RATE})
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / 50, 1 - s / self.steps))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / 50, 1, 2 - 2 * s / self.steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 class _Muon(torch.optim.Optimizer):
-    """Muon (Jordan et al., 2024) for matrices, and Adam for the rest. torch's Muon uses bfloat16, which CPUs emulate."""
+    """Muon (Jordan et al., 2024) for matrices, and Adam for the rest. torch's Muon needs bfloat16, which is slow."""
 
     def step(self, closure: Any = None) -> Any:
-        loss = closure()
+        value = closure()
         for group in self.param_groups:
             for parameter in group["params"]:
                 state, grad = self.state[parameter], parameter.grad
@@ -92,7 +82,7 @@ class _Muon(torch.optim.Optimizer):
                     state["square"] = state.get("square", grad.square()).lerp(grad.square(), 0.02)
                     move = state["mean"] / (state["square"].sqrt() + 1e-8)
                 parameter.data.sub_(move, alpha=group["lr"])
-        return loss
+        return value
 
 
 def _orthogonal(x: Tensor) -> Tensor:
@@ -114,7 +104,7 @@ def pretrain(out: Path, steps: int = STEPS, seed: int = 0) -> Path:
         accelerator="cpu",  # drawing the series takes a good part of the time, so a GPU would gain little
         devices=1,
         max_steps=steps,
-        gradient_clip_val=1.0,
+        gradient_clip_val=0.4,
         val_check_interval=every,
         check_val_every_n_epoch=None,
         num_sanity_val_steps=0,

@@ -16,7 +16,7 @@ from kla.forecast.series.panel import Series
 from kla.forecast.storage import FILE, replacing
 
 MAX_PANELS = 12
-_NAMES = "forecast.csv", "forecast.png", FILE
+_NAMES = "forecast.csv", "forecast.png", FILE, "effects.csv"
 
 
 def check_folder(folder: Path, source: Path) -> None:
@@ -33,12 +33,21 @@ def write_results(forecaster: Forecaster, folder: Path) -> list[Path]:
     forecast = forecaster.predict()
     forecaster.save(folder)
     with replacing(folder / "forecast.csv") as path:
-        names = forecast["series"].map(_as_text)
-        forecast.assign(series=names).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
+        _write_csv(forecast, path)
     with replacing(folder / "forecast.png") as path, warnings.catch_warnings(), rc_context({"text.usetex": False}):
         warnings.filterwarnings("ignore", "Glyph")  # a script that the font lacks shows as boxes
         _plot(forecaster, forecast).savefig(path, dpi=110)
+    state = forecaster._state
+    if not state.regressors:
+        return [folder / name for name in _NAMES[:-1]]
+    with replacing(folder / "effects.csv") as path:
+        _write_csv(state.regressors.table(state.series, state.clock), path)
     return [folder / name for name in _NAMES]
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    names = {column: table[column].map(_as_text) for column in ("series", "regressor") if column in table}
+    table.assign(**names).to_csv(path, index=False, encoding="utf-8", lineterminator="\n")
 
 
 def _as_text(name: str) -> str:

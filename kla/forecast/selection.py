@@ -1,4 +1,4 @@
-"""Fit the candidates without the tail, backtest them on it, and let the winner learn from the tail too."""
+"""Backtest the models on the tail of each series, choose one, and calibrate it."""
 
 import sys
 from collections.abc import Sequence
@@ -12,61 +12,105 @@ from kla.forecast import backtest
 from kla.forecast.models.distribution import Calibration, Observed
 from kla.forecast.models.naive import SeasonalNaive
 from kla.forecast.models.neural import Neural
+from kla.forecast.models.pretrained import tuning
+from kla.forecast.models.pretrained.model import CONTEXT, Asked, Pretrained, answer
 from kla.forecast.models.structural import Structural
 
-MODELS: dict[str, type[Neural | Structural]] = {"structural": Structural, "network": Neural}
-BASELINE = "seasonal naive"
+FITTED: dict[str, type[Neural | Structural]] = {"structural": Structural, "network": Neural}
+BASELINE, TUNED = "seasonal naive", "fine-tuned"
+LARGE = 10_000  # values from which `auto` tries to fine-tune
+_TESTED, _QUESTIONS = 2000, 120_000  # the most series and questions in the pretrained model's backtest
 
 
 class Selection(NamedTuple):
+    """`calibration` is that of a fitted model, and `stretch` that of the pretrained one."""
+
     name: str
-    model: Neural | Structural | None
-    calibration: Calibration
+    model: Pretrained | Neural | Structural | None
     scores: pd.DataFrame
+    calibration: Calibration = Calibration()
+    stretch: Sequence[float] = (1.0, 1.0)
 
 
-def select(
-    data: Sequence[Observed],
-    seasons: Sequence[float],
-    horizon: int,
-    wanted: str | None,
-    steps: int | None,
-    progress: bool,
-) -> Selection:
-    """`wanted` is a key of MODELS, or "auto" for the one with the lower CRPS, or None if all series are constant."""
+class Task(NamedTuple):
+    """`horizon` is in steps of the clock, closed ones included. `season` is the baseline's."""
 
-    def bar(text: str, total: int) -> tqdm:
-        if progress and not sys.stderr.isatty():  # a log gets a line for each stage
+    horizon: int
+    season: float
+    steps: int | None
+    progress: bool
+
+    def bar(self, text: str, total: int) -> tqdm:
+        if self.progress and not sys.stderr.isatty():  # a log gets a line for each stage
             print(text, file=sys.stderr, flush=True)
-        return tqdm(desc=text, total=total, disable=None if progress else True, leave=False)
+        return tqdm(desc=text, total=total, disable=None if self.progress else True, leave=False)
 
-    def fit(model: Neural | Structural, part: Sequence[Observed], again: bool) -> None:
-        verb = "refitting" if again else "fitting"
-        if isinstance(model, Structural):
-            with bar(f"{verb} the structural model", len(part)) as shown:
-                model.fit(part, [values.min() > 0 for _, values in data], shown.update)
-            return
-        from kla.forecast.train import default_steps, train  # Lightning takes seconds to import
 
-        count = steps or default_steps(sum(len(values) for _, values in data))
-        count, pace = (count // 4 + 1, 0.3) if again else (count, 1.0)
-        model.measure(data)
-        with bar(f"{verb} the network", count) as shown:
-            train(model, part, horizon, count, shown, pace)
+def pretrained(model: Pretrained, data: dict[str, Observed], task: Task, auto: bool, seed: int) -> Selection:
+    """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better."""
+    names = [name for name, (_, values) in data.items() if len(values) >= backtest.MIN_VALUES and np.ptp(values) > 0]
+    names = names[:: len(names) // _TESTED + 1]
+    if not names:
+        varied = any(np.ptp(values) > 0 for _, values in data.values())
+        return Selection("pretrained" if varied else "constant", model, backtest.table({}))
+    recent = [(data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names]
+    trials, total = backtest.plan(recent, task.horizon, 2, _QUESTIONS), sum(len(steps) for steps, _ in recent)
+    tune, rng = auto and (total >= LARGE or task.steps is not None), np.random.default_rng(seed)
+    tests, lessons, truths, early = [], [], [], []
+    with task.bar("backtesting the pretrained model", len(names)) as shown:
+        for name, (steps, values), trial in zip(names, recent, trials, strict=True):
+            count = tune * min(4 * len(steps), tuning.EXAMPLES * len(steps) // total)
+            origin, target = tuning.draw((steps, values), task.horizon, count, rng)
+            origins = np.r_[trial.origin, origin] + model.starts.get(name, 0)
+            asked = model.ask(name, data[name], origins, steps[np.r_[trial.target, target]])
+            tests.append(asked.part(slice(len(trial.origin))))
+            lessons.append(asked.part(slice(len(trial.origin), None)))
+            truths.append(values[target])
+            early.append(target < trial.cut)
+            shown.update()
+    tested, tail = Asked.join(tests), backtest.Tail(recent, trials)
+    forecasts, name = {"pretrained": answer(model.network, tested)}, "pretrained"
+    if tune:
+        asked, truth, before = Asked.join(lessons), np.concatenate(truths), np.concatenate(early)
+        length = task.steps or tuning.STEPS
+        with task.bar("fine-tuning", 2) as shown:
+            tuned = tuning.fine_tune(model.network, asked.part(before), truth[before], length, rng)
+            forecasts[TUNED] = answer(tuned, tested)
+            shown.update()
+            if tail.proves(forecasts[TUNED], forecasts[name]):
+                name, model.network = TUNED, tuning.fine_tune(model.network, asked, truth, length, rng)
+    scores = {key: tail.scores(forecast.quantiles(backtest.LEVELS)) for key, forecast in forecasts.items()}
+    scores[BASELINE] = backtest.score(SeasonalNaive(task.season), recent, trials, lambda: None)[0]
+    return Selection(name, model, backtest.table(scores), stretch=tail.stretch(forecasts[name]))
 
-    trials = backtest.plan(data, horizon)
+
+def fitted(name: str | None, data: Sequence[Observed], seasons: Sequence[float], task: Task) -> Selection:
+    """Fit a model without the tail, backtest it, and let it learn from the tail too. No `name` if all is constant."""
+    trials, scores = backtest.plan(data, task.horizon), {}
+    baseline = backtest.score(SeasonalNaive(task.season), data, trials, lambda: None)[0]
+    if name is None:
+        return Selection("constant", None, backtest.table({BASELINE: baseline}))
+    model = FITTED[name](len(data), seasons)
     heads = [(time[: trial.cut], values[: trial.cut]) for (time, values), trial in zip(data, trials, strict=True)]
-    models = {name: kind(len(data), seasons) for name, kind in MODELS.items() if wanted in (name, "auto")}
-    scores, calibrations = {}, {}
-    for name in (*models, BASELINE):
-        if name in models:
-            fit(models[name], heads, again=False)
-        model = models.get(name) or SeasonalNaive(seasons[0] if seasons else 1)
-        with bar(f"backtesting {name}", len(data)) as shown:
-            scores[name], calibrations[name] = backtest.score(model, data, trials, shown.update)
-    table = pd.DataFrame(scores).T.rename_axis("model")
-    if not models:
-        return Selection("constant", None, Calibration(), table)
-    best = min(models, key=lambda name: np.nan_to_num(scores[name]["crps"], nan=np.inf))
-    fit(models[best], data, again=True)
-    return Selection(best, models[best], calibrations[best], table)
+    _fit(model, heads, data, task, again=False)
+    with task.bar(f"backtesting {name}", len(data)) as shown:
+        scores[name], calibration = backtest.score(model, data, trials, shown.update)
+    _fit(model, data, data, task, again=True)
+    return Selection(name, model, backtest.table(scores | {BASELINE: baseline}), calibration)
+
+
+def _fit(
+    model: Neural | Structural, part: Sequence[Observed], data: Sequence[Observed], task: Task, again: bool
+) -> None:
+    verb = "refitting" if again else "fitting"
+    if isinstance(model, Structural):
+        with task.bar(f"{verb} the structural model", len(part)) as shown:
+            model.fit(part, [values.min() > 0 for _, values in data], shown.update)
+        return
+    from kla.forecast.train import default_steps, train  # Lightning takes seconds to import
+
+    count = task.steps or default_steps(sum(len(values) for _, values in data))
+    count, pace = (count // 4 + 1, 0.3) if again else (count, 1.0)
+    model.measure(data)
+    with task.bar(f"{verb} the network", count) as shown:
+        train(model, part, task.horizon, count, shown, pace)

@@ -23,9 +23,9 @@ def hourly(length=700):
     return frame.mask(rng.random(frame.shape) < 0.1)
 
 
-@pytest.fixture(scope="module", params=["structural", "network"])
+@pytest.fixture(scope="module", params=["structural", "network", "pretrained"])
 def trained(request):
-    return Forecaster(6, model=request.param, steps=60).fit(hourly()[:500])
+    return Forecaster(6, model=request.param, steps=None if request.param == "pretrained" else 60).fit(hourly()[:500])
 
 
 @pytest.fixture
@@ -88,25 +88,26 @@ def test_a_refused_update_changes_nothing(fitted):
     assert_frame_equal(fitted.predict(), before)
 
 
-def test_bands_recover_when_the_noise_grows():
+@pytest.mark.parametrize("model", ["structural", "pretrained"])
+def test_bands_recover_when_the_noise_grows(model):
     y = np.random.default_rng(0).normal(size=2300) * np.repeat([1, 3], [300, 2000])
-    forecaster = Forecaster(1, model="structural").fit(pd.Series(y[:300]))
-    assert 2.4 < forecaster.update(pd.Series(y[300:]))["std"].iloc[-1] < 3.6
+    forecaster = Forecaster(1, model=model).fit(pd.Series(y[:300]))
+    assert 2.4 < forecaster.update(pd.Series(y[300:]))["std"][-100:].mean() < 3.6
 
 
-def test_a_short_growing_series_gets_the_structural_model_on_a_log_scale():
+def test_a_short_growing_series_puts_the_structural_model_on_a_log_scale():
     rng, t = np.random.default_rng(0), np.arange(108)
     truth = np.exp(0.02 * t + 0.3 * rng.normal(size=12)[t % 12])
     data = pd.Series(truth * np.exp(0.02 * rng.normal(size=108)), pd.period_range("2010-01", periods=108, freq="M"))
     state = torch.get_rng_state()
-    forecaster = Forecaster(12, steps=5).fit(data[:96])
+    forecaster = Forecaster(12, model="structural").fit(data[:96])
     assert torch.equal(state, torch.get_rng_state())
     assert "model: structural, on a log scale" in str(forecaster)
-    assert list(forecaster.backtest.index) == ["structural", "network", "seasonal naive"]
+    assert list(forecaster.backtest.index) == ["structural", "seasonal naive"]
     np.testing.assert_allclose(forecaster.predict()["mean"], truth[96:], rtol=0.04)
 
 
-@pytest.mark.parametrize("model", ["structural", "network"])
+@pytest.mark.parametrize("model", ["structural", "network", "auto"])
 def test_uneven_times(model):
     rng = np.random.default_rng(0)
     t = rng.exponential(size=500).cumsum()
@@ -160,9 +161,13 @@ def test_the_command_keeps_names_as_text(tmp_path, capsys):
     [
         ("--horizon 0", "horizon must be"),
         ("--horizon 10001", "limit of 10,000"),
-        ("--horizon 9", "--horizon 5 or less"),
+        ("--horizon 9 --model structural", "--horizon 5 or less"),
         ("--horizon 2 --columns y", "no column 'y'"),
         ("--horizon 2 --season -3", "season must be"),
+        ("--horizon 2 --model pretrained --steps 5", "takes no steps"),
+        ("--horizon 2 --floor nan", "finite number"),
+        ("--horizon 2 --holidays DE", "needs dates"),
+        ("--horizon 2 --covariates x --columns x", "name it once"),
         ("--horizon 2 --out .", "would overwrite"),
         ("--horizon 2 --out forecast.csv", "cannot write"),
     ],

@@ -23,15 +23,6 @@ def german(x):
     return f"{x:,}".translate(str.maketrans(",.", ".,"))
 
 
-@pytest.fixture
-def read(tmp_path):
-    def run(content, name="table.csv", **options):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tidy(tmp_path / name, Options(**options))[0]
-
-    return run
-
-
 def assert_clean(tables):
     assert list(tables) == ["Café"]
     assert list(tables["Café"]["time"]) == list(DAYS)
@@ -152,10 +143,11 @@ def test_doubt_names_the_row_and_the_flag_that_settles_it(read, content, message
         ("PAR1 and so on", "a.parquet", "damaged"),
         ("not a workbook", "a.xlsx", "damaged"),
         pytest.param("x\n" + "1\n" * 2_000_001, "a.csv", "limit of 2,000,000 rows", id="rows"),
-        pytest.param((",".join(["1"] * 6000) + "\n") * 3, "a.csv", "limit of 5,000 series", id="series"),
+        pytest.param((",".join(["1"] * 60) + "\n") * 3, "a.csv", "limit of 40 series", id="series"),
     ],
 )
-def test_refusals(read, content, name, message):
+def test_refusals(read, content, name, message, monkeypatch):
+    monkeypatch.setattr("kla.forecast.table.tidy.MAX_SERIES", 40)
     with pytest.raises(ValueError, match=message):
         read(content, name)
 

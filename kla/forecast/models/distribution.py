@@ -18,11 +18,16 @@ _COVERAGES = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99, 0.999])
 _FAR = 1e9  # a last knot, which continues h in proportion
 
 
-def _normal_quantile(levels: Sequence[float] | np.ndarray) -> np.ndarray:
+def normal_quantile(levels: Sequence[float] | np.ndarray) -> np.ndarray:
     return torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).numpy()
 
 
-_NORMAL = _normal_quantile((1 + _COVERAGES) / 2)
+def surprise_of(z: np.ndarray) -> np.ndarray:
+    """−log of the chance that a standard normal value lies at least as far from 0."""
+    return np.abs(np.log(2) + torch.special.log_ndtr(torch.tensor(-np.abs(z))).numpy())
+
+
+_NORMAL = normal_quantile((1 + _COVERAGES) / 2)
 
 
 class Gaussians(NamedTuple):
@@ -73,7 +78,7 @@ class Calibration(NamedTuple):
 
     def quantiles(self, forecast: Gaussians, levels: Sequence[float], floor: np.ndarray) -> np.ndarray:
         """[K, levels], none below `floor` [K]."""
-        return self._values(forecast, _normal_quantile(levels), floor)
+        return self._values(forecast, normal_quantile(levels), floor)
 
     def moments(self, forecast: Gaussians, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation, by Gauss-Hermite quadrature."""
@@ -86,8 +91,9 @@ class Calibration(NamedTuple):
     def surprise(self, forecast: Gaussians, values: np.ndarray) -> np.ndarray:
         """−log of the chance of an error at least this large."""
         normal, knots = self._curve()
-        z = np.interp(forecast.standardise(values) / self._stretch(forecast), knots, normal, right=np.inf)
-        return np.abs(np.log(2) + torch.special.log_ndtr(torch.tensor(-z)).numpy())
+        return surprise_of(
+            np.interp(forecast.standardise(values) / self._stretch(forecast), knots, normal, right=np.inf)
+        )
 
     def track(self, forecast: Gaussians, values: np.ndarray, widening: float, horizon: int) -> list[float]:
         """The log of a factor on the spread after each value, as in adaptive conformal inference (arXiv 2106.00170).
@@ -111,6 +117,23 @@ class Calibration(NamedTuple):
 
     def _stretch(self, forecast: Gaussians) -> np.ndarray:
         return np.maximum(forecast.lead, 1) ** self.growth
+
+
+class Calibrated(NamedTuple):
+    """[K] forecasts with all that they need, and the methods of `Quantiles`."""
+
+    gaussians: Gaussians
+    calibration: Calibration
+    floor: np.ndarray
+
+    def quantiles(self, levels: Sequence[float] | np.ndarray) -> np.ndarray:
+        return self.calibration.quantiles(self.gaussians, list(levels), self.floor)
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.calibration.moments(self.gaussians, self.floor)
+
+    def surprise(self, values: np.ndarray) -> np.ndarray:
+        return self.calibration.surprise(self.gaussians, values)
 
 
 def floor_of(values: np.ndarray, origin: np.ndarray) -> np.ndarray:

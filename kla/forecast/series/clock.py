@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-DAY, YEAR = 86_400, 365.25
+HOUR, DAY, YEAR = 3600, 86_400, 365.25
 _ROUND_SECONDS = np.array([1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, *(3600 * np.array([1, 2, 3, 4, 6, 12]))])
 _CYCLES: dict[str, dict[str, float]] = {  # in units
     "second": {"hour": 3600, "day": DAY, "week": 7 * DAY, "year": YEAR * DAY},
@@ -21,16 +21,18 @@ _CYCLES: dict[str, dict[str, float]] = {  # in units
 
 @dataclass(frozen=True)
 class Clock:
-    """A step is `step` units. Seconds pass evenly; days, weekdays and months follow the local calendar."""
+    """A step is `step` units. Days, weekdays and months follow the local calendar, and seconds may."""
 
     unit: str
     step: float
     origin: float = 0  # in units
     day: int = 1  # of the month; 31 is its last
+    local: bool = False  # whether seconds are counted on the local clock, so that a daily pattern keeps its phase
+    skips: bool = False  # whether a forecast leaves out the times at which a series never has a value
 
     def steps(self, times: pd.Index) -> np.ndarray:
         """The steps from the origin to each time, in float64."""
-        steps = (_count(times, self.unit) - self.origin) / self.step
+        steps = (_count(times, self.unit, self.local) - self.origin) / self.step
         return np.where(np.abs(steps - steps.round()) < 1e-4, steps.round(), steps)
 
     def after(self, times: pd.Index, steps: np.ndarray) -> pd.Index:
@@ -40,7 +42,9 @@ class Clock:
             later = (times.to_numpy() + units).round(10)
             return pd.Index(later.astype(int) if (later % 1 == 0).all() else later)
         if self.unit == "second":
-            return times + (units * 1e6).round().astype("timedelta64[us]")
+            passed = (units * 1e6).round().astype("timedelta64[us]")
+            on_the_wall = self.local and self.step > HOUR
+            return _localised(times.tz_localize(None) + passed, times) if on_the_wall else times + passed
         wall = times.tz_localize(None).to_numpy()
         days, units = wall.astype("datetime64[D]"), units.astype(int)
         if self.unit == "month":
@@ -48,13 +52,25 @@ class Clock:
             later = np.minimum(months.astype(days.dtype) + self.day - 1, (months + 1).astype(days.dtype) - 1)
         else:
             later = np.busday_offset(days, units, roll="backward") if self.unit == "weekday" else days + units
-        result = pd.DatetimeIndex(later + (wall - days))
-        return result.tz_localize(times.tz, ambiguous=np.ones(len(result), bool), nonexistent="shift_forward")
+        return _localised(pd.DatetimeIndex(later + (wall - days)), times)
+
+    @property
+    def calendar(self) -> dict[str, float]:
+        """The lengths in steps of the hour, the day, the week and the year, where a step resolves them."""
+        return {name: length / self.step for name, length in _CYCLES[self.unit].items() if length >= 2 * self.step}
 
     @property
     def cycles(self) -> list[float]:
-        """The lengths in steps of the calendar's hour, day, week and year, where a step resolves them."""
-        return [length / self.step for length in _CYCLES[self.unit].values() if length >= 2 * self.step]
+        return list(self.calendar.values())
+
+    @property
+    def days(self) -> float | None:
+        """In a step, if known. Whole numbers that start like a year are years."""
+        if self.unit == "number":
+            return (
+                YEAR * self.step if self.step % 1 == 0 and self.origin % 1 == 0 and 1700 <= self.origin < 2100 else None
+            )
+        return self.step * {"second": 1 / DAY, "month": YEAR / 12}.get(self.unit, 1)
 
     def __str__(self) -> str:
         larger = {"second": {"day": DAY, "hour": 3600, "minute": 60}, "day": {"week": 7}, "month": {"year": 12}}
@@ -87,15 +103,53 @@ def find_clock(series: Sequence[pd.Index], freq: str | float | None = None) -> C
             clock = Clock("weekday", 1)
         else:
             clock = Clock("day", max(round(_usual(days)), 1))
+        clock = _finer(clock, times)
     if freq is not None:
         found, clock = clock, _named(freq, dated)
         if within.any() and (gaps(clock.unit) < clock.step / 2).mean() > 0.6:
             raise ValueError(f"--freq {freq} is longer than the rows' spacing of {found}; resample the table first")
     day = 31 if dated and times.is_month_end.mean() > 0.5 else int(np.median(times.day)) if dated else 1
-    return replace(clock, step=float(clock.step), origin=float(_count(times, clock.unit).min()), day=day)
+    local = clock.unit == "second" and times.tz is not None
+    if local and clock.step > HOUR:  # rows that come every six hours may do so by either clock
+        on_wall, passed = (np.diff(_count(times, "second", wall))[within] % clock.step == 0 for wall in (True, False))
+        local = on_wall.sum() >= passed.sum()
+    origin = float(_count(times, clock.unit, local).min())
+    return replace(clock, step=float(clock.step), origin=origin, day=day, local=bool(local), skips=freq is None)
 
 
-def _count(times: pd.Index, unit: str) -> np.ndarray:
+def _finer(clock: Clock, times: pd.Index) -> Clock:
+    """Rows that keep to a timetable, such as Monday, Wednesday and Friday, get a step that meets them all."""
+    cycle = {"day": 7, "second": DAY}.get(clock.unit, 0)
+    if not 1 < clock.step < cycle:
+        return clock
+    places = np.unique(_count(times.unique().tz_localize(None), clock.unit))
+    (phases, counts), cycles = np.unique(places % cycle, return_counts=True), (places[-1] - places[0]) / cycle
+    phases = phases[counts > 0.7 * cycles]
+    if cycles < 2 or (phases % 1).any() or len(phases) < 2 or counts[counts > 0.7 * cycles].sum() < 0.9 * len(places):
+        return clock
+    step = int(np.gcd.reduce(np.r_[np.diff(phases), cycle].astype(int)))
+    return replace(clock, step=step) if clock.step / 12 <= step < clock.step else clock
+
+
+def _localised(wall: pd.Index, like: pd.Index) -> pd.Index:
+    return wall.tz_localize(like.tz, ambiguous=np.ones(len(wall), bool), nonexistent="shift_forward")
+
+
+def _on_the_wall(times: pd.Index) -> np.ndarray:
+    """Seconds on the local clock. Where it goes back, both passes of the hour share that hour, so time still rises."""
+    wall = times.tz_localize(None)
+    first, second = (
+        _count(wall.tz_localize(times.tz, ambiguous=np.full(len(wall), summer), nonexistent="shift_forward"), "second")
+        for summer in (True, False)
+    )
+    seconds, repeated = _count(wall, "second"), np.abs(second - first)
+    into = seconds % np.where(repeated > 0, repeated, 1) * (repeated > 0)
+    return seconds + (_count(times, "second") - np.minimum(first, second) - into) / 2
+
+
+def _count(times: pd.Index, unit: str, local: bool = False) -> np.ndarray:
+    if local:
+        return _on_the_wall(times)
     if unit == "number":
         return times.to_numpy(float)
     if unit == "second":

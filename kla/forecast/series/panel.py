@@ -1,7 +1,7 @@
 """Series on one clock, checked to be fit for forecasting."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
 from functools import cached_property
 from typing import Any
@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kla.forecast.series.clock import Clock, find_clock
+from kla.forecast.series.clock import HOUR, Clock, find_clock
+from kla.forecast.series.season import strength
 from kla.forecast.table.options import quote
+from kla.forecast.table.tidy import covariates_of
 
-MIN_VALUES, MAX_SPAN, MAX_HORIZON, MAX_FORECASTS, MAX_VALUE = 8, 10_000_000, 10_000, 2_000_000, 1e100
+MAX_SPAN, MAX_HORIZON, MAX_FORECASTS, MAX_VALUE = 10_000_000, 10_000, 2_000_000, 1e100
 _log = logging.getLogger(__name__)
 
 
@@ -23,9 +25,10 @@ class Series:
     times: pd.Index
     steps: np.ndarray
     values: np.ndarray
+    known: np.ndarray  # the covariates, [T, C]
 
     def __getitem__(self, rows: Any) -> "Series":
-        return Series(self.times[rows], self.steps[rows], self.values[rows])
+        return Series(self.times[rows], self.steps[rows], self.values[rows], self.known[rows])
 
     @cached_property
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -35,20 +38,22 @@ class Series:
 
 
 def build(
-    tables: dict[str, pd.DataFrame], horizon: int, freq: str | float | None, skip_short: bool
+    tables: dict[str, pd.DataFrame], horizon: int, freq: str | float | None, skip_short: bool, least: int, halves: bool
 ) -> tuple[dict[str, Series], Clock]:
-    """Put the result of `tidy` on a clock."""
+    """Put the result of `tidy` on a clock. A series needs at `least` so many values, and if `halves` two horizons."""
     if len(tables) * horizon > MAX_FORECASTS:
         raise ValueError(
             f"{len(tables):,} series times {horizon:,} steps is past the limit of {MAX_FORECASTS:,} forecasts; "
             "lower --horizon, or pick some --columns"
         )
     clock = find_clock([pd.Index(table["time"]) for table in tables.values()], freq)
+    if clock.local and clock.step <= HOUR and _follows_the_sun(tables, clock):
+        clock = replace(clock, local=False, origin=min(table["time"].iloc[0] for table in tables.values()).timestamp())
     panel, faults = {}, []
     for name, table in tables.items():
-        series = _on_clock(name, table, clock)
+        series = _with_covariates(name, _on_clock(name, table, clock), table, horizon)
         _check_gaps(name, series, table.index, clock)
-        if fault := _too_short(name, series, table.index, horizon):
+        if fault := _too_short(name, series, table.index, horizon * halves, least):
             faults.append(fault)
         else:
             panel[name] = series
@@ -59,25 +64,36 @@ def build(
     return panel, clock
 
 
-def extend(name: str, old: Series, table: pd.DataFrame, clock: Clock, counted: bool) -> tuple[Series, Series]:
-    """The series with new rows, and those rows alone. If `counted`, they have no times, and follow at once."""
+def extend(
+    name: str, old: Series, table: pd.DataFrame, clock: Clock, counted: bool, horizon: int
+) -> tuple[Series, Series]:
+    """The series with new rows, and those rows alone. If `counted`, they have no times, and follow at once.
+
+    For a series that is new, `old` has no rows. Rows that hold only covariates stay, unless new ones replace them.
+    """
+    latest, planned = old[~np.isnan(old.values)][-1:], old.known.shape[1] > 0
     times = pd.Index(table["time"])
     if counted:
-        times = times + old.times[-1] + 1
+        times = times + max((latest if planned else old).times[-1:], default=-1) + 1
     elif isinstance(times, pd.DatetimeIndex) != isinstance(old.times, pd.DatetimeIndex):
-        raise ValueError(f"row {table.index[0]}: {times[0]} is not a time like the earlier {old.times[-1]}")
+        raise ValueError(f"row {table.index[0]}: {times[0]} is not a time like the earlier ones")
     elif isinstance(times, pd.DatetimeIndex):
         if times.tz is None and old.times.tz is not None:
             raise ValueError(f"row {table.index[0]}: {times[0]} has no time zone, unlike the earlier times; add one")
         times = times.tz_localize(None) if old.times.tz is None else times.tz_convert(old.times.tz)
-    new, latest = _on_clock(name, table.assign(time=times), clock), old[~np.isnan(old.values)][-1:]
-    if new.steps[0] <= latest.steps[0]:
+    new = _on_clock(name, table.assign(time=times), clock)
+    if (new.steps[0] <= latest.steps).any():
         raise ValueError(
             f"row {table.index[0]}: {quote(name)} at {times[0]} is not after its last value, at {latest.times[0]}; "
             "pass only new rows, or fit again"
         )
-    kept = old[old.steps < new.steps[0]]
-    both = Series(kept.times.append(new.times), np.r_[kept.steps, new.steps], np.r_[kept.values, new.values])
+    _, here, there = np.intersect1d(new.steps, old.steps, return_indices=True)
+    new.known[here] = np.where(np.isnan(new.known[here]), old.known[there], new.known[here])
+    new = _with_covariates(name, new, table, horizon)
+    kept = old[~np.isin(old.steps, new.steps) if planned else old.steps < new.steps[0]]
+    arrays = (np.concatenate([getattr(part, key) for part in (kept, new)]) for key in ("steps", "values", "known"))
+    both = Series(kept.times.append(new.times), *arrays)
+    both = both[np.argsort(both.steps, kind="stable")]
     _check_span(name, both, table.index[-1], clock)
     return both, new
 
@@ -93,24 +109,56 @@ def to_arrays(series: Series) -> tuple[np.ndarray, str | float | None]:
     return times.asi8, name or times[-1].utcoffset().total_seconds()
 
 
-def from_arrays(numbers: np.ndarray, zone: str | float | None, values: np.ndarray, clock: Clock) -> Series:
+def from_arrays(numbers: np.ndarray, zone: str | float | None) -> pd.Index:
     times = pd.Index(numbers if zone is None else numbers.astype("datetime64[us]"))
     if zone not in (None, ""):
         times = times.tz_localize("UTC").tz_convert(
             zone if isinstance(zone, str) else timezone(timedelta(0, zone or 0))
         )
-    return Series(times, clock.steps(times), values)
+    return times
+
+
+def _follows_the_sun(tables: dict[str, pd.DataFrame], clock: Clock) -> bool:
+    """Whether the daily pattern has clearly ignored the changes of the local clock so far, as the weather does."""
+    sample = list(tables.items())[:: len(tables) // 10 + 1]
+    local, passed = (
+        strength([_on_clock(name, table, which).observed for name, table in sample], clock.calendar["day"])
+        for which in (clock, replace(clock, local=False))
+    )
+    return passed > 0.1 and 1 - passed < 0.99 * (1 - local)
 
 
 def _on_clock(name: str, table: pd.DataFrame, clock: Clock) -> Series:
     times, values = pd.Index(table["time"]).rename(None), table["value"].to_numpy(float)
-    series = Series(times, clock.steps(times), values)
-    if (huge := np.abs(values) > MAX_VALUE).any():
+    known = np.array(table.iloc[:, 2:], float) if table.shape[1] > 2 else np.empty((len(table), 0))
+    series = Series(times, clock.steps(times), values, known)
+    if (huge := (np.abs(np.c_[values, known]) > MAX_VALUE).any(1)).any():
         raise ValueError(f"row {table.index[huge.argmax()]}: {quote(name)} is past the limit of {MAX_VALUE:g}")
     if (shared := np.diff(series.steps) <= 0).any():
         rows = " and ".join(map(str, table.index[shared.argmax() :][:2]))
         raise ValueError(f"rows {rows} of {quote(name)} fall in one step of {clock}; set a shorter --freq")
     return series
+
+
+def _with_covariates(name: str, series: Series, table: pd.DataFrame, horizon: int) -> Series:
+    """The future needs every covariate. A few past values without theirs count as missing."""
+    blank, seen = np.isnan(series.known), ~np.isnan(series.values)
+    if not blank.any():
+        return series
+
+    def place(rows: np.ndarray) -> str:
+        i = int(rows.argmax())
+        return f"row {table.index[i]} has no {quote(covariates_of(table)[blank[i].argmax()])} for {quote(name)}"
+
+    ahead = np.arange(len(seen)) - max(np.flatnonzero(seen)[-1:], default=-1)
+    if (future := blank.any(1) & (ahead > 0) & (ahead <= horizon)).any():
+        raise ValueError(f"{place(future)}; a covariate must be known for each step of the forecast, so fill it in")
+    past = blank.any(1) & seen
+    if past.sum() > 0.2 * seen.sum():
+        raise ValueError(f"{place(past)}, one of {past.sum():,} such rows; fill them in, with 0 if a blank means none")
+    if past.any():
+        _log.warning(f"{place(past)}, so its value counts as missing ({past.sum():,} such rows)")
+    return replace(series, values=np.where(past, np.nan, series.values))
 
 
 def _check_gaps(name: str, series: Series, rows: pd.Index, clock: Clock) -> None:
@@ -136,12 +184,13 @@ def _check_span(name: str, series: Series, row: object, clock: Clock) -> None:
         )
 
 
-def _too_short(name: str, series: Series, rows: pd.Index, horizon: int) -> str | None:
+def _too_short(name: str, series: Series, rows: pd.Index, horizon: int, least: int) -> str | None:
     steps = series.observed[0]
     has = f"{quote(name)} has {len(steps)} values, in rows {rows[0]} to {rows[-1]}"
-    if len(steps) < MIN_VALUES:
-        return f"{has}: too short for any --horizon, which takes {MIN_VALUES}; add rows"
+    if len(steps) < least:
+        return f"{has}: too short for any --horizon, which takes {least}; add rows"
     longest = int(steps[-1] - steps[0] + 1) // 2
     if horizon > longest:
-        return f"{has}: too short to learn from and backtest {horizon} steps; use --horizon {longest} or less"
+        fix = f"use --horizon {longest} or less, or --model pretrained"
+        return f"{has}: too short to learn from and backtest {horizon} steps; {fix}"
     return None

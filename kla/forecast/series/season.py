@@ -11,17 +11,17 @@ import numpy as np
 Observed = tuple[np.ndarray, np.ndarray]  # steps and values, none missing
 
 _MAX_PHASES, _MAX_SERIES, _MAX_VALUES = 48, 30, 30_000
+_LONGEST = 3000  # steps. A longer season is left to the level
 
 
 def find_seasons(series: Sequence[Observed], calendar: Sequence[float]) -> list[float]:
     """Those of the `calendar`'s periods that show in the data, shortest first. Failing that, any one clear period."""
-    sample = [(t[-_MAX_VALUES:], y[-_MAX_VALUES:]) for t, y in series[:: len(series) // _MAX_SERIES + 1]]
-    sample = [(t, y / np.abs(y).max()) for t, y in sample if np.ptp(y) > 0]
+    sample = _sample(series)
     seasons: list[float] = []
     rest = sample
     for period in calendar:
-        strength, without = _strength(rest, period)
-        if strength > 0.03:
+        explained, without = _strength(rest, period)
+        if explained > 0.03:
             seasons, rest = [*seasons, period], without
     if seasons or not sample:
         return seasons
@@ -33,6 +33,22 @@ def find_seasons(series: Sequence[Observed], calendar: Sequence[float]) -> list[
     good = [period for period, margin in margins.items() if margin > 0.9 * best]
     whole = [period for period in good if period % 1 == 0 and period < 1.5 * min(good)]
     return [float(max(whole, key=margins.__getitem__, default=min(good)))] if best > 0 else []
+
+
+def strength(series: Sequence[Observed], period: float) -> float:
+    return _strength(_sample(series), period)[0]
+
+
+def with_calendar(found: Sequence[float], cycles: dict[str, float], span: float) -> list[float]:
+    """The seasons to offer a model that judges them for each series itself: those `found`, and the likely `cycles`."""
+    likely = [length for name, length in cycles.items() if name != "hour" and length <= _LONGEST][:2]
+    offered = sorted({*found, *likely[:1], *(length for length in likely[1:] if span > 1.5 * length)})
+    return [length for length in offered if length <= _LONGEST] or offered[:1]
+
+
+def _sample(series: Sequence[Observed]) -> list[Observed]:
+    sample = [(t[-_MAX_VALUES:], y[-_MAX_VALUES:]) for t, y in series[:: len(series) // _MAX_SERIES + 1]]
+    return [(t, y / np.abs(y).max()) for t, y in sample if len(y) and np.ptp(y) > 0]
 
 
 def _strength(series: Sequence[Observed], period: float) -> tuple[float, list[Observed]]:

@@ -2,16 +2,17 @@
 
 import logging
 import re
-import unicodedata
 import warnings
-from datetime import date, datetime, timedelta, timezone
+from collections.abc import Sequence
+from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from kla.forecast.table.options import CHOICES, Options, quote
+from kla.forecast.table.options import CHOICES, Layout, Options, quote
+from kla.forecast.table.zones import localise, split_zones, zone_of
 
 _MONTHS = [  # English, German, French, Spanish, Italian, Portuguese and Dutch, by their first letters
     *("jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|maa|mrt", "apr|avr|abr", "may|mai|mag|mei", "jun|juin|giu"),
@@ -20,21 +21,22 @@ _MONTHS = [  # English, German, French, Spanish, Italian, Portuguese and Dutch, 
 _MONTH = rf"(?<![^\W\d])(?:{'|'.join(f'({names})' for names in _MONTHS)})[^\W\d]{{0,7}}\.?"
 _NUMERIC = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
 _DATE = re.compile(
-    r"\d{4}([-/]\d\d?$|[-/.]\d\d?[-/.]\d|[- ]?[QMW]\d|年|\d{4}T)|(Q\d[- /]|\d\d?[-/])\d{4}$|\d\d?([./-]) ?\d\d?\3 ?\d\d"
-    rf"|([^\W\d]+,? )?(\d\d?\w{{0,2}}[-. /]*(de )?|\d{{4}}[- ])?{_MONTH}"
-    r"([-, /']*(de )?\d|(?<=\d{4}.{4})$)",
+    r"\d\d?([./-]) ?\d\d?\1 ?\d\d|\d{4}([-/]\d\d?$|[-/.]\d\d?[-/.]\d|[-_ ]?[QMWHS]\d|年|\d{4}T)|\d\d?[-/]\d{4}$"
+    rf"|(Q[1-4]|[1-4]Q|H[12])[-/ ']*(\d\d){{1,2}}$|\d{{4}}[- ]{_MONTH}$"
+    rf"|([^\W\d]+,? )?(\d\d?\w{{0,2}}[-. /]*(de )?|\d{{4}}[- ])?{_MONTH}[-, /']*(de )?\d",
     re.IGNORECASE,
-)
-_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
-_ZONES |= {"EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7, "JST": 9}
-_ZONED = re.compile(
-    r"(.*(?::\d\d|T\d{6})(?:[.,]\d+)?(?: ?[AP]M)?) ?(?![AP]M)([A-Z]{1,4})? ?(?:([-+])(\d\d?):?(\d\d)?)?"
 )
 _log = logging.getLogger(__name__)
 
 
 def looks_like_date(text: str) -> bool:
-    return len(text) < 60 and _DATE.match(text.strip()) is not None
+    return len(text) < 100 and _DATE.match(text.strip()) is not None
+
+
+def month_of(text: str) -> int | None:
+    """From 1 to 12, if the text is a month's name."""
+    match = re.fullmatch(_MONTH, text.strip(), re.IGNORECASE)
+    return match and match.lastindex
 
 
 def read_dates(column: pd.Series, options: Options) -> tuple[pd.Series, str | None]:
@@ -46,14 +48,18 @@ def read_dates(column: pd.Series, options: Options) -> tuple[pd.Series, str | No
     ):
         return column.dt.as_unit("us"), None
     codes, cells = pd.factorize(column.map(str, na_action="ignore").astype(object).fillna(""))
-    texts, offsets = zip(*(_split_zone(cell) for cell in cells), strict=True)
+    texts, minutes, place = split_zones(cells)
     order = options.date_order or _find_order(texts, column.index[np.unique(codes, return_index=True)[1]])
-    wall, offset = _parse(texts, order), pd.to_timedelta(np.array(offsets, float), unit="min").as_unit("us")
+    wall, offset = _parse(texts, order), pd.to_timedelta(minutes, unit="min").as_unit("us")
     zoned = offset.notna() & wall.notna()
     daily = (wall - wall.normalize())[zoned].nunique() == 1 and offset.nunique() > 1  # at one local time all year
     if zoned.any() and not daily:
-        latest = offset[zoned][wall[zoned].argmax()]
-        wall = (wall - offset).tz_localize("UTC").tz_convert(timezone(latest))
+        utc = (wall - offset).tz_localize("UTC")
+        wall = utc.tz_convert(
+            place or options.timezone or zone_of(utc[zoned], offset[zoned], isinstance(options, Layout))
+        )
+    elif place:
+        return localise(pd.Series(wall[codes], column.index), np.zeros(len(codes)), place), order
     return pd.Series(wall[codes], column.index), order
 
 
@@ -73,30 +79,7 @@ def dates_from_numbers(values: pd.Series, name: str) -> pd.Series:
     return values
 
 
-def localise(times: pd.Series, series: np.ndarray, zone: str) -> pd.Series:
-    """When clocks go back, a local time comes twice: the earlier of a series' two rows is in summer time."""
-    if times.dt.tz is not None:
-        return times.dt.tz_convert(zone)
-    newest_first = (times.groupby(series).diff().dropna() < timedelta(0)).mean() > 0.5
-    summer = ~pd.MultiIndex.from_arrays([series, times]).duplicated("last" if newest_first else "first")
-    local = times.dt.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-    if local.isna().any():
-        i = int(local.isna().argmax())
-        raise ValueError(f"row {times.index[i]}: clocks in {zone} skipped {times.iloc[i]}; check --timezone")
-    return local
-
-
-def _split_zone(text: str) -> tuple[str, float]:
-    """The local time, and its offset in minutes or NaN."""
-    text = unicodedata.normalize("NFKC", text).strip()
-    match = _ZONED.fullmatch(text) if len(text) < 60 else None
-    if not match or not (match[2] in _ZONES or match[3]):
-        return text, np.nan
-    local, name, sign, hours, minutes = match.groups()
-    return local, int(sign + "1") * (60 * int(hours) + int(minutes or 0)) if sign else 60 * _ZONES[name]
-
-
-def _find_order(texts: tuple[str, ...], rows: pd.Index) -> str | None:
+def _find_order(texts: Sequence[str], rows: pd.Index) -> str | None:
     """The only order that reads the most cells, or else the only one that spaces them evenly."""
     numeric = [i for i, text in enumerate(texts) if _NUMERIC.fullmatch(text)]
     if not numeric:
@@ -125,7 +108,7 @@ def _raggedness(dates: pd.DatetimeIndex) -> float:
     return float(gaps.max() / np.median(gaps)) if len(gaps) else 1.0
 
 
-def _parse(texts: tuple[str, ...], order: str | None) -> pd.DatetimeIndex:
+def _parse(texts: Sequence[str], order: str | None) -> pd.DatetimeIndex:
     iso = pd.Index([_rewrite(text, order) for text in texts], dtype=object)
     plain = iso.str.fullmatch(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?")
     dates = pd.to_datetime(iso.where(plain), format="ISO8601", errors="coerce").as_unit("us").to_numpy(copy=True)
@@ -150,7 +133,7 @@ def _parse_freely(text: str) -> Any:
 
 def _rewrite(text: str, order: str | None) -> str:
     if re.match(r"\d{4}-\d\d-\d\d", text):
-        return text
+        return re.sub(r"(?<=\.\d{6})\d+$", "", text) if len(text) > 26 else text
     if match := _NUMERIC.fullmatch(text):
         parts = dict(zip(order or "dmy", match.group(1, 3, 4), strict=True))
         return _iso(parts["y"], parts["m"], parts["d"]) + match[5] if len(parts["d"]) < 3 else ""
@@ -158,17 +141,23 @@ def _rewrite(text: str, order: str | None) -> str:
         return _iso(match[1], match[2], match[3] or 1) + (match[4] or "")
     if match := re.fullmatch(r"(\d\d?)[-/.](\d{4})", text):
         return _iso(match[2], match[1], 1)
-    if match := re.fullmatch(r"(\d{4})[- ]?Q([1-4])|Q([1-4])[- /](\d{4})", text, re.IGNORECASE):
-        return _iso(match[1] or match[4], 3 * int(match[2] or match[3]) - 2, 1)
+    if match := re.fullmatch(r"(\d{4})[-_ ]?([QHS])([1-4])", text.upper()):
+        return _iso(match[1], (3 if match[2] == "Q" else 6) * (int(match[3]) - 1) + 1, 1)
+    if match := re.fullmatch(r"(?:([QH])([1-4])|([1-4])Q)[-/ ']*(\d{4}|\d\d)", text.upper()):
+        return _iso(match[4], (6 if match[1] == "H" else 3) * (int(match[2] or match[3]) - 1) + 1, 1)
+    if (match := re.fullmatch(r"(\d{4})[- ](\D+)", text)) and (month := month_of(match[2])):
+        return _iso(match[1], month, 1)
     if match := re.fullmatch(r"(\d{4})[- ]?W(\d\d?)", text):
         try:
             return date.fromisocalendar(int(match[1]), int(match[2]), 1).isoformat()
         except ValueError:
             return ""
-    spelled = rf"(?:(\d\d?)[-. /]*(?:de )?)?{_MONTH}[- /']*(?:de )?(\d{{4}}|\d\d)( \d\d?:.*)?"
+    spelled = rf"(?:(\d\d?)[-. /]*(?:de )?)?{_MONTH}[- /']*(?:de )?(\d{{4}}|\d\d)(?:[ :](\d\d?:.*))?"
     if match := re.fullmatch(spelled, text, re.IGNORECASE):
         day, *months, year, rest = match.groups()
-        return _iso(year, [name is not None for name in months].index(True) + 1, day or 1) + (rest or "")
+        return _iso(year, [name is not None for name in months].index(True) + 1, day or 1) + (
+            f" {rest}" if rest else ""
+        )
     return text
 
 

@@ -2,45 +2,114 @@
 
 import logging
 import re
-from itertools import islice
+from itertools import accumulate, pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from kla.forecast.table.dates import looks_like_date
+from kla.forecast.table import periods
+from kla.forecast.table.dates import looks_like_date, month_of
 from kla.forecast.table.numbers import is_missing, looks_like_number
 from kla.forecast.table.options import check_size, quote
 
 Rows = dict[int, list[Any]]  # the rows that are not empty, by number; an empty cell is ""
 
+HEAD = 300  # rows among which the header is sought
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|average|mean):?", re.IGNORECASE)
 _UNIT = re.compile(r"\(.*\)|\[.*\]")
 _log = logging.getLogger(__name__)
 
 
-def to_frame(rows: Rows, header: int | None) -> pd.DataFrame:
-    """`header` is the number of the row of names, 0 if there is none, or None to find it."""
-    if not rows:
+def to_frame(grid: pd.DataFrame, header: int | None) -> pd.DataFrame:
+    """The cells have their row numbers as the index. `header` is the row of names, 0 for none, or None to find it."""
+    attrs, grid.attrs, widths = grid.attrs, {}, np.zeros(len(grid), int)
+    for i, (_, column) in enumerate(grid.items(), 1):
+        widths[(column != "").to_numpy(bool)] = i
+    grid, widths = grid[widths > 0], widths[widths > 0]
+    if grid.empty:
         raise ValueError("the file is empty")
-    if header and header not in rows:
+    if header and header not in grid.index:
         raise ValueError(f"--header: row {header} is empty or past the end")
-    found, start = _find_header(dict(islice(rows.items(), 300)))
-    if header is not None:
-        found, start = header, header + 1
-    names, body = rows.get(found, []), {number: row for number, row in rows.items() if number >= start}
-    _drop_footer(body)
-    if not body:
+    if header is None:
+        rows = _rows(grid[:HEAD])
+        found, start = _find_periods(rows) or _find_header(rows)
+        names = _stacked({number: row for number, row in rows.items() if number < start}, found, int(widths[-1]))
+    else:
+        found, start, names = header, header + 1, list(map(str, grid.loc[header])) if header else []
+    body, widths = grid[grid.index >= start], widths[grid.index >= start]
+    body = body[: len(body) - _footer(body)]
+    if body.empty:
         raise ValueError("the file has no rows of numbers or dates; --header ROW tells where the names are")
-    for number, row in body.items():
-        if names and _width(row) > len(names):
-            raise ValueError(
-                f"row {number} has {_width(row)} cells, but the header in row {found} has {len(names)}; "
-                "put quotation marks around cells that hold the separator, or name the header with --header ROW"
-            )
-    width = max(map(_width, body.values()))
-    check_size(len(body), width)
-    frame = pd.DataFrame([(row + [""] * width)[:width] for row in body.values()], index=list(body), dtype=object)
-    return frame.set_axis([str(name) for name in (names + [""] * width)[:width]], axis=1)
+    length, widths = max(attrs.get("lengths", {}).get(found, grid.shape[1]), _width(names)), widths[: len(body)]
+    if (long := widths > length).any():
+        raise ValueError(
+            f"row {body.index[long.argmax()]} has {widths[long.argmax()]} cells, but the header in row {found} has "
+            f"{length}; put quotation marks around cells that hold the separator, or name the header with --header ROW"
+        )
+    check_size(len(body), width := int(widths.max()))
+    frame = body.iloc[:, :width].set_axis((names + [""] * width)[:width], axis=1)
+    frame.attrs = {"separator": attrs.get("separator")}
+    return frame
+
+
+def _rows(grid: pd.DataFrame) -> Rows:
+    return {number: row[: _width(row)] for number, row in zip(grid.index, grid.to_numpy().tolist(), strict=True)}
+
+
+def _find_periods(rows: Rows) -> tuple[int, int] | None:
+    """As `_find_header`, for names that are periods, and so look like data. The row below them must not."""
+    numbers, widest = list(rows)[:50], max(map(len, list(rows.values())[-5:]))
+    for number, below in pairwise(numbers):
+        here, there = ([str(cell) for cell in rows[n]] for n in (number, below))
+        if periods.months(there) or (_parts(there) >= 4 and _parts(here) < 4):  # perhaps under their years
+            continue
+        if found := periods.whole_periods(here):
+            dates = any(isinstance(period, str) for period in found.values())
+            alike = [i for i in found if i < len(there) and periods.whole_periods([there[i]], 1)]
+            steady = periods.whole_periods(there) if not dates else len(alike) > len(found) / 2
+            return None if steady or len(found) < len(here) / 4 else (number, number + 1)
+        if _parts(here) >= 4:
+            return number, number + 1
+        if len(here) >= widest > 3 and all(here[1:]):  # a header of another kind
+            break
+    return None
+
+
+def _parts(row: list[str]) -> int:
+    """How many cells name a month or a quarter."""
+    return sum(bool(month_of(cell) or re.fullmatch("Q[1-4]", cell)) for cell in row)
+
+
+def _stacked(above: Rows, header: int, width: int) -> list[str]:
+    """The names in row `header`. Where those repeat or lack, the rows next to it help, with merged cells filled in."""
+
+    def level(number: int, merged: bool) -> list[str]:
+        cells = [str(cell) for cell in above[number]] + [""] * (width - len(above[number]))
+        return [cells[0], *accumulate(cells[1:], lambda left, cell: cell or left)] if merged else cells
+
+    def distinct(numbers: list[int]) -> int:
+        return len(set(list(zip(*(levels[number] for number in numbers), strict=True))[1:]))
+
+    if not header:
+        return []
+    width = max(width, len(above[header]))
+    near = [n for n in sorted(above, key=lambda n: abs(n - header)) if abs(n - header) <= 3 and len(above[n]) <= width]
+    levels, chosen = {number: level(number, number < header) for number in near}, [header]
+    for number in near:
+        if distinct([*chosen, number]) > distinct(chosen) and not any(map(_UNIT.fullmatch, levels[number])):
+            chosen.append(number)
+    if len(chosen) > 1:
+        levels[min(chosen)] = level(min(chosen), True)
+        chosen = sorted(number for number in chosen if distinct([number]) > 1)
+    elif header - 1 in near and _parts(levels[header]) >= 4 and periods.whole_periods(levels[header - 1][-1:], 1):
+        chosen.insert(0, header - 1)  # the months of a single year
+    names = ["/".join(filter(None, cells)) for cells in zip(*(levels[number] for number in chosen), strict=True)]
+    # pandas writes the names of the levels in the first column, and that of the index below them.
+    names[0] = next(
+        (levels[n][0] for n in sorted(near, reverse=True) if n > header and len(above[n]) == 1), levels[header][0]
+    )
+    return names
 
 
 def _width(row: list[Any]) -> int:
@@ -70,10 +139,11 @@ def _find_header(rows: Rows) -> tuple[int, int]:
         counted = [str(cell) for cell in rows[number]] == ["", *map(str, range(len(rows[number]) - 1))]  # by pandas
         return not counted and not holds(number, "text", valued) and holds(number, "number", valued)
 
-    def merit(number: int) -> tuple[int, bool, bool, int]:
+    def merit(number: int) -> tuple[int, bool, bool, bool, int]:
         row = rows[number]
         filled = sum(cell != "" for cell in row[1 : later.shape[1]])  # an index has no name
-        return filled, not holds(number, "number", valued), not any(_UNIT.fullmatch(str(c)) for c in row), number
+        plain = not any(_UNIT.fullmatch(str(cell)) for cell in row)
+        return filled, not holds(number, "number", valued), plain, row[0] != "" or len(row) < 3, number
 
     numbers = list(rows)
     # A date or a number among the titles is followed by more text.
@@ -89,20 +159,21 @@ def _find_header(rows: Rows) -> tuple[int, int]:
     if header and later.shape[1] > 1 and not merit(header)[0]:
         return 0, first
     units = [n for n in above if n > header and not holds(n, "number", valued)]
-    if units:
-        _log.warning(f"row {units[0]} is skipped as part of the header; --header ROW tells where the header ends")
+    if skipped := [number for number in units if _width(rows[number]) > 1]:
+        _log.warning(f"row {skipped[0]} is read as part of the header; --header ROW tells where the header ends")
     return header, max([header, *units]) + 1
 
 
-def _drop_footer(body: Rows) -> None:
-    while len(body) > 1:
-        number = next(reversed(body))
-        row = body[number]
-        words = [str(cell) for cell in row if _kind(cell) == "text"]
-        note = len(words) == 1 == _width(row) and _width(next(iter(body.values()))) > 1
+def _footer(body: pd.DataFrame) -> int:
+    """How many of the last rows are notes or totals."""
+    first = next(iter(_rows(body[:1]).values()), [])
+    last = list(_rows(body[1:][-HEAD // 3 :]).items())[::-1]
+    for count, (number, row) in enumerate(last):
+        words = {i: str(cell) for i, cell in enumerate(row[:50]) if _kind(cell) == "text"}
+        note = len(words) == 1 == len(row) and len(first) > 1
         # In a long table, "Total" can name a series.
-        total = any(_TOTAL.fullmatch(word) and sum(word in other for other in body.values()) == 1 for word in words)
+        total = any(_TOTAL.fullmatch(word) and (body.iloc[:, i] == word).sum() == 1 for i, word in words.items())
         if not (note or total) or any(_kind(cell) == "date" for cell in row):
-            return
-        _log.warning(f"row {number}, {quote(words[0])}, is skipped as a {'note' if note else 'total'}")
-        del body[number]
+            return count
+        _log.warning(f"row {number}, {quote(words[min(words)])}, is skipped as a {'note' if note else 'total'}")
+    return len(last)

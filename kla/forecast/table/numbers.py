@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from kla.forecast.table.options import Options, quote
 
 _MISSING = {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>"}
-_MISSING |= {"null", "none"}
+_MISSING |= {"null", "none", ":"}
 _PLAIN = {mark: re.compile(rf"[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?") for mark in ".,"}
 _GROUPED = {  # groups of three, or of two as in India
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:([{other} '’])(?:\d{{2,3}}\1)*\d{{3}})([{mark}]\d*)?")
@@ -48,9 +50,23 @@ def read_both_ways(column: pd.Series) -> Readings:
     if column.dtype.kind in "biuf":
         values = column.to_numpy(float, na_value=np.nan)
         return Readings(values, values, np.isnan(values))
-    codes, cells = pd.factorize(column, use_na_sentinel=False)
-    point, comma, missing = np.array([_read_cell(cell) for cell in cells], float).reshape(-1, 3)[codes].T
-    return Readings(point, comma, missing > 0)
+    point, comma = np.full((2, len(column)), np.nan)
+    if isinstance(column.dtype, pd.StringDtype):  # Arrow reads the plain numbers, which are nearly all
+        cells = pa.array(column, pa.large_string())
+        for mark, values in (".", point), (",", comma):
+            plain = pc.match_substring_regex(cells, rf"^-?[0-9]+([{mark}][0-9]+)?([eE][-+]?[0-9]+)?$")
+            values[:] = pc.cast(pc.replace_substring(pc.if_else(plain, cells, None), ",", "."), pa.float64())
+        grouped = np.array(pc.match_substring_regex(cells, r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$").fill_null(False))
+        for values, other in (point, comma), (comma, point):
+            rows = grouped & np.isnan(values)
+            values[rows] = (1000 * other[rows]).round()
+    rest, missing = np.isnan(point) & np.isnan(comma), np.zeros(len(column), bool)
+    if rest.any():
+        codes, distinct = pd.factorize(column[rest], use_na_sentinel=False)
+        point[rest], comma[rest], missing[rest] = np.array([_read_cell(cell) for cell in distinct.tolist()], float)[
+            codes
+        ].T
+    return Readings(point, comma, missing)
 
 
 def settle(frame: pd.DataFrame, readings: dict[str, Readings], options: Options) -> dict[str, np.ndarray]:
@@ -64,22 +80,24 @@ def settle(frame: pd.DataFrame, readings: dict[str, Readings], options: Options)
             i = doubtful[0]
             if separator == ";" or "," in str(frame[name].iloc[i]):
                 raise ValueError(
-                    f"{_place(frame, name, i)} could be {reading.point[i]:g} or {reading.comma[i]:g}; "
+                    f"{place(frame, name, i)} could be {reading.point[i]:g} or {reading.comma[i]:g}; "
                     "name the decimal mark with --decimal . or --decimal ,"
                 )
         values = reading.comma if votes < 0 else reading.point
         stray = ~np.isfinite(values) & ~reading.missing
         if stray.any() and options.stray is None:
             raise ValueError(
-                f"{_place(frame, name, int(stray.argmax()))} is not a number ({stray.sum()} in this column); "
+                f"{place(frame, name, int(stray.argmax()))} is not a number ({stray.sum()} in this column); "
                 "correct it, or treat such cells as missing with --stray missing"
             )
         result[name] = np.where(stray, np.nan, values)
     return result
 
 
-def _place(frame: pd.DataFrame, name: str, i: int) -> str:
-    return f"row {frame.index[i]}, column {quote(name)}: {quote(frame[name].iloc[i])}"
+def place(frame: pd.DataFrame, name: str, i: int) -> str:
+    rows = frame.attrs.get("rows", {})  # of a table that was transposed
+    row, column = (rows[name], frame.index[i]) if name in rows else (frame.index[i], name)
+    return f"row {row}, column {quote(column)}: {quote(frame[name].iloc[i])}"
 
 
 def _read_cell(cell: Any) -> tuple[float, float, bool]:

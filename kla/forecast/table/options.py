@@ -1,10 +1,11 @@
 """How to read a table, and how large it may be."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from zoneinfo import ZoneInfo
 
-MAX_BYTES, MAX_ROWS, MAX_CELLS, MAX_SERIES = 500_000_000, 2_000_000, 20_000_000, 5_000
+MAX_BYTES, MAX_ROWS, MAX_CELLS, MAX_SERIES = 500_000_000, 2_000_000, 20_000_000, 20_000
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
@@ -21,6 +22,7 @@ class Options:
         time: the column of times, or several that spell them together, or "none" to count rows.
         id: the columns that name the series of a long table, or "none".
         columns: the columns to forecast.
+        covariates: the columns that are known in advance. None are, unless named.
         date_order: for dates such as 01/02/2024.
         timezone: of times that name none, such as "Europe/Berlin". Others are converted to it.
         decimal: the decimal mark.
@@ -34,6 +36,7 @@ class Options:
     time: str | Sequence[str] | None = None
     id: str | Sequence[str] | None = None
     columns: str | Sequence[str] | None = None
+    covariates: str | Sequence[str] | None = None
     date_order: str | None = None
     timezone: str | None = None
     decimal: str | None = None
@@ -54,8 +57,35 @@ class Options:
             raise ValueError(f"--timezone: {self.timezone!r} is unknown; write it like Europe/Berlin or UTC") from None
 
 
+@dataclass(frozen=True)
+class Layout(Options):
+    """The options with what was found filled in, to read later rows in the same way.
+
+    Args:
+        levels: the values of each covariate that is text, the commonest first.
+        unused: the columns that were left out. Any other that appears later is a new series, unless this is None.
+        across: the columns that name the rows, if periods run across the columns.
+    """
+
+    time: Sequence[str] = ()
+    id: Sequence[str] = ()
+    columns: Sequence[str] = ()
+    levels: dict[str, list[str]] = field(default_factory=dict)
+    unused: list[str] | None = None
+    across: list[str] | None = None
+
+
+def check_bytes(path: Path, size: int) -> None:
+    if size > MAX_BYTES:
+        raise ValueError(f"{path} is past the limit of {MAX_BYTES // 10**6} MB, unpacked; keep the recent rows")
+
+
+def fits(rows: int, columns: int) -> bool:
+    return rows <= MAX_ROWS and rows * columns <= MAX_CELLS
+
+
 def check_size(rows: int, columns: int) -> None:
-    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
+    if not fits(rows, columns):
         raise ValueError(
             f"the table is past the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; "
             "keep the recent rows, or split it by series"

@@ -17,6 +17,11 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 _ID = re.compile(r"(.*[ _])?id|series|variable", re.IGNORECASE)
+_COUNTER = re.compile(
+    r"(s\.? ?|sr\.? ?|sl\.? ?|lfd\.? ?|row[ _]?|line[ _]?)?(no|nr|num|number|n°|nº|№|#)\.?|row|rownames|line|index|idx"
+    r"|obs|seq|serial|record|unnamed: \d+",
+    re.IGNORECASE,
+)
 _GROUP = re.compile(r"store|shop|item|sku|product|sensor|station|site|region|group|dept|key|code", re.IGNORECASE)
 
 
@@ -42,6 +47,7 @@ def find_time(frame: pd.DataFrame) -> list[str]:
         day = max(dated, key=lambda name: frame[name].nunique())
         clocks = [name for name in frame if _mostly([re.match(r"\d\d?:\d\d", cell) for cell in samples[name]])]
         midnight = not any(re.search(r"[1-9]\d?:|:\d?[1-9]", cell) for cell in samples[day])
+        clocks += [name for name in frame if name.lower() in ("hour", "hr")]
         return [day, *clocks[:1]] if midnight and frame[day].duplicated().any() else [day]
     lower = {name.lower(): name for name in frame}
     parts = next((_PARTS[:n] for n in range(len(_PARTS), 1, -1) if set(_PARTS[:n]) <= set(lower)), ())
@@ -70,6 +76,11 @@ def read_time(frame: pd.DataFrame, names: list[str], options: Options) -> tuple[
         return read_dates(first, options)
     parts = [frame[name].map(str).str.strip().str.removesuffix(".0") for name in names]
     if names[0].lower() != "year":
+        if len(parts) == 2 and (hours := pd.to_numeric(parts[1], errors="coerce")).between(0, 24).all():
+            days, order = read_dates(first, options)
+            return days + pd.to_timedelta(hours - (hours.max() == 24), unit="h").dt.as_unit(
+                "us"
+            ), order  # 24 ends a day
         text = parts[0].str.removesuffix(" 00:00:00").str.cat(parts[1:], sep=" ")
     elif names[1].lower() == "quarter":
         text = parts[0] + "Q" + parts[1].str.lstrip("Qq")
@@ -106,12 +117,27 @@ def find_id(frame: pd.DataFrame, times: pd.Series | None, readings: dict[str, Re
     return [name for name in frame if name in chosen]
 
 
+def is_counter(name: str, reading: Readings, leads: bool) -> bool:
+    """Whether a column numbers the rows. One that `leads`, before the time, need not be named like it."""
+    gaps = np.diff(reading.point[~reading.missing])
+    if not len(gaps) or (reading.point[~reading.missing] % 1 != 0).any():
+        return False
+    if _COUNTER.fullmatch(name):  # rows may have been removed or sorted, or each series may count anew
+        return bool(
+            len(set(reading.point)) == len(reading.point) > np.ptp(reading.point) / 2
+            or (np.abs(gaps) == 1).mean() > 0.7
+        )
+    return leads and bool((gaps == 1).all() or (gaps == -1).all())
+
+
 def is_id(name: str) -> bool:
     return _ID.fullmatch(name) is not None
 
 
 def _sample(column: pd.Series) -> list[str]:
-    cells = (str(cell).strip() for cell in column.iloc[:: len(column) // 50 + 1])
+    if column.dtype.kind in "biuf":
+        return []
+    cells = (str(cell).strip() for cell in column.iloc[:: len(column) // 30 + 1].tolist())
     return [cell for cell in cells if not is_missing(cell)]
 
 

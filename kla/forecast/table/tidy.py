@@ -9,29 +9,43 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kla.forecast.table import roles
-from kla.forecast.table.dates import localise
+from kla.forecast.table import periods, roles
+from kla.forecast.table.covariates import read_covariates
 from kla.forecast.table.files import read_table
 from kla.forecast.table.numbers import is_missing, read_both_ways, settle
-from kla.forecast.table.options import MAX_SERIES, Options, check_size, quote
+from kla.forecast.table.options import MAX_SERIES, Layout, Options, check_size, quote
+from kla.forecast.table.zones import localise
 
 _INDEX = "(index)"  # the name under which an unnamed index becomes a column
+_KNOWN = "known: "  # before a covariate's name, which may be "time" or "value" too
 _log = logging.getLogger(__name__)
 
 
-def tidy(data: Any, options: Options, partial: bool = False) -> tuple[dict[str, pd.DataFrame], Options]:
-    """Read a file, a DataFrame or a Series. If `partial`, some of the options' `columns` may be absent.
+def tidy(data: Any, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
+    """Read a file, a DataFrame or a Series. Given the `Layout` of earlier rows, it takes any of their columns.
 
     Returns:
-        For each series its `time` and `value`, oldest first, indexed by the source's rows. With no time column, time
-        counts from 0. Then the options with what was found filled in, to read later rows in the same way.
+        For each series its `time`, `value` and covariates, oldest first, indexed by the source's rows. With no time
+        column, time counts from 0. Then the layout that was found.
     """
-    from_file = isinstance(data, str | os.PathLike)
+    try:
+        with np.errstate(invalid="ignore", over="ignore"):  # a cell such as 1e999 is refused by its row
+            return _tidy(data, options)
+    except MemoryError:
+        raise ValueError("the table does not fit in memory; keep the recent rows, or split it by series") from None
+
+
+def covariates_of(table: pd.DataFrame) -> list[str]:
+    return [name.removeprefix(_KNOWN) for name in table.columns[2:]]
+
+
+def _tidy(data: Any, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
+    from_file, earlier = isinstance(data, str | os.PathLike), options if isinstance(options, Layout) else None
     frame = _as_frame(read_table(data, options) if from_file else data)
     if not from_file:
         _copy_index(frame, options)
-    layout = options
-    if partial and options.columns:
+    frame, options, across = _upright(frame, options)
+    if isinstance(options, Layout):
         options = _narrowed(frame, options, isinstance(data, pd.Series))
     time = roles.find_time(frame) if options.time is None else roles.named(frame, "time", options.time)
     if options.time is None and not time and _INDEX in frame and frame[_INDEX].is_monotonic_increasing:
@@ -41,13 +55,24 @@ def tidy(data: Any, options: Options, partial: bool = False) -> tuple[dict[str, 
         times, order = roles.read_time(frame, time, options)
         frame, times = _with_time(frame, times, time, options)
 
-    others = [name for name in frame if name not in (*time, _INDEX) and frame[name].dtype.kind not in "Mm"]
+    covariates = (
+        list(earlier.covariates or ()) if earlier else roles.named(frame, "covariates", options.covariates or [])
+    )
+    others = [
+        name
+        for name, dtype in frame.dtypes.items()
+        if name not in (*time, _INDEX, *covariates) and dtype.kind not in "Mm"
+    ]
     wanted = None if options.columns is None else roles.named(frame, "columns", options.columns)
     _check_count(len(others if wanted is None else wanted) - 10)  # before the work; a few may be labels
     readings = {name: read_both_ways(frame[name]) for name in dict.fromkeys([*others, *(wanted or ())])}
     ids = roles.find_id(frame, times, readings) if options.id is None else roles.named(frame, "id", options.id)
-    columns = wanted or _value_columns({name: readings[name] for name in others if name not in ids}, frame)
+    if both := [name for name in covariates if name in (*time, *ids, *(wanted or ()))]:
+        raise ValueError(f"--covariates: {quote(both[0])} is also the time, an id or a value to forecast; name it once")
+    leading = frame.columns[: frame.columns.get_loc(time[0])] if time and from_file else ()
+    columns = wanted or _value_columns({name: readings[name] for name in others if name not in ids}, frame, leading)
     values = settle(frame, {name: readings[name] for name in columns}, options)
+    known, levels = read_covariates(frame, covariates, options)
 
     codes, labels = pd.factorize(_labels(frame, ids))
     _check_count(len(labels) * len(columns))
@@ -55,13 +80,57 @@ def tidy(data: Any, options: Options, partial: bool = False) -> tuple[dict[str, 
         times = pd.Series(codes).groupby(codes).cumcount().set_axis(frame.index)
     elif options.timezone and times.dtype.kind == "M":
         times = localise(times, codes, options.timezone)
-    result, single = {}, len(layout.columns or () if partial else columns) == 1
-    for code, rows in sorted(pd.Series(codes).groupby(codes).indices.items(), key=lambda item: labels[item[0]]):
+    result, single, index = (
+        {},
+        len(earlier.columns if earlier else columns) == 1,
+        frame.index.to_flat_index().rename(None),
+    )
+    by_time = times.array.argsort(kind="stable")
+    groups = pd.Series(by_time).groupby(codes[by_time]).indices
+    for code, rows in sorted(groups.items(), key=lambda item: labels[item[0]]):
+        rows = by_time[rows]
+        rest = {_KNOWN + name: column[rows] for name, column in known.items()}
         for column in columns:
             name = column if not ids else labels[code] if single else f"{labels[code]}/{column}"
-            part = times.iloc[rows].to_frame("time").assign(value=values[column][rows])
-            result[name] = _without_repeats(part.sort_values("time", kind="stable"), name, options.duplicates)
-    return result, replace(options, time=time, id=ids, columns=columns, date_order=order or options.date_order)
+            part = pd.DataFrame({"time": times.array[rows], "value": values[column][rows], **rest}, index[rows])
+            result[name] = _without_repeats(part, name, options.duplicates)
+    if not (earlier or covariates or across is not None):
+        _report_blank_ends(result)
+    unused = sorted(set(frame.columns) - set(columns)) if wanted is None and not ids else None
+    found = {"time": time, "id": ids, "columns": columns, "covariates": covariates, "levels": levels, "unused": unused}
+    return result, Layout(**vars(options) | found | {"across": across, "date_order": order or options.date_order})
+
+
+def _upright(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Options, list[str] | None]:
+    """The table with its periods down the rows, and the columns that named its rows if it had to be transposed."""
+    if options.time is not None and list(np.atleast_1d(options.time)) != [periods.TIME]:
+        return frame, options, None
+    if options.time is not None and periods.TIME in frame:
+        return frame, options, None
+    across = options.across if isinstance(options, Layout) else None
+    ids = across if across is not None or options.id is None else roles.named(frame, "id", options.id)
+    time = roles.find_time(frame.iloc[:, [*range(min(frame.shape[1] - 1, 10)), -1]])
+    dated = any(
+        frame[name].dtype.kind == "M" or not roles.is_counter(name, read_both_ways(frame[name]), False) for name in time
+    )
+    dated = dated and not periods.months(list(frame[time[0]].map(str)))
+    if turned := periods.transposed(frame, ids, dated, least=3 if across is None else 1):
+        frame, across, time = _as_frame(turned[0]), turned[1], []
+        options = replace(options, time=[periods.TIME], id=[])
+    if (long := periods.folded(frame, time)) is not None:
+        frame, options = _as_frame(long), replace(options, time=[periods.TIME])
+    return frame, options, across
+
+
+def _report_blank_ends(tables: dict[str, pd.DataFrame]) -> None:
+    for name, table in tables.items():
+        values = table["value"].to_numpy()
+        if (blank := int(np.isnan(values[::-1]).argmin())) > 1:
+            _log.warning(
+                f"{quote(name)} is blank in its last {blank} rows, and is forecast from after them; to forecast those "
+                "rows, name the columns that are known in advance with --covariates, or remove the rows"
+            )
+            return
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
@@ -79,7 +148,7 @@ def _as_frame(data: Any) -> pd.DataFrame:
         name = name or (
             "index" if i == 0 and data.shape[1] > 1 and _counts_rows(data.iloc[:, 0]) else f"column {i + 1}"
         )
-        counts[name] += 1
+        counts[name] += 1 + (name == _INDEX and not counts[name])
         names.append(name if counts[name] == 1 else f"{name} ({counts[name]})")
     frame.columns = pd.Index(names, dtype=object)
     for name in frame.columns[frame.dtypes == np.dtype(object)]:
@@ -95,17 +164,28 @@ def _copy_index(frame: pd.DataFrame, options: Options) -> None:
     if not counts_rows or _INDEX in np.atleast_1d(options.time or []):
         for level, label in enumerate(index.names):
             name = str(label) if label is not None else _INDEX if index.nlevels == 1 else f"level {level}"
+            values = index.get_level_values(level)
+            if name in frame and not pd.Index(frame[name]).equals(values):
+                name += " (index)"
             if name not in frame:
-                frame[name] = index.get_level_values(level)
+                frame[name] = values
 
 
-def _narrowed(frame: pd.DataFrame, options: Options, is_series: bool) -> Options:
-    """Later rows may bring only some series, or come with their times as the index, or as a Series with no name."""
+def _narrowed(frame: pd.DataFrame, options: Layout, is_series: bool) -> Layout:
+    """Later rows may bring some series or new ones, have their times as the index, or be a Series with no name."""
     columns, time = list(options.columns or ()), list(options.time or ())
     if is_series and len(columns) == 1 and frame.columns[0] == "value":
         frame.columns = pd.Index([columns[0], *frame.columns[1:]], dtype=object)
     if len(time) == 1 and time[0] not in frame and roles.find_time(frame):
         time = roles.find_time(frame)
+    if options.unused is not None:
+        old = {*columns, *time, *options.unused, _INDEX}
+        fresh = {
+            name: read_both_ways(frame[name]) for name in frame if name not in old and frame[name].dtype.kind != "M"
+        }
+        columns += [
+            name for name, reading in fresh.items() if reading.numeric and not roles.is_counter(name, reading, False)
+        ]
     return replace(options, time=time, columns=[name for name in columns if name in frame] or columns)
 
 
@@ -128,18 +208,19 @@ def _with_time(
     return frame[~lost], times[~lost]
 
 
-def _value_columns(readings: dict[str, Any], frame: pd.DataFrame) -> list[str]:
+def _value_columns(readings: dict[str, Any], frame: pd.DataFrame, leading: Any) -> list[str]:
     numeric = [name for name, reading in readings.items() if reading.numeric]
-    counters = [name for name in numeric if name.lower() in ("index", "unnamed: 0") and _counts_rows(frame[name])]
+    counters = [name for name in numeric if roles.is_counter(name, readings[name], name in leading)]
     columns = [name for name in numeric if not roles.is_id(name) and name not in counters] or numeric
     if not columns:
         name = next((name for name in reversed(readings) if not readings[name].missing.all()), None)
         i = 0 if name is None else int((np.isnan(readings[name].point) & ~readings[name].missing).argmax())
         sample = "" if name is None else f" (row {frame.index[i]} of {quote(name)} holds {quote(frame[name].iloc[i])})"
         raise ValueError(f"no column holds mostly numbers{sample}; name one with --columns, and add --stray missing")
-    if unused := [name for name in readings if name not in columns and not name.startswith("column ")]:
+    kept = set(columns)
+    if unused := [name for name in readings if name not in kept and not name.startswith("column ")]:
         _log.warning(
-            f"not forecast, as text, ids or empty: {', '.join(map(quote, unused[:10]))}; "
+            f"not forecast, as text, ids, row numbers or empty: {', '.join(map(quote, unused[:10]))}; "
             "--columns names the values, and --id the series"
         )
     return columns
@@ -174,4 +255,6 @@ def _without_repeats(part: pd.DataFrame, name: str, how: str | None) -> pd.DataF
             + (", or if clocks went back then, pass --timezone" if clocks else "")
         )
     groups = part.groupby("time")["value"]
-    return part[~repeated].assign(value=groups.agg(how).where(groups.count() > 0).to_numpy())
+    known = part.drop(columns="value").groupby("time").agg("mean" if how == "sum" else how) if part.shape[1] > 2 else {}
+    merged = {"value": groups.agg(how).where(groups.count() > 0), **known}
+    return part[~repeated].assign(**{name: column.to_numpy() for name, column in merged.items()})

@@ -6,7 +6,7 @@ The others repeat what was seen at the same phase of earlier cycles.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -32,6 +32,10 @@ _FILTERS = np.array(
     ]
 )
 FILTERS, SLOPES = len(_FILTERS), 7  # the last filters have a slope
+# For `whiten`: the filter that it varies, and the level, slope, transient and memory that it tries.
+_BASE = 2
+_NOISES = [(level, 0, *transient) for level in (1e-5, 3e-3, 0.1) for transient in ((0, 0), (1, 0.6), (5, 0.9))]
+_NOISES += [(1, 0, 0, 0), (20, 0, 0, 0), (0.01, 1e-4, 0, 0), (1, 0.1, 0, 0)]
 ON_LOGS = _FILTERS[:, LOG] > 0
 _HARMONICS, _LATER_HARMONICS, _CYCLES, _RULES = 12, 8, 8, 6
 LAST, LOWEST = FILTERS + 2 * _RULES, FILTERS + 2 * _RULES + 1
@@ -101,6 +105,41 @@ class Bank:
         _read(*series, self.at, *state, _FILTERS, periods, angles, sizes, drift, *work, scores, answers)
         self.at = stop
         return scores, answers
+
+
+def whiten(steps: np.ndarray, columns: np.ndarray, seasons: Sequence[float]) -> Iterator[tuple[np.ndarray, float]]:
+    """Under each of a range of noises: the standardised innovations of columns [T, C] after their first row, and the
+    sum of the logs of their variances.
+    """
+    _, angles, sizes, prior, drift = _form(tuple(sorted(seasons)))
+    turns, size = steps[:, None] * angles, sizes[_BASE]
+    rows = np.c_[
+        np.tile([1.0, 0, 1], (len(steps), 1)), np.stack([np.cos(turns), np.sin(turns)], 2).reshape(len(steps), -1)
+    ]
+    gaps, columns = np.diff(steps, prepend=steps[0]), np.ascontiguousarray(columns)
+    for level, slope, transient, memory in _NOISES:
+        settings, cov = _FILTERS[_BASE].copy(), 5 * prior[_BASE]
+        settings[[LEVEL, SLOPE, TRANSIENT, MEMORY]] = level, slope, transient, memory
+        cov[1, 1], cov[2, 2] = 1 + level, transient
+        innovations, variances = np.empty_like(columns), np.empty(len(steps))
+        state = np.zeros((columns.shape[1], size)), cov, np.empty(size)
+        _whiten(gaps, np.ascontiguousarray(rows), columns, *state, settings, drift[_BASE], innovations, variances)
+        yield innovations[1:] / np.sqrt(variances[1:, None]), float(np.log(variances[1:]).sum())
+
+
+@compiled
+def _whiten(
+    gaps: Any, rows: Any, columns: Any, means: Any, cov: Any, gain: Any, settings: Any, drift: Any, innovations: Any,
+    variances: Any,
+) -> None:  # fmt: skip
+    size = len(gain)
+    for t in range(len(gaps)):
+        reach, memory = _predict(gaps[t], means[0], cov, settings, drift, size)
+        variances[t] = _observe(cov, rows[t], gain, size, settings[NOISE])
+        for c in range(len(means)):
+            if c:
+                means[c, 0], means[c, 2] = means[c, 0] + reach * means[c, 1], memory * means[c, 2]
+            innovations[t, c] = _correct(columns[t, c], means[c], rows[t], gain, size, variances[t], math.inf)
 
 
 @compiled
@@ -218,7 +257,8 @@ def _keep_score(y: float, gap: float, expected: Any, scores: Any) -> None:
 
 
 @compiled
-def _predict(dt: float, mean: Any, cov: Any, settings: Any, drift: Any, size: int) -> None:
+def _predict(dt: float, mean: Any, cov: Any, settings: Any, drift: Any, size: int) -> tuple[float, float]:
+    """Move a belief on by `dt`. Returns how far its slope reached, and how much of its transient is left."""
     fade, noise = settings[FADE], settings[SLOPE]
     reach = -math.expm1(-fade * dt) / fade if fade > 0 else dt
     kept, memory = 1 - fade * reach, settings[MEMORY] ** dt if settings[TRANSIENT] > 0 else 0.0
@@ -232,6 +272,34 @@ def _predict(dt: float, mean: Any, cov: Any, settings: Any, drift: Any, size: in
     cov[2, 2] += settings[TRANSIENT] * (1 - memory**2)
     for i in range(3, size):
         cov[i, i] += drift[i - 3] * dt
+    return reach, memory
+
+
+@compiled
+def _observe(cov: Any, row: Any, gain: Any, size: int, noise: float) -> float:
+    """Update the covariance. Returns the innovation's variance, and leaves that times the Kalman gain in `gain`."""
+    total = noise
+    for i in range(size):
+        product = 0.0
+        for j in range(size):
+            product += cov[i, j] * row[j]
+        gain[i], total = product, total + product * row[i]
+    for i in range(size):
+        share = gain[i] / total
+        for j in range(size):
+            cov[i, j] -= share * gain[j]
+    return total
+
+
+@compiled
+def _correct(y: float, mean: Any, row: Any, gain: Any, size: int, total: float, most: float) -> float:
+    """Update the mean by an innovation of at `most` this size. Returns the whole innovation."""
+    for i in range(size):
+        y -= mean[i] * row[i]
+    step = math.copysign(min(abs(y), most), y) / total
+    for i in range(size):
+        mean[i] += gain[i] * step
+    return y
 
 
 @compiled
@@ -244,22 +312,11 @@ def _update(y: float, k: int, mean: Any, cov: Any, settings: Any, size: int, row
         n = scores[FACTS, POSITIVES] - 1
     if n == 0:
         mean[0] = y
-    error, total = y, settings[NOISE]
-    for i in range(size):
-        product = 0.0
-        for j in range(size):
-            product += cov[i, j] * row[j]
-        gain[i], error, total = product, error - mean[i] * row[i], total + product * row[i]
+    usual = scores[VARIANCE, k] if n > 6 and scores[VARIANCE, k] > 0 else math.inf
+    total = _observe(cov, row, gain, size, settings[NOISE])
+    error = _correct(y, mean, row, gain, size, total, 3 * math.sqrt(usual * total) if settings[ROBUST] else math.inf)
     if n > 0:  # with the best scale, the log-likelihood of a value is −(log VARIANCE + VOLUME) / 2
-        usual, rate = scores[VARIANCE, k] if n > 6 and scores[VARIANCE, k] > 0 else math.inf, max(1 / n, 0.008)
+        rate = max(1 / n, 0.008)
         scores[VARIANCE, k] += rate * (min(error**2 / total, 100 * usual) - scores[VARIANCE, k])
         scores[VOLUME, k] += rate * (math.log(total) + 2 * jacobian - scores[VOLUME, k])
-        if settings[ROBUST]:
-            error = math.copysign(min(abs(error), 3 * math.sqrt(usual * total)), error)
-    inverse = 1 / total
-    for i in range(size):
-        share = gain[i] * inverse
-        mean[i] += share * error
-        for j in range(size):
-            cov[i, j] -= share * gain[j]
     scores[TREND, k] = mean[1] * (math.exp(min(mean[0], 300.0)) if settings[LOG] else 1.0)

@@ -25,10 +25,11 @@ def setting(seasons: Sequence[float], days: float | None) -> np.ndarray:
 
 
 def unit(scores: np.ndarray) -> np.ndarray:
-    """[T]: about the recent error of the best guess."""
+    """[T]: about the recent error of the best guess. In a run of zeros, it keeps to the size of the other values."""
     best, change = scores[:, bank.FAST, : bank.LOWEST].min(1), scores[:, bank.SLOW, bank.LAST]
-    size = scores[:, bank.FACTS, bank.SIZE]
-    return best + 0.05 * change + np.where(change > 0, 1e-12, 1e-3) * size + 1e-150
+    facts = scores[:, bank.FACTS].T
+    share = 0.4 * facts[bank.ZEROS] * facts[bank.RECENT_ZEROS] + np.where(change > 0, 1e-12, 1e-3)
+    return best + 0.05 * change + share * facts[bank.SIZE] + 1e-150
 
 
 def tokens(scores: np.ndarray, settings: np.ndarray) -> Tensor:

@@ -9,11 +9,9 @@ from torch import Tensor, nn
 
 from kla.forecast.models.pretrained.bank import GUESSES, LOWEST, SLOPES
 from kla.forecast.models.pretrained.features import QUESTION, SKILL, TOKEN
+from kla.forecast.models.quantiles import LEVELS, MEDIAN, NORMAL
 from kla.layers import KalmanLinearAttention, LayerState
 
-_LOWER = np.array([0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4])
-LEVELS = np.r_[_LOWER, 0.5, 1 - _LOWER[::-1]]
-NORMAL = torch.special.ndtri(torch.tensor(LEVELS)).numpy()
 WIDTH, HEAD, LAYERS = 64, 160, 2
 
 
@@ -27,11 +25,11 @@ class Reading(NamedTuple):
 class Network(nn.Module):
     spacing: Tensor
 
-    def __init__(self, backend: str = "auto") -> None:
+    def __init__(self) -> None:
         super().__init__()
         self.embed = nn.Linear(TOKEN, WIDTH)
         self.norms = nn.ModuleList(nn.LayerNorm(WIDTH) for _ in range(LAYERS + 1))
-        self.mixers = nn.ModuleList(KalmanLinearAttention(WIDTH, d_state=4, backend=backend) for _ in range(LAYERS))
+        self.mixers = nn.ModuleList(KalmanLinearAttention(WIDTH, d_state=4) for _ in range(LAYERS))
         self.mlps = nn.ModuleList(
             nn.Sequential(nn.LayerNorm(WIDTH), nn.Linear(WIDTH, 2 * WIDTH), nn.SiLU(), nn.Linear(2 * WIDTH, WIDTH))
             for _ in range(LAYERS)
@@ -65,5 +63,20 @@ class Network(nn.Module):
         guess, slope, shift, spread, gaps = self.answer(x + F.silu(self.think(x))).split(self.sizes, -1)
         weights = torch.cat([(guess - 3 * skill).softmax(-1), slope.softmax(-1)[..., :-1]], -1)
         rises = F.pad((gaps.clamp(-12, 6).exp() * self.spacing).cumsum(-1), (1, 0))
-        shape = rises - rises[..., len(_LOWER), None] + 0.3 * shift
+        shape = rises - rises[..., MEDIAN, None] + 0.3 * shift
         return (weights * moves).sum(-1, keepdim=True) + spread.clamp(-10, 10).exp() * 2 * shape
+
+
+def pinball(quantiles: Tensor, truth: Tensor) -> Tensor:
+    """Each level has about the same say, however far out it lies."""
+    levels, error = quantiles.new_tensor(LEVELS), truth[..., None] - quantiles
+    return (error * (levels - (error < 0).float())) @ quantiles.new_tensor(np.exp(NORMAL**2 / 3) / len(LEVELS))
+
+
+def loss(quantiles: Tensor, moves: Tensor, truth: Tensor, floor: Tensor) -> Tensor:
+    """A `truth` of NaN does not count. Quantiles are nearly free to lie below the `floor`, which gives it a mass."""
+    # No question may swamp a batch. The weight depends on the past alone, so true quantiles still have the least loss.
+    inner, outer = quantiles[..., -4] - quantiles[..., 3], quantiles[..., -1] - quantiles[..., 0]
+    weight = ~truth.isnan() / (2 + 0.7 * inner + 0.15 * outer + 0.25 * moves[..., :LOWEST].std(-1)).detach()
+    truth, floored = truth.nan_to_num(), quantiles.maximum(floor[..., None])
+    return 10 * ((0.9 * pinball(floored, truth) + 0.1 * pinball(quantiles, truth)) * weight).mean()

@@ -29,9 +29,9 @@ FAMILIES = {
     "monthly": Family(0.25, 30.4, [(12,)], (20, 260), 30, 0.4, 0.08, 0.15),
     "weekly": Family(0.07, 7, [(365.25 / 7,), (365.25 / 7,), ()], (24, 400), 60, 0.25, 0.03, 0.25),
     "daily": Family(0.16, 1, [(7,), (7,), (7, 365.25), (7, 365.25), (365.25,)], (30, 1500), 100, 0.15, 0.015, 0.3),
-    "working days": Family(0.03, 1, [(5,), (6,), (5, 260.9), (6, 313.1), ()], (30, 1000), 60, 0.6, 0.015, 0.15),
-    "hourly": Family(0.12, 1 / 24, [(24,), (24, 168), (24, 168), (24, 168), (10, 50)], (80, 1600), 170, 0.1, 0.003, 0.15),
-    "finer": Family(0.04, 0.01, [(48, 336), (96, 672), (144, 1008), (288,), (60,), ()], (300, 2500), 300, 0.1, 0.002, 0.1),
+    "working days": Family(0.03, 1, [(5,), (5,), (5, 260.9), ()], (30, 1000), 60, 0.6, 0.015, 0.15),
+    "hourly": Family(0.12, 1 / 24, [(24,), (24, 168), (24, 168), (24, 168)], (80, 1600), 170, 0.1, 0.003, 0.15),
+    "finer": Family(0.04, 0.01, [(48, 336), (96, 672), (144, 1008), (288,), ()], (300, 2500), 300, 0.1, 0.002, 0.1),
     "other": Family(0.07, None, [], (16, 600), 60, 0.3, 0.04, 0.12),
 }  # fmt: skip
 
@@ -111,6 +111,9 @@ def draw(rng: np.random.Generator, family: Family, values: int) -> Group:
     y = _link(d, family, *_latent(d, family, [season * fine for season in seasons]))
     lost = d.on(0.1) * d.events(d.between(0, 0.5))
     lost |= d.on(0.1) * (d.held(rng.random(d.all), d.size(0.02, 0.5)) < d.between(0, 0.4))
+    for season in seasons if family.drift < 0.02 and fine == 1 else ():  # shut at night, or at the weekend
+        shut = d.between(0.3, 0.65) if season == seasons[0] > 7 else np.where(d.on(0.5), 1 / 7, 2 / 7)
+        lost |= d.on(0.08 * (season % 1 == 0)) & ((d.time + d.rng.integers(0, season, d.one)) % season < shut * season)
     seen = ~lost & d.events(np.array(1 / fine))
     seen[:, 0] = True
     return Group(d.time / fine, y, seen, fine * length, seasons, family.days if rng.random() < 0.9 else None)
@@ -138,14 +141,19 @@ def _latent(d: _Draw, family: Family, seasons: list[float]) -> tuple[np.ndarray,
 
     phase = np.cumsum((1 + 0.5 * d.smooth(d.size(0.02, 0.3))) / d.size(6, 200), 1) + d.between(0, 1)
     cycle = d.on(0.15) * d.size(0.5, 5) * np.sin(2 * np.pi * phase)
-    shifts = d.on(0.3) * np.cumsum(d.events(pace / 2) * d.normal(), 1) * d.size(2, 8)
-    shocks = d.on(0.25) * d.fading(d.events(pace / 2) * d.normal() * d.size(3, 12), d.between(0.3, 0.95))
+    shifts = d.on(0.3) * np.cumsum(d.events(pace / 2) * d.normal(), 1) * d.size(2, 14)
+    shocks = d.on(0.25) * d.fading(d.events(pace / 2) * d.normal() * d.size(3, 18), d.between(0.3, 0.95))
     spikes = d.events(d.size(0.003, 0.06)) * (d.normal() + d.between(-1.5, 2.5)) * d.size(2, 10)
-    slow = level / step + trend + cycle + shifts + shocks
+    slide = d.on(0.5) * d.between(0.3, 0.85)  # a crisis may take a few steps to unfold
+    slow = level / step + trend + cycle + d.fading((shifts + shocks) * (1 - slide), slide)
     seasonal = _seasons(d, seasons, fast)
-    noise = noise * np.exp(d.on(0.3) * d.between(0, 0.6) * _standard(seasonal)) / step + d.on(0.25) * spikes
-    clean = np.where(d.on(0.02), d.size(1e-4, 0.1), 1)  # a line or a wave, nearly exact
-    return np.where(clean < 1, family.drift * d.between(-3, 3) * d.time + clean * slow, slow), seasonal, clean * noise
+    noise = (
+        noise * np.exp(d.on(0.5 if fast else 0.3) * d.between(-0.5, 0.9) * _standard(seasonal).clip(-2, 2)) / step
+        + d.on(0.25) * spikes
+    )
+    clean = np.where(d.on(0.04), d.size(1e-4, 0.2), 1)  # a line or a wave, nearly exact
+    line = d.on(0.8) * d.between(-2, 3) * d.size(0.01, 1) * d.time
+    return np.where(clean < 1, line + clean * slow, slow), np.where(clean < 1, d.on(0.6), 1) * seasonal, clean * noise
 
 
 def _seasons(d: _Draw, seasons: list[float], fast: bool) -> np.ndarray:
@@ -162,6 +170,10 @@ def _seasons(d: _Draw, seasons: list[float], fast: bool) -> np.ndarray:
         change = d.smooth(np.minimum(d.size(0.02, 0.5) / season, 0.5)) * _profile(d, season)
         swell = np.exp(d.on(0.5) * d.size(0.04, 0.4) * d.smooth(np.minimum(d.size(0.05, 1) / season, 0.5)))
         total += size * (shape + d.on(0.6) * d.size(0.08, 0.8) * change) * swell
+        # Weather: a peak or a dip that is there in one cycle, and not in the next.
+        bump = np.maximum(np.where(d.on(0.5), shape, -shape) - d.between(-0.5, 0.5), 0) * (not i)
+        weather = d.smooth(np.minimum(d.size(0.7, 5) / season, 1)) * d.size(0.2, 1.2)
+        total += d.on(0.4 if fast and 20 < season < 300 else 0.08) * size * bump * weather
         echo = d.fading(d.fading(d.normal(), d.between(0, 0.8)), d.between(0.4, 1), round(season))
         total += d.on(0.25) * (size > 0) * d.size(0.1, 0.7) * echo
     return total
@@ -188,16 +200,17 @@ def _link(d: _Draw, family: Family, slow: np.ndarray, seasonal: np.ndarray, nois
     grown = np.logaddexp(0, 6 * (1 + rate * (slow - slow[:, :1]) / power)) ** power / 6**power
     y = grown * np.exp(np.clip(rate * (seasonal + noise), -6, 4))
     y = np.where(d.on(0.3), z + spread * np.where(d.on(0.5), d.between(-2, 4), d.size(3, 100)), y)
+    y = np.where(d.on(0.03), z - z.min(1, keepdims=True), y)
     clipped = np.maximum(z - z.mean(1, keepdims=True) + spread * d.between(-0.7, 1.5), 0)
     y = np.where(d.on(family.counts / 4), clipped, y)
     y = np.where(d.on(0.015), np.minimum(y, np.quantile(y, 0.7, axis=1, keepdims=True)), y)
     y = np.where(d.on(0.02), d.held(y, d.size(0.02, 0.5)), y)
 
-    intensity = np.exp(np.clip(d.on(0.85) * d.size(0.1, 1.2) * _standard(z - 0.7 * noise), -5, 3))
+    intensity = np.exp(np.clip(d.on(0.75) * d.size(0.1, 1.2) * _standard(z - 0.7 * noise), -5, 3))
     shape = d.size(0.7, 50)
     counts = d.rng.poisson(intensity * d.size(0.05, 60) * d.rng.gamma(shape, 1 / shape, d.all))
     sizes = np.ceil(d.size(1, 60) * np.exp(d.between(0.1, 1) * d.normal()) * intensity ** d.between(0, 0.5))
-    lumpy = d.events(intensity * d.size(0.02, 0.8)) * sizes
+    lumpy = d.events(intensity * d.size(0.015, 0.8)) * sizes
     y = np.where(d.on(family.counts), np.where(d.on(0.55), counts, lumpy), y)
     launched = d.time >= d.on(0.03) * d.between(0, 0.4) * len(d.time)
     return y * launched * ~(d.on(0.03) * d.events(d.size(0.003, 0.05)))  # and some days are lost as zeros

@@ -1,0 +1,54 @@
+"""Find the hours, days or months at which a series never has a value, and leave them out of its forecast."""
+
+import numpy as np
+import pandas as pd
+
+from kla.forecast.series.clock import Clock
+
+_RECENT = 50_000  # values
+
+
+def opening(steps: np.ndarray, clock: Clock) -> np.ndarray:
+    """For each step of a cycle, whether it occurs. It is closed only if chance gaps would hardly have left it empty."""
+    steps, always = steps[-_RECENT:], np.ones(1, bool)
+    whole = steps[steps % 1 == 0].astype(int)
+    names = ("year",) if clock.unit == "month" else ("day", "week")
+    cycles = [
+        round(cycle) for name, cycle in clock.calendar.items() if name in names and cycle % 1 == 0 and clock.skips
+    ]
+    if not cycles or len(whole) < 0.98 * len(steps) or len(whole) > whole[-1] - whole[0]:
+        return always
+    if (found := _occurring(whole, cycles[-1])) is not None:
+        return found
+    if len(cycles) < 2:
+        return always
+    # Too few weeks to judge each of their hours: judge the hours of a day, and the days of a week.
+    day, offset = cycles[-2], round(clock.origin % 86_400 / clock.step)
+    hours, days = _occurring(whole, day), _occurring(np.unique((whole + offset) // day), 7)
+    week = np.arange(7 * day)
+    return (True if hours is None else hours[week % day]) & (
+        always if days is None else days[(week + offset) // day % 7]
+    )
+
+
+def _occurring(steps: np.ndarray, cycle: int) -> np.ndarray | None:
+    """None if the steps do not tell."""
+    seen = np.bincount(steps % cycle, minlength=cycle) > 0
+    phases = np.arange(cycle)
+    chances = (steps[-1] - phases) // cycle - (steps[0] - 1 - phases) // cycle
+    if seen.all():
+        return seen
+    # Each phase that was seen had to be seen once, so only its other chances tell how often rows are lost.
+    lost = 1 - (len(steps) - seen.sum()) / (chances[seen].sum() - seen.sum() + 1)
+    fewest = chances[~seen].min()
+    return seen if fewest >= 2 and seen.sum() * lost**fewest < 0.05 else None
+
+
+def upcoming(origins: pd.Index, horizon: int, is_open: np.ndarray, clock: Clock) -> pd.Index:
+    """The first `horizon` open times after each origin, one origin after another."""
+    reach = horizon if is_open.all() else (horizon // int(is_open.sum()) + 2) * len(is_open)
+    times = clock.after(origins.repeat(reach), np.tile(np.arange(1, reach + 1), len(origins)))
+    if is_open.all():
+        return times
+    kept = is_open[np.floor(clock.steps(times)).astype(int) % len(is_open)].reshape(-1, reach)
+    return times[(kept & (kept.cumsum(1) <= horizon)).ravel()]

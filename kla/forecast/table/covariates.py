@@ -1,0 +1,42 @@
+"""Read the columns that are known in advance: numbers, yes and no, or a few kinds."""
+
+import numpy as np
+import pandas as pd
+
+from kla.forecast.table.numbers import place, read_both_ways, settle
+from kla.forecast.table.options import Layout, Options, quote
+
+MAX_LEVELS, MAX_COVARIATES = 20, 100
+_FLAGS = dict.fromkeys(("true", "yes", "y", "ja", "wahr", "on"), "1")
+_FLAGS |= dict.fromkeys(("false", "no", "n", "nein", "falsch", "off"), "0")
+
+
+def read_covariates(
+    frame: pd.DataFrame, names: list[str], options: Options
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    """Columns of numbers with NaN for a blank, and the levels of each text. A level but the first gets a column."""
+    known, later = {}, isinstance(options, Layout)
+    levels = dict(options.levels) if isinstance(options, Layout) else {}
+    frame = frame.reindex(columns=names)  # later rows may leave out what earlier ones have given
+    for name in names:
+        reading = read_both_ways(frame[name])
+        if name in levels or not (reading.numeric or reading.missing.all()):
+            text = frame[name].astype(object).map(str).str.strip()
+            blank = reading.missing & (text.str.lower() != "none").to_numpy()  # here a kind, as in "no promotion"
+            flags = text.str.lower().map(_FLAGS)
+            if name not in levels and (flags.notna() | blank).all():
+                reading = read_both_ways(flags)
+            elif name in levels or not later:
+                kinds = levels.setdefault(name, text[~blank].value_counts().index.tolist())
+                if len(kinds) > MAX_LEVELS:
+                    raise ValueError(
+                        f"--covariates: {quote(name)} holds {len(kinds):,} texts; the limit is {MAX_LEVELS}"
+                    )
+                if (strange := ~text.isin(kinds).to_numpy() & ~blank).any():
+                    raise ValueError(f"{place(frame, name, int(strange.argmax()))} was not there at the fit; fit again")
+                known |= {f"{name}={kind}": np.where(blank, np.nan, text == kind) for kind in kinds[1:] or kinds}
+                continue
+        known |= settle(frame, {name: reading}, options)
+    if len(known) > MAX_COVARIATES:
+        raise ValueError(f"--covariates: {len(known):,} are past the limit of {MAX_COVARIATES}; name fewer")
+    return known, levels

@@ -1,0 +1,167 @@
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from pandas.testing import assert_frame_equal
+from safetensors.torch import load_file
+from scipy import stats
+
+from kla import Forecaster
+from kla.forecast import backtest, pretrain
+from kla.forecast.models.pretrained import bank, batches, model
+from kla.forecast.models.quantiles import LEVELS, NORMAL, Quantiles
+
+
+def dated(values, freq="D", start="2020-01-01"):
+    return pd.Series(values, pd.date_range(start, periods=len(values), freq=freq), name="y")
+
+
+def test_a_filter_of_the_bank_is_gaussian_conditioning():
+    rng = np.random.default_rng(0)
+    t, y = np.r_[0, rng.exponential(size=39).cumsum()], np.r_[0, rng.normal(size=39)]
+    both = np.r_[t, t[-1] + 2.5]
+    gap, earlier = np.subtract.outer(both, both), np.minimum.outer(both, both)
+    season = (20 + 0.002 / 3 * earlier) * np.cos(2 * np.pi * gap / 3)
+    cov = 1e5 + 1e-4 * earlier + 0.8 ** np.abs(gap) + season + np.eye(41)
+    guess = bank.Bank([3]).read(t, y, 40, np.array([39]), both[-1:])[1][0, 2]
+    assert guess == pytest.approx(cov[40, :40] @ np.linalg.solve(cov[:40, :40], y), abs=1e-6)
+
+
+def test_it_is_causal_ignores_units_and_reads_in_any_pieces(monkeypatch):
+    rng, origin = np.random.default_rng(0), np.array([49, 20])
+    t, y = rng.geometric(0.6, 80).cumsum().astype(float), 10 + rng.normal(size=80)
+    whole = model.Pretrained([7], 1, {}).predict("y", (t, y), np.r_[origin, 70], np.r_[t[origin] + 2, t[75]])
+    monkeypatch.setattr(model, "_CHUNK", 3)
+    for unit in 1e-30, 1e30:
+        cut = model.Pretrained([7], 1, {}).predict("y", (t[:50], unit * y[:50]), origin, t[origin] + 2)
+        np.testing.assert_allclose(cut.grid / unit, whole.grid[:2], atol=1e-3)
+
+
+def test_an_update_reads_each_value_once(monkeypatch):
+    data, read = dated(np.random.default_rng(0).normal(size=305)), []
+    forecaster, tokens = Forecaster(7).fit(data[:300]), model.features.tokens
+    forecaster.predict()
+    monkeypatch.setattr(model.features, "tokens", lambda scores, rest: read.append(len(scores)) or tokens(scores, rest))
+    for day in range(300, 305):
+        forecaster.update(data[day : day + 1])
+        forecaster.predict()
+    assert read == [1] * 5
+
+
+def test_quantiles_have_the_moments_and_tails_of_their_distribution():
+    skewed, normal = stats.lognorm(0.6), Quantiles(np.tile(NORMAL, (4, 1)), np.full(4, -np.inf))
+    forecast = Quantiles(skewed.ppf(LEVELS)[None], np.zeros(1))
+    np.testing.assert_allclose(np.ravel(forecast.moments()), [skewed.mean(), skewed.std()], rtol=0.02)
+    np.testing.assert_allclose(forecast.quantiles([0.07, 0.93])[0], skewed.ppf([0.07, 0.93]), rtol=0.01)
+    z = np.array([-9, -0.3, 2, 5])
+    np.testing.assert_allclose(normal.surprise(z), -np.log(2 * stats.norm.sf(np.abs(z))))
+    floored = normal._replace(floor=np.ones(4))
+    assert floored.moments()[0][0] == pytest.approx(1 + stats.norm.pdf(1) - stats.norm.sf(1), abs=1e-3)
+    assert floored.surprise(np.ones(4))[0] == pytest.approx(0)
+
+
+@pytest.mark.parametrize("chance", [0.05, 0.3])
+def test_the_mean_of_lumpy_demand(chance):
+    rng = np.random.default_rng(0)
+    data = dated((rng.random(600) < chance) * rng.integers(1, 11, 600))
+    forecast = Forecaster(14).fit(data).predict()
+    assert forecast["mean"].mean() == pytest.approx(data.mean(), rel=0.3)
+    assert (forecast[["q0.025", "q0.1", "q0.5"]].abs() < 0.05).all(axis=None)
+
+
+def test_a_line_and_a_pattern_go_on():
+    t = np.arange(60.0)
+    for truth in t, 500 - 3 * t, 10 + t % 7:
+        np.testing.assert_allclose(Forecaster(6).fit(dated(truth[:54])).predict()["q0.5"], truth[54:], atol=0.5)
+
+
+def test_four_values_give_wide_bands_and_three_an_error():
+    forecast = Forecaster(12).fit(dated([100, 108, 95, 103], "MS")).predict()
+    assert forecast["q0.5"].between(90, 115).all()
+    assert ((forecast["q0.1"] < 96) & (forecast["q0.9"] > 107)).all()
+    with pytest.raises(ValueError, match="has 3 values"):
+        Forecaster(12).fit(dated([100, 108, 95]))
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_a_series_that_appears_after_the_fit(long, tmp_path, caplog):
+    rng = np.random.default_rng(0)
+    wide = pd.DataFrame({"old": dated(9 + rng.normal(size=12)), "new": dated(50 + rng.normal(size=12))})
+
+    def form(table):
+        return table.reset_index(names="ds").melt("ds", var_name="id") if long else table
+
+    forecaster = Forecaster(3).fit(form(wide[["old"]][:6]))
+    assert forecaster.update(form(wide[6:8])).query("series == 'new'")["mean"].isna().all()
+    assert set(forecaster.predict()["series"]) == {"old"}
+    assert "'new'" in caplog.text
+    forecaster.save(tmp_path)
+    forecaster = Forecaster.load(tmp_path)
+    forecaster.update(form(wide[8:]))
+    alone = Forecaster(3).fit(wide[["new"]][6:]).predict()
+    assert_frame_equal(forecaster.predict()[3:].reset_index(drop=True), alone, rtol=1e-4)
+    assert set(forecaster.replay()["series"]) == {"old", "new"}
+
+
+def test_a_saved_forecaster_does_not_need_the_shipped_weights(tmp_path, monkeypatch):
+    assert model.WEIGHTS.stat().st_size < 2_000_000
+    forecaster = Forecaster(3).fit(dated([1, 3, 2, 5, 4]))
+    forecaster.save(tmp_path)
+    monkeypatch.setattr(model, "WEIGHTS", tmp_path / "gone")
+    assert_frame_equal(Forecaster.load(tmp_path).predict(), forecaster.predict())
+
+
+@pytest.mark.parametrize("start", ["2024-03-01", "2024-09-27", "2024-03-10"])
+def test_a_daily_peak_stays_on_the_local_clock(start):
+    times = pd.date_range(start, periods=24 * 32, freq="h", tz="Europe/Berlin")
+    data = pd.Series(20 + 50 * (times.hour == 8) + np.random.default_rng(0).normal(size=len(times)), times)
+    forecast = Forecaster(72).fit(data[:-72]).predict()
+    assert list(forecast["time"]) == list(times[-72:])
+    np.testing.assert_allclose(forecast["q0.5"], 20 + 50 * (times.hour == 8)[-72:], atol=4)
+
+
+def test_the_floor(caplog):
+    data = dated(200 - 3.2 * np.arange(60) + np.random.default_rng(0).normal(size=60))
+    with caplog.at_level(logging.WARNING):
+        assert Forecaster(20).fit(data).predict()["q0.5"].min() < 0
+    assert "--floor 0" in caplog.text
+    for name in "pretrained", "structural":
+        assert Forecaster(20, model=name).fit(data, floor=5).predict().iloc[:, 2:].min(axis=None) == 5
+
+
+def test_auto_fine_tunes_only_where_the_backtest_proves_it():
+    rng, y = np.random.default_rng(0), np.zeros(2000)
+    for t in range(1, len(y)):  # a tent map, which the prior does not know
+        y[t] = 1 - 1.8 * abs(y[t - 1]) + 0.02 * rng.normal()
+    state = torch.get_rng_state()
+    with torch.inference_mode():
+        tuned = Forecaster(1, steps=60).fit(pd.Series(y))
+    assert torch.equal(state, torch.get_rng_state())
+    assert tuned.chosen == "fine-tuned"
+    assert tuned.backtest["crps"]["fine-tuned"] < 0.9 * tuned.backtest["crps"]["pretrained"]
+    short = Forecaster(6, steps=20).fit(pd.Series(y[:60]))
+    assert short.chosen == "pretrained"
+    assert_frame_equal(short.predict(), Forecaster(6, model="pretrained").fit(pd.Series(y[:60])).predict())
+
+
+@pytest.mark.parametrize(
+    ("length", "noise", "shock", "low", "high"),
+    [(20_000, 2, 0, 1.8, 2), (20_000, 0.5, 0, 0.5, 0.56), (20_000, 1, 0, 1, 1), (30, 1.5, 0, 1, 1), (400, 1, 50, 1, 1)],
+)
+def test_calibration_goes_as_far_as_the_evidence(length, noise, shock, low, high):
+    y = noise * np.random.default_rng(0).normal(size=length)
+    y[-30:-5] += shock
+    data = [(np.arange(float(length)), y)]
+    tail = backtest.Tail(data, backtest.plan(data, 6))
+    claimed = Quantiles(np.tile(NORMAL, (len(tail.truth), 1)), np.full(len(tail.truth), -np.inf))
+    assert low <= tail.stretch(claimed)[0] <= high
+
+
+def test_pretraining_repeats_from_its_seed(tmp_path, monkeypatch):
+    monkeypatch.setattr(pretrain, "pool", lambda rng: batches.pool(rng, 1))
+    first, second = (load_file(pretrain.pretrain(tmp_path / name, steps=2)) for name in "ab")
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+    assert first["answer.weight"].any()
+    assert first.keys() == load_file(model.WEIGHTS).keys()
