@@ -13,10 +13,12 @@ import pandas as pd
 import torch
 
 from kla.forecast import backtest, selection, storage
+from kla.forecast.models.distribution import Observed
 from kla.forecast.models.pretrained.model import CONTEXT, MIN_VALUES, Pretrained
 from kla.forecast.regressors import Regressors
 from kla.forecast.series import holidays as calendar
 from kla.forecast.series import panel, schedule
+from kla.forecast.series.clock import Clock
 from kla.forecast.series.season import find_seasons, with_calendar
 from kla.forecast.state import State
 from kla.forecast.summary import describe
@@ -94,44 +96,35 @@ class Forecaster:
         if holidays is not None:
             calendar.check(holidays, clock)
         regressors = Regressors(covariates_of(next(iter(tables.values()))), holidays)
-
-        def seasons_of(pairs: list[tuple[np.ndarray, np.ndarray]]) -> tuple[list[float], list[float]]:
-            """Those that the data show, and those that a model may try."""
-            if self.season is not None:
-                return (given := [season for season in self.season if season > 1]), given
-            found = find_seasons(pairs, clock.cycles)
-            return found, with_calendar(found, clock.calendar, max((np.ptp(steps) for steps, _ in pairs), default=0))
-
         if regressors:
-            regressors.fit(series, clock, seasons_of([one.observed for one in series.values()])[1])
+            regressors.fit(series, clock, self._seasons([one.observed for one in series.values()], clock)[1])
         observed = {name: regressors.without_effects(name, one, clock) for name, one in series.items()}
         varied = {name: pair for name, pair in observed.items() if np.ptp(pair[1]) > 0}
-        seasons, offered = seasons_of(list(varied.values()))
-        is_open = schedule.opening(max((steps for steps, _ in observed.values()), key=len), clock)
-        task = selection.Task(
-            round(self.horizon / is_open.mean()), seasons[0] if seasons else 1, self.steps, self.progress
-        )
+        seasons, offered = self._seasons(list(varied.values()), clock)
+        open_share = schedule.opening(max((steps for steps, _ in observed.values()), key=len), clock).mean()
+        reach = round(self.horizon / open_share)
+        task = selection.Task(reach, seasons[0] if seasons else 1, self.steps, self.progress)
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
             torch.default_generator.manual_seed(self.seed)
             if learns:
-                chosen = selection.fitted(
-                    self.model if varied else None, [*(varied or observed).values()], seasons, task
-                )
+                pairs = list((varied or observed).values())
+                chosen = selection.fitted(self.model if varied else None, pairs, seasons, task)
             else:
                 starts = {name: len(steps) - CONTEXT for name, (steps, _) in observed.items() if len(steps) > CONTEXT}
                 model = Pretrained(offered, clock.days, starts)
                 chosen = selection.pretrained(model, observed, task, self.model == "auto", self.seed)
-        index, fitted = {name: i for i, name in enumerate(varied)}, {n: len(one.steps) for n, one in series.items()}
-        if regressors.covariates:
-            fitted = {name: int(np.searchsorted(one.steps, observed[name][0][-1])) + 1 for name, one in series.items()}
-        known = (
-            index,
-            fitted,
-            {name: np.zeros(1) for name in series},
-            regressors,
-            None if floor is None else float(floor),
+        self._fit = State(
+            series,
+            clock,
+            replace(layout, header=None),
+            seasons,
+            chosen,
+            index={name: i for i, name in enumerate(varied)},
+            fitted={name: one.past(bool(regressors.covariates)) for name, one in series.items()},
+            widening={name: np.zeros(1) for name in series},
+            regressors=regressors,
+            floor=None if floor is None else float(floor),
         )
-        self._fit = State(series, clock, replace(layout, header=None), seasons, chosen, *known)
         return self
 
     @property
@@ -229,6 +222,14 @@ class Forecaster:
         if (state := self._fit) is None:
             return f"Forecaster(horizon={self.horizon}), not fitted"
         return describe(state, self.horizon, self.model == "auto")
+
+    def _seasons(self, series: list[Observed], clock: Clock) -> tuple[list[float], list[float]]:
+        """Those that the data show, and those that a model may try."""
+        if self.season is not None:
+            given = [season for season in self.season if season > 1]
+            return given, given
+        found = find_seasons(series, clock.cycles)
+        return found, with_calendar(found, clock.calendar, max((np.ptp(steps) for steps, _ in series), default=0))
 
     @property
     def _state(self) -> State:

@@ -39,6 +39,9 @@ def write_results(forecaster: Forecaster, folder: Path) -> list[Path]:
         _plot(forecaster, forecast).savefig(path, dpi=110)
     state = forecaster._state
     if not state.regressors:
+        stale = folder / "effects.csv"
+        if stale.is_file() and stale.read_bytes().startswith(b"series,regressor,effect,"):  # of an earlier run
+            stale.unlink()
         return [folder / name for name in _NAMES[:-1]]
     with replacing(folder / "effects.csv") as path:
         _write_csv(state.regressors.table(state.series, state.clock), path)

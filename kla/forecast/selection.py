@@ -56,17 +56,18 @@ def pretrained(model: Pretrained, data: dict[str, Observed], task: Task, auto: b
     recent = [(data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names]
     trials, total = backtest.plan(recent, task.horizon, 2, _QUESTIONS), sum(len(steps) for steps, _ in recent)
     tune, rng = auto and (total >= LARGE or task.steps is not None), np.random.default_rng(seed)
-    tests, lessons, truths, early = [], [], [], []
+    questions, tests, lessons, truths, early = {}, [], [], [], []
+    for name, (steps, values), trial in zip(names, recent, trials, strict=True):
+        count = tune * min(4 * len(steps), tuning.EXAMPLES * len(steps) // total)
+        origin, target = tuning.draw((steps, values), task.horizon, count, rng)
+        origins = np.r_[trial.origin, origin] + model.starts.get(name, 0)
+        questions[name] = data[name], origins, steps[np.r_[trial.target, target]]
+        truths.append(values[target])
+        early.append(target < trial.cut)
     with task.bar("backtesting the pretrained model", len(names)) as shown:
-        for name, (steps, values), trial in zip(names, recent, trials, strict=True):
-            count = tune * min(4 * len(steps), tuning.EXAMPLES * len(steps) // total)
-            origin, target = tuning.draw((steps, values), task.horizon, count, rng)
-            origins = np.r_[trial.origin, origin] + model.starts.get(name, 0)
-            asked = model.ask(name, data[name], origins, steps[np.r_[trial.target, target]])
+        for asked, trial in zip(model.ask_all(questions), trials, strict=True):
             tests.append(asked.part(slice(len(trial.origin))))
             lessons.append(asked.part(slice(len(trial.origin), None)))
-            truths.append(values[target])
-            early.append(target < trial.cut)
             shown.update()
     tested, tail = Asked.join(tests), backtest.Tail(recent, trials)
     forecasts, name = {"pretrained": answer(model.network, tested)}, "pretrained"

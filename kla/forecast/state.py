@@ -40,11 +40,9 @@ class State:
         return len(self.series[name].observed[0]) >= MIN_VALUES
 
     def present(self, name: str, rows: int | None = None) -> panel.Series:
-        """The last of the first `rows` rows. With covariates, the blank rows after the last value are the future."""
-        series = self.series[name]
-        known = np.flatnonzero(~np.isnan(series.values[:rows]))
-        last = known[-1] if self.regressors.covariates else len(series.values[:rows]) - 1
-        return series[last : last + 1]
+        """The row from which a forecast starts, given the first `rows` rows."""
+        series = self.series[name][:rows]
+        return series[: series.past(bool(self.regressors.covariates))][-1:]
 
     def ahead(
         self, name: str, origins: pd.Index, horizon: int, quantiles: Sequence[float], strict: bool = True
@@ -133,8 +131,8 @@ class State:
             model.load_state_dict(weights)
         scores, calibration = pd.DataFrame.from_dict(plain["backtest"], "tight"), Calibration(**plain["calibration"])
         selection = Selection(plain["chosen"], model, scores, calibration, plain.get("stretch", (1.0, 1.0)))
-        known = plain["index"], plain["fitted"], widening, regressors, plain.get("floor")
-        return cls(series, clock, Layout(**plain["layout"]), seasons, selection, *known)
+        rest = plain["index"], plain["fitted"], widening, regressors, plain.get("floor")
+        return cls(series, clock, Layout(**plain["layout"]), seasons, selection, *rest)
 
     def _forecast(self, name: str, origin: np.ndarray, target: np.ndarray, times: pd.Index) -> Calibrated | Quantiles:
         series, model = self.series[name], self.selection.model

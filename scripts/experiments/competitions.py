@@ -5,6 +5,7 @@ python scripts/experiments/competitions.py M3 AutoETS AutoTheta chronos
 """
 
 import argparse
+import logging
 import time
 from collections.abc import Callable
 from functools import partial
@@ -21,6 +22,7 @@ def ours(history: list[np.ndarray], horizon: int, season: int, model: str = "aut
     """One long table with dates. The season is not given: the forecaster has to find it."""
     import kla
 
+    logging.getLogger("kla").setLevel(logging.ERROR)
     dates = pd.date_range(end="2020-01-01", periods=max(map(len, history)), freq=f"{12 // season}MS")
     table = pd.concat(
         pd.DataFrame({"id": f"s{i:05}", "date": dates[-len(y) :], "y": y}) for i, y in enumerate(history)

@@ -44,7 +44,7 @@ def seasonal_naive(y: np.ndarray, fitted: int, targets: np.ndarray, season: int,
     return y[targets - season, None] + np.quantile(errors if drift else np.r_[errors, -errors], LEVELS)
 
 
-def linear(seed: int) -> None:
+def linear(seed: int, model: str) -> None:
     """A slow level and a damped oscillation, seen through noise. No filter can beat the true one."""
     turn, fitted, total = 2 * np.pi / 14, 16_000, 20_000
     rotation = 0.93 * torch.tensor([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]])
@@ -55,7 +55,7 @@ def linear(seed: int) -> None:
         y[runs(total, np.random.default_rng(seed))] = torch.nan
         exact = truth.filter(y)
     data = pd.Series(y[:, 0].numpy())
-    ours = kla.Forecaster(1, model="network", seed=seed).fit(data[:fitted]).update(data[fitted:])
+    ours = kla.Forecaster(1, model=model, seed=seed).fit(data[:fitted]).update(data[fitted:])
     true_mean, true_var = (t[fitted:].flatten().numpy() for t in (exact.observation_means, exact.observation_covs))
     rows = ours.assign(true_mean=true_mean, true_std=np.sqrt(true_var)).dropna()
 
@@ -64,11 +64,11 @@ def linear(seed: int) -> None:
 
     losses = log_loss(rows["mean"], rows["std"]), log_loss(rows["true_mean"], rows["true_std"])
     print(f"missing: {data.isna().mean():.1%}")
-    print(f"log-loss: network {losses[0]:.4f}, true filter {losses[1]:.4f}, gap {losses[0] - losses[1]:.4f}")
+    print(f"log-loss: kla {losses[0]:.4f}, true filter {losses[1]:.4f}, gap {losses[0] - losses[1]:.4f}")
     print(f"correlation of the deviations: {rows['std'].corr(rows['true_std']):.3f}")
 
 
-def ett(file: str, seed: int, plot: str | None, validation: bool) -> None:
+def ett(file: str, seed: int, model: str, plot: str | None, validation: bool) -> None:
     data = pd.read_csv(file, index_col=0, parse_dates=True)
     data = data[: int(0.8 * len(data))] if validation else data
     fitted = int(0.8 * len(data))
@@ -80,7 +80,7 @@ def ett(file: str, seed: int, plot: str | None, validation: bool) -> None:
     print(f"seasonal naive with drift: CRPS {crps(naive, truth):.4f}")
     print(f"linear, 168 lags: CRPS {crps(np.stack([on_lags(y, fitted, targets) for y in columns]), truth):.4f}")
 
-    forecaster = kla.Forecaster(24, model="network", seed=seed).fit(data[:fitted])
+    forecaster = kla.Forecaster(24, model=model, seed=seed).fit(data[:fitted])
     rng, later = np.random.default_rng(seed), data[fitted:]
     removed = {
         "all inputs": np.zeros(later.shape, bool),
@@ -96,7 +96,9 @@ def ett(file: str, seed: int, plot: str | None, validation: bool) -> None:
         deciles, low, high = (table[[f"q{p}" for p in levels]].to_numpy() for levels in (LEVELS, *bounds))
         y = truth.reshape(-1, 1)
         curves[name] = covered = ((low <= y) & (y <= high)).mean(0)
-        print(f"network, {name}: CRPS {crps(deciles, y[:, 0]):.4f}, coverage {covered[7]:.1%} and {covered[9]:.1%}")
+        print(
+            f"{forecaster.chosen}, {name}: CRPS {crps(deciles, y[:, 0]):.4f}, coverage {covered[7]:.1%} and {covered[9]:.1%}"
+        )
     if plot:
         draw(curves).savefig(plot, dpi=110)
 
@@ -184,6 +186,7 @@ if __name__ == "__main__":
         subs[name].add_argument("file")
     for name in "linear", "ett":
         subs[name].add_argument("--seed", type=int, default=0)
+        subs[name].add_argument("--model", default="auto")
     subs["ett"].add_argument("--plot")
     subs["ett"].add_argument("--validation", action="store_true", help="leave out the last 20%%, to choose settings")
     for name in "--season", "--horizon", "--every":

@@ -15,11 +15,11 @@ from kla.forecast.train import gaussian_crps
 
 
 def hourly(length=700):
-    rng, t = np.random.default_rng(0), np.arange(length)
-    wave = 3 * np.sin(2 * np.pi * t / 24)
+    rng, times = np.random.default_rng(0), pd.date_range("2024-03-10", periods=length, freq="h", tz="Europe/Berlin")
+    wave = 3 * np.sin(2 * np.pi * times.hour.to_numpy() / 24)
     noise = rng.normal(size=(2, length))
     columns = {"a": wave + 0.5 * noise[0].cumsum(), "b": 1000 + 100 * (wave + noise[1]), "flat": 0.1}
-    frame = pd.DataFrame(columns, pd.date_range("2024-03-10", periods=length, freq="h", tz="Europe/Berlin"))
+    frame = pd.DataFrame(columns, times)
     return frame.mask(rng.random(frame.shape) < 0.1)
 
 

@@ -116,6 +116,20 @@ def test_years_by_months(read, labels, flipped):
     assert_series(series, pd.date_range("2020", periods=len(values) - 2, freq=f"{12 // len(labels)}MS"), values[:-2])
 
 
+def test_months_in_any_order_and_fiscal_years(read):
+    table = pd.DataFrame(np.arange(24).reshape(2, 12), pd.Index([2020, 2021], name="Year"), NAMES)
+    for text in table[sorted(NAMES)].to_csv(), table.to_csv().replace("\n", "\n" + ",(mm)" * 12 + "\n", 1):
+        assert_series(read(text)["value"], pd.date_range("2020", periods=24, freq="MS"), range(24))
+    fiscal = read(table.set_axis(NAMES[6:] + NAMES[:6], axis=1).to_csv())
+    assert_series(fiscal["value"], pd.date_range("2020-07", periods=24, freq="MS"), range(24))
+
+
+def test_names_that_differ_in_their_spaces_are_one(read):
+    assert list(
+        read(lines(["date", "id", "y"], *zip(MONTHS.date, ["a\xa0b", *["a b"] * 5], range(6), strict=True)))
+    ) == ["a b"]
+
+
 @pytest.mark.parametrize("form", ["{:02}:00", "H{}"])
 def test_days_by_hours(read, form):
     labels = [form.format(hour + (form[0] == "H")) for hour in range(24)]
@@ -157,7 +171,7 @@ def test_row_counters(read, name, numbers, counts):
     assert list(tables) == [name] * (not counts) + ["y"]
 
 
-@pytest.mark.parametrize("name", ["time", "value", "series", "period", "origin", "(index)", "known: x"])
+@pytest.mark.parametrize("name", ["time", "value", "series", "period", "origin", "known: x"])
 def test_no_name_clashes_with_ours(name):
     series = pd.Series(VALUES[0], MONTHS.rename(name))
     for data in series, series.rename(name), series.rename_axis(None).to_frame(name):

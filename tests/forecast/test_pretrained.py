@@ -39,6 +39,18 @@ def test_it_is_causal_ignores_units_and_reads_in_any_pieces(monkeypatch):
         np.testing.assert_allclose(cut.grid / unit, whole.grid[:2], atol=1e-3)
 
 
+def test_series_that_are_read_together_get_the_forecasts_of_each_alone():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {name: dated(9 + rng.normal(size=n).cumsum()) for name, n in zip("abc", (30, 9, 50), strict=True)}
+    )
+    table, later = table.shift(1)[:-1], table[-1:].fillna(8)
+    together, alone = Forecaster(2, season=7).fit(table), Forecaster(2, season=7).fit(table[["b"]])
+    together.update(later)
+    alone.update(later[["b"]])
+    assert_frame_equal(together.predict()[2:4].reset_index(drop=True), alone.predict(), rtol=1e-4)
+
+
 def test_an_update_reads_each_value_once(monkeypatch):
     data, read = dated(np.random.default_rng(0).normal(size=305)), []
     forecaster, tokens = Forecaster(7).fit(data[:300]), model.features.tokens
@@ -113,13 +125,16 @@ def test_a_saved_forecaster_does_not_need_the_shipped_weights(tmp_path, monkeypa
     assert_frame_equal(Forecaster.load(tmp_path).predict(), forecaster.predict())
 
 
-@pytest.mark.parametrize("start", ["2024-03-01", "2024-09-27", "2024-03-10"])
-def test_a_daily_peak_stays_on_the_local_clock(start):
+@pytest.mark.parametrize(
+    ("start", "zone"), [("2024-03-01", None), ("2024-09-27", None), ("2024-03-10", None), ("2024-03-10", "UTC")]
+)
+def test_a_daily_peak_stays_on_the_local_clock_unless_it_has_not(start, zone):
     times = pd.date_range(start, periods=24 * 32, freq="h", tz="Europe/Berlin")
-    data = pd.Series(20 + 50 * (times.hour == 8) + np.random.default_rng(0).normal(size=len(times)), times)
+    truth = 20 + 50 * (times.tz_convert(zone or times.tz).hour == 8)
+    data = pd.Series(truth + np.random.default_rng(0).normal(size=len(times)), times)
     forecast = Forecaster(72).fit(data[:-72]).predict()
     assert list(forecast["time"]) == list(times[-72:])
-    np.testing.assert_allclose(forecast["q0.5"], 20 + 50 * (times.hour == 8)[-72:], atol=4)
+    np.testing.assert_allclose(forecast["q0.5"], truth[-72:], atol=4)
 
 
 def test_the_floor(caplog):

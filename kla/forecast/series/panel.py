@@ -30,6 +30,10 @@ class Series:
     def __getitem__(self, rows: Any) -> "Series":
         return Series(self.times[rows], self.steps[rows], self.values[rows], self.known[rows])
 
+    def past(self, planned: bool) -> int:
+        """How many rows lie in the past. If `planned`, the blank rows after the last value are the future."""
+        return int(np.flatnonzero(~np.isnan(self.values))[-1]) + 1 if planned else len(self.values)
+
     @cached_property
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps that have a value, and those values."""

@@ -15,7 +15,7 @@ def read_covariates(
     frame: pd.DataFrame, names: list[str], options: Options
 ) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
     """Columns of numbers with NaN for a blank, and the levels of each text. A level but the first gets a column."""
-    known, later = {}, isinstance(options, Layout)
+    known, later = dict[str, np.ndarray](), isinstance(options, Layout)
     levels = dict(options.levels) if isinstance(options, Layout) else {}
     frame = frame.reindex(columns=names)  # later rows may leave out what earlier ones have given
     for name in names:

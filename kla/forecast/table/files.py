@@ -82,7 +82,6 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     except (pyarrow.ArrowException, OSError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or not a Parquet file: {quote(error)}") from error
     check_size(*shape)
-    check_size(*shape)
     if frame.index.names != [None] or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,8 @@ def to_frame(grid: pd.DataFrame, header: int | None) -> pd.DataFrame:
     if header is None:
         rows = _rows(grid[:HEAD])
         found, start = _find_periods(rows) or _find_header(rows)
-        names = _stacked({number: row for number, row in rows.items() if number < start}, found, int(widths[-1]))
+        first = next((row for number, row in rows.items() if number >= start), [])
+        names = _stacked({number: row for number, row in rows.items() if number < start}, found, first)
     else:
         found, start, names = header, header + 1, list(map(str, grid.loc[header])) if header else []
     body, widths = grid[grid.index >= start], widths[grid.index >= start]
@@ -64,13 +65,14 @@ def _find_periods(rows: Rows) -> tuple[int, int] | None:
         here, there = ([str(cell) for cell in rows[n]] for n in (number, below))
         if periods.months(there) or (_parts(there) >= 4 and _parts(here) < 4):  # perhaps under their years
             continue
+        start = below + 1 if all(is_missing(cell) or _UNIT.fullmatch(cell) for cell in there) else below
         if found := periods.whole_periods(here):
             dates = any(isinstance(period, str) for period in found.values())
             alike = [i for i in found if i < len(there) and periods.whole_periods([there[i]], 1)]
             steady = periods.whole_periods(there) if not dates else len(alike) > len(found) / 2
-            return None if steady or len(found) < len(here) / 4 else (number, number + 1)
+            return None if steady or len(found) < len(here) / 4 else (number, start)
         if _parts(here) >= 4:
-            return number, number + 1
+            return number, start
         if len(here) >= widest > 3 and all(here[1:]):  # a header of another kind
             break
     return None
@@ -81,19 +83,25 @@ def _parts(row: list[str]) -> int:
     return sum(bool(month_of(cell) or re.fullmatch("Q[1-4]", cell)) for cell in row)
 
 
-def _stacked(above: Rows, header: int, width: int) -> list[str]:
-    """The names in row `header`. Where those repeat or lack, the rows next to it help, with merged cells filled in."""
+def _stacked(above: Rows, header: int, first: list[Any]) -> list[str]:
+    """The names in row `header`. Where those repeat or lack, the rows next to it help, with merged cells filled in.
+
+    `first` is the first row of data.
+    """
 
     def level(number: int, merged: bool) -> list[str]:
         cells = [str(cell) for cell in above[number]] + [""] * (width - len(above[number]))
-        return [cells[0], *accumulate(cells[1:], lambda left, cell: cell or left)] if merged else cells
+        for i in range(2, width) if merged else ():
+            cells[i] = cells[i] or cells[i - 1]
+        return cells
 
     def distinct(numbers: list[int]) -> int:
-        return len(set(list(zip(*(levels[number] for number in numbers), strict=True))[1:]))
+        return len({tuple(levels[number][i] for number in numbers) for i in range(width) if i != key})
 
     if not header:
         return []
-    width = max(width, len(above[header]))
+    width = max(len(first), len(above[header]))
+    key = next((i for i, cell in enumerate(first[:50]) if _kind(cell) == "date"), 0)
     near = [n for n in sorted(above, key=lambda n: abs(n - header)) if abs(n - header) <= 3 and len(above[n]) <= width]
     levels, chosen = {number: level(number, number < header) for number in near}, [header]
     for number in near:
@@ -105,10 +113,9 @@ def _stacked(above: Rows, header: int, width: int) -> list[str]:
     elif header - 1 in near and _parts(levels[header]) >= 4 and periods.whole_periods(levels[header - 1][-1:], 1):
         chosen.insert(0, header - 1)  # the months of a single year
     names = ["/".join(filter(None, cells)) for cells in zip(*(levels[number] for number in chosen), strict=True)]
-    # pandas writes the names of the levels in the first column, and that of the index below them.
-    names[0] = next(
-        (levels[n][0] for n in sorted(near, reverse=True) if n > header and len(above[n]) == 1), levels[header][0]
-    )
+    # In the time's column, pandas writes the names of the levels, and then that of the index on a row of its own.
+    alone = [levels[n][key] for n in near if n > header and sum(map(bool, levels[n])) == 1]
+    names[key] = next(filter(None, alone), levels[header][key])
     return names
 
 

@@ -86,9 +86,8 @@ def folded(frame: pd.DataFrame, time: list[str]) -> pd.DataFrame | None:
     """One column of values, if each row is a year of months or quarters, or a day of hours. `time` is as found."""
     names = list(frame.columns)
     if (parts := months(names)) and (year := _years(frame)) is not None:
-        wraps = np.r_[0, (np.diff(list(parts.values())) < 0).cumsum()]
-        if wraps[-1] > 1:
-            return None
+        gaps = np.diff(list(parts.values()))
+        wraps = np.r_[0, (gaps < 0).cumsum() * (np.ptp(gaps % 12) == 0 and gaps[0] % 12 <= 3)]  # in a fiscal year
         if wraps[-1]:
             _log.warning(
                 f"each row's year is taken as that of {quote(names[min(parts)])}, and the next begins within it"
@@ -119,8 +118,10 @@ def folded(frame: pd.DataFrame, time: list[str]) -> pd.DataFrame | None:
 
 def _years(frame: pd.DataFrame) -> str | None:
     years = r"(1[7-9]|2[01])\d\d(\.0|[-/–]\d\d)?\*?"
-    outer = dict.fromkeys([*frame.columns[:4], frame.columns[-1]])
-    return next((name for name in outer if frame[name].map(str).str.fullmatch(years).all()), None)
+    names = [
+        name for name in frame.columns[:20] if not month_of(name) and re.fullmatch(years, str(frame[name].iloc[0]))
+    ]
+    return next((name for name in names if frame[name].map(str).str.fullmatch(years).all()), None)
 
 
 def _naming(frame: pd.DataFrame, others: list[str], before: list[str]) -> list[str]:

@@ -97,8 +97,16 @@ def _tidy(data: Any, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]
     if not (earlier or covariates or across is not None):
         _report_blank_ends(result)
     unused = sorted(set(frame.columns) - set(columns)) if wanted is None and not ids else None
-    found = {"time": time, "id": ids, "columns": columns, "covariates": covariates, "levels": levels, "unused": unused}
-    return result, Layout(**vars(options) | found | {"across": across, "date_order": order or options.date_order})
+    found: dict[str, Any] = {
+        "time": time,
+        "id": ids,
+        "columns": columns,
+        "covariates": covariates,
+        "levels": levels,
+        "unused": unused,
+    }
+    found |= {"across": across, "date_order": order or options.date_order}
+    return result, Layout(**vars(options) | found)
 
 
 def _upright(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Options, list[str] | None]:
@@ -233,7 +241,11 @@ def _labels(frame: pd.DataFrame, ids: list[str]) -> pd.Series:
     for name, part in zip(ids, parts, strict=True):
         if (part == "").any():
             raise ValueError(f"row {part.index[(part == '').argmax()]} names no series in {quote(name)}; fill it in")
-    return parts[0].str.cat([part.to_numpy() for part in parts[1:]], sep="/") if parts[1:] else parts[0]
+    labels = parts[0].str.cat([part.to_numpy() for part in parts[1:]], sep="/") if parts[1:] else parts[0]
+    # Names that differ only in their spaces are one, in its commonest spelling.
+    spellings = labels.value_counts().index.tolist()
+    usual = {" ".join(label.split()): label for label in reversed(spellings)}
+    return labels.map({label: usual[" ".join(label.split())] for label in spellings})
 
 
 def _check_count(series: int) -> None:

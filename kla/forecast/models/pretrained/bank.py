@@ -98,9 +98,9 @@ class Bank:
         """
         scores, answers = np.empty((stop - self.at, *self.scores.shape)), np.empty((len(origin), ANSWER))
         # One type of array, so one compilation.
-        series = (np.require(array, float, "CW") for array in (steps, values, target))
+        series = (np.require(array, float, ["C", "W"]) for array in (steps, values, target))
         periods, angles, sizes, _, drift = self.form
-        work = np.zeros((2, self.mean.shape[1])), np.zeros(ANSWER), np.require(origin, np.int64, "CW")
+        work = np.zeros((2, len(self.mean[0]))), np.zeros(ANSWER), np.require(origin, np.int64, ["C", "W"])
         state = self.mean, self.cov, self.scores
         _read(*series, self.at, *state, _FILTERS, periods, angles, sizes, drift, *work, scores, answers)
         self.at = stop

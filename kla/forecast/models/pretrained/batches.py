@@ -25,7 +25,8 @@ class Batch(NamedTuple):
 
 
 def pool(rng: np.random.Generator, count: int = POOL) -> Iterator[Batch]:
-    families, groups, total = list(prior.FAMILIES.values()), [], count * ROWS * LENGTH
+    groups: list[Batch] = []
+    families, total = list(prior.FAMILIES.values()), count * ROWS * LENGTH
     missing = total * np.array([family.share for family in families])
     while sum(len(group.dt) for group in groups) < total:
         i = int(missing.argmax())

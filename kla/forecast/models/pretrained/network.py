@@ -45,7 +45,7 @@ class Network(nn.Module):
 
     def read(self, tokens: Tensor, states: list[LayerState] | None = None, **timing: Tensor | None) -> Reading:
         """Tokens are [B, T, TOKEN]. `timing` is the layers' `dt`, `reset` and `attention_mask`."""
-        x, after = self.embed(tokens), []
+        x, after = self.embed(tokens), list[LayerState]()
         for i, (mixer, mlp) in enumerate(zip(self.mixers, self.mlps, strict=True)):
             if self.training:  # which needs neither the variance nor the state
                 x = x + mixer(self.norms[i](x), **timing)

@@ -113,7 +113,9 @@ def draw(rng: np.random.Generator, family: Family, values: int) -> Group:
     lost |= d.on(0.1) * (d.held(rng.random(d.all), d.size(0.02, 0.5)) < d.between(0, 0.4))
     for season in seasons if family.drift < 0.02 and fine == 1 else ():  # shut at night, or at the weekend
         shut = d.between(0.3, 0.65) if season == seasons[0] > 7 else np.where(d.on(0.5), 1 / 7, 2 / 7)
-        lost |= d.on(0.08 * (season % 1 == 0)) & ((d.time + d.rng.integers(0, season, d.one)) % season < shut * season)
+        lost |= d.on(0.08 * (season % 1 == 0)) & (
+            (d.time + d.rng.integers(0, int(season), d.one)) % season < shut * season
+        )
     seen = ~lost & d.events(np.array(1 / fine))
     seen[:, 0] = True
     return Group(d.time / fine, y, seen, fine * length, seasons, family.days if rng.random() < 0.9 else None)
@@ -162,7 +164,7 @@ def _seasons(d: _Draw, seasons: list[float], fast: bool) -> np.ndarray:
         size = d.on(0.85 if fast and not i else 0.7) * d.size(0.25, 10) * (2 if fast and season >= 24 and not i else 1)
         shape = _profile(d, season)
         if i and season == seasons[0] * round(season / seasons[0]):  # a week of days, some of them quiet
-            day = (d.time + d.rng.integers(0, season, d.one)) % season // seasons[0]
+            day = (d.time + d.rng.integers(0, int(season), d.one)) % season // seasons[0]
             quiet = d.on(0.75) * (day < np.where(d.on(0.75), 2, 1))
             other = d.between(0, 0.6) * _profile(d, seasons[0]) - d.between(0, 1.2)
             total += quiet * (other * total.std(1, keepdims=True) - d.between(0, 0.9) * total)
