@@ -98,8 +98,7 @@ def _orthogonal(x: Tensor) -> Tensor:
 
 
 def pretrain(out: Path, steps: int = STEPS, seed: int = 0) -> Path:
-    L.seed_everything(seed, verbose=False)
-    torch.set_flush_denormal(True)  # tiny softmax weights would slow every product
+    torch.manual_seed(seed)
     task, last, every = Pretraining(steps, seed), out / "last.ckpt", min(steps, 25 * POOL)
     trainer = L.Trainer(
         accelerator="cpu",  # drawing the series takes a good part of the time, so a GPU would gain little
@@ -122,4 +121,5 @@ if __name__ == "__main__":
     parser.add_argument("--out", type=Path, required=True, metavar="DIR")
     parser.add_argument("--steps", type=int, default=STEPS)
     parser.add_argument("--seed", type=int, default=0)
+    torch.set_flush_denormal(True)  # tiny softmax weights would slow every product
     print(f"wrote {pretrain(**vars(parser.parse_args()))}")

@@ -136,7 +136,7 @@ class State:
 
     def _forecast(self, name: str, origin: np.ndarray, target: np.ndarray, times: pd.Index) -> Calibrated | Quantiles:
         series, model = self.series[name], self.selection.model
-        floor = floor_of(series.observed[1], origin) if self.floor is None else np.full(len(origin), self.floor)
+        floor = floor_of(series.observed[1], origin).clip(-np.inf if self.floor is None else self.floor)
         forecast: Calibrated | Quantiles
         if not len(origin):
             return Quantiles(np.empty((0, len(LEVELS))), floor)

@@ -96,9 +96,8 @@ def ett(file: str, seed: int, model: str, plot: str | None, validation: bool) ->
         deciles, low, high = (table[[f"q{p}" for p in levels]].to_numpy() for levels in (LEVELS, *bounds))
         y = truth.reshape(-1, 1)
         curves[name] = covered = ((low <= y) & (y <= high)).mean(0)
-        print(
-            f"{forecaster.chosen}, {name}: CRPS {crps(deciles, y[:, 0]):.4f}, coverage {covered[7]:.1%} and {covered[9]:.1%}"
-        )
+        coverage = f"coverage {covered[7]:.1%} and {covered[9]:.1%}"
+        print(f"{forecaster.chosen}, {name}: CRPS {crps(deciles, y[:, 0]):.4f}, {coverage}")
     if plot:
         draw(curves).savefig(plot, dpi=110)
 

@@ -107,6 +107,12 @@ def test_series_and_values_that_look_like_years_are_no_periods(read):
     assert list(read(lines("abc", [2000, 2001, 2002], [2003, 2004, 2005], [2001, 2007, 2002]))) == ["a", "b", "c"]
 
 
+@pytest.mark.parametrize("form", ["Market {}", "Output {}", "H{}", "t{}", "Q{}"])
+def test_series_that_are_named_like_periods_are_none(read, form):
+    names = [form.format(i) for i in range(1, 5)]
+    assert list(read(lines(["date", *names], *([day.date(), 1, 2, 4, 3] for day in MONTHS)))) == names
+
+
 @pytest.mark.parametrize("flipped", [False, True])
 @pytest.mark.parametrize("labels", [NAMES, range(1, 13), [f"M{i:02}" for i in range(1, 13)], ["Q1", "Q2", "Q3", "Q4"]])
 def test_years_by_months(read, labels, flipped):

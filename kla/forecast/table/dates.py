@@ -14,11 +14,23 @@ from dateutil import parser
 from kla.forecast.table.options import CHOICES, Layout, Options, quote
 from kla.forecast.table.zones import localise, split_zones, zone_of
 
-_MONTHS = [  # English, German, French, Spanish, Italian, Portuguese and Dutch, by their first letters
-    *("jan|jän|ene|gen", "feb|fév|fev", "mar|mär|mrz|maa|mrt", "apr|avr|abr", "may|mai|mag|mei", "jun|juin|giu"),
-    *("jul|juil|lug", "aug|aoû|ago", "sep|set", "oct|okt|ott|out", "nov", "dec|dez|déc|dic"),
+_MONTHS = [  # English, German, French, Spanish, Italian, Portuguese and Dutch
+    "january januari janvier janeiro jänner enero gennaio",
+    "february februari février fevrier fevereiro febrero febbraio",
+    "march märz maerz mrz mars marzo março maart mrt",
+    "april aprile avril abril",
+    "mayo maio maggio mei",
+    "june juni juin junio junho giugno",
+    "july juli juillet julio julho luglio",
+    "augustus août aout agosto",
+    "september septembre septiembre setiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre decembre diciembre dicembre dezembro",
 ]
-_MONTH = rf"(?<![^\W\d])(?:{'|'.join(f'({names})' for names in _MONTHS)})[^\W\d]{{0,7}}\.?"
+# A name, or its first letters: "Sept." is a month, but "Market" is none.
+_STARTS = [sorted({name[:n] for name in names.split() for n in range(3, 11)} - {"jui"})[::-1] for names in _MONTHS]
+_MONTH = rf"(?<![^\W\d])(?:{'|'.join('(' + '|'.join(starts) + ')' for starts in _STARTS)})(?![^\W\d])\.?"
 _NUMERIC = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
 _DATE = re.compile(
     r"\d\d?([./-]) ?\d\d?\1 ?\d\d|\d{4}([-/]\d\d?$|[-/.]\d\d?[-/.]\d|[-_ ]?[QMWHS]\d|年|\d{4}T)|\d\d?[-/]\d{4}$"

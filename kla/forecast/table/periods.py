@@ -12,6 +12,7 @@ from kla.forecast.table.numbers import read_both_ways
 from kla.forecast.table.options import quote
 
 TIME = "period"  # the name of the new column
+_MAX_LABELS = 40
 _YEAR = re.compile(r"(\D*?)((?:1[7-9]|2[01])\d\d)(?:\.0)?(?:[-/–](\d\d|\d{4}))?( ?\[.*\]| ?\(.*\)| ?[^\W\d]|\*+|_\D+)?")
 _COUNTED = re.compile(r"(?:d|day|w|wk|week|kw|t|period|m|month|q|quarter|y|year)[ _.]?(\d+)", re.IGNORECASE)
 _HOUR = re.compile(r"(\d\d?):(\d\d)(?::00)?(?: ?- ?\d\d?:\d\d)?|(?:h|he|hr|hour)[ _]?(\d\d?)", re.IGNORECASE)
@@ -24,7 +25,6 @@ def whole_periods(labels: Sequence[str], least: int = 3) -> dict[int, str | int]
         re.sub(r"^(?:X|[^\W\d]+_)(?=\d)|(?<=^\d{4})/(?=\D)|(?<=\D)/(?=\d{4}$)", " ", text).strip() for text in labels
     ]
     years = {i: match for i, text in enumerate(labels) if (match := _YEAR.fullmatch(text)) and not month_of(match[1])}
-    years = {i: m for i, m in years.items() if m[1] != "column "}  # what we call one without a name
     years = {i: m for i, m in years.items() if not m[3] or int(m[3]) % 100 == (int(m[2]) + 1) % 100}  # as in 2019/20
     dates = {
         i: text
@@ -66,7 +66,7 @@ def transposed(
         counted = counted or {i: order + 1 for order, i in enumerate(months(names))}
         if len(counted) >= max(4, len(names) / 2) and (np.diff(list(counted.values())) == 1).all():
             periods = {**counted}
-    if not periods:
+    if not periods or len(names) - len(periods) > _MAX_LABELS:  # as among series that are numbered into the thousands
         return None
     others = [name for i, name in enumerate(names) if i not in periods]
     ids = _naming(frame, others, names[: min(periods)]) if ids is None else ids
@@ -99,7 +99,7 @@ def folded(frame: pd.DataFrame, time: list[str]) -> pd.DataFrame | None:
         key = year
     else:
         hours = {i: match for i, name in enumerate(names) if (match := _HOUR.fullmatch(name))}
-        if len(hours) < 4 or len(time) != 1:
+        if len(hours) < (4 if all(match[1] for match in hours.values()) else 23) or len(time) != 1:
             return None
         parts, key = {i: 60 * int(m[1] or m[3]) + int(m[2] or 0) for i, m in hours.items()}, time[0]
         minutes = np.array(list(parts.values()))
@@ -142,7 +142,7 @@ def _naming(frame: pd.DataFrame, others: list[str], before: list[str]) -> list[s
 
 
 def _report_unused(frame: pd.DataFrame, names: list[str]) -> None:
-    if numeric := [name for name in names if name != "index" and read_both_ways(frame[name]).numeric]:
+    if numeric := [name for name in names if name not in ("index", "(index)") and read_both_ways(frame[name]).numeric]:
         _log.warning(
             f"the periods run across the columns; left out, as no periods: {', '.join(map(quote, numeric[:10]))}"
         )

@@ -55,14 +55,10 @@ def _tidy(data: Any, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]
         times, order = roles.read_time(frame, time, options)
         frame, times = _with_time(frame, times, time, options)
 
-    covariates = (
-        list(earlier.covariates or ()) if earlier else roles.named(frame, "covariates", options.covariates or [])
-    )
-    others = [
-        name
-        for name, dtype in frame.dtypes.items()
-        if name not in (*time, _INDEX, *covariates) and dtype.kind not in "Mm"
-    ]
+    covariates = [] if options.covariates is None else options.covariates
+    covariates = list(covariates) if earlier else roles.named(frame, "covariates", covariates)
+    taken = {*time, _INDEX, *covariates}
+    others = [name for name, dtype in frame.dtypes.items() if name not in taken and dtype.kind not in "Mm"]
     wanted = None if options.columns is None else roles.named(frame, "columns", options.columns)
     _check_count(len(others if wanted is None else wanted) - 10)  # before the work; a few may be labels
     readings = {name: read_both_ways(frame[name]) for name in dict.fromkeys([*others, *(wanted or ())])}
@@ -80,11 +76,8 @@ def _tidy(data: Any, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]
         times = pd.Series(codes).groupby(codes).cumcount().set_axis(frame.index)
     elif options.timezone and times.dtype.kind == "M":
         times = localise(times, codes, options.timezone)
-    result, single, index = (
-        {},
-        len(earlier.columns if earlier else columns) == 1,
-        frame.index.to_flat_index().rename(None),
-    )
+    result, single = {}, len(earlier.columns if earlier else columns) == 1
+    index = frame.index.to_flat_index().rename(None)
     by_time = times.array.argsort(kind="stable")
     groups = pd.Series(by_time).groupby(codes[by_time]).indices
     for code, rows in sorted(groups.items(), key=lambda item: labels[item[0]]):
@@ -97,23 +90,14 @@ def _tidy(data: Any, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]
     if not (earlier or covariates or across is not None):
         _report_blank_ends(result)
     unused = sorted(set(frame.columns) - set(columns)) if wanted is None and not ids else None
-    found: dict[str, Any] = {
-        "time": time,
-        "id": ids,
-        "columns": columns,
-        "covariates": covariates,
-        "levels": levels,
-        "unused": unused,
-    }
-    found |= {"across": across, "date_order": order or options.date_order}
-    return result, Layout(**vars(options) | found)
+    options = replace(options, time=time, id=ids, columns=columns, covariates=covariates)
+    found: dict[str, Any] = {"levels": levels, "unused": unused, "across": across}
+    return result, Layout(**vars(replace(options, date_order=order or options.date_order)) | found)
 
 
 def _upright(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Options, list[str] | None]:
     """The table with its periods down the rows, and the columns that named its rows if it had to be transposed."""
-    if options.time is not None and list(np.atleast_1d(options.time)) != [periods.TIME]:
-        return frame, options, None
-    if options.time is not None and periods.TIME in frame:
+    if options.time is not None and (list(np.atleast_1d(options.time)) != [periods.TIME] or periods.TIME in frame):
         return frame, options, None
     across = options.across if isinstance(options, Layout) else None
     ids = across if across is not None or options.id is None else roles.named(frame, "id", options.id)
