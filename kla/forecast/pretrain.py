@@ -21,7 +21,7 @@ from torch import Tensor
 from kla.forecast.models.pretrained.batches import POOL, Batch, pool
 from kla.forecast.models.pretrained.network import Network, loss, pinball
 
-STEPS, RATE = 6000, 1.5e-3
+STEPS, RATE = 3500, 1.5e-3
 _SLOWEST = math.log(0.01)  # a filter forgets within a row's length, so that it behaves alike on longer series
 
 
@@ -62,8 +62,8 @@ class Pretraining(L.LightningModule):
         inner = [m.weight for m in self.network.modules() if isinstance(m, torch.nn.Linear)][:-1]
         others = [p for p in self.network.parameters() if not any(p is matrix for matrix in inner)]
         optimizer = _Muon([{"params": inner, "matrices": True}, {"params": others, "matrices": False}], {"lr": RATE})
-        # The rate holds for half of the steps, and then falls to 0.
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / 50, 1, 2 - 2 * s / self.steps))
+        # The rate falls to 0 over the last seventh, so a run can be made longer from any checkpoint before that.
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / 50, 1, 7 - 7 * s / self.steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 

@@ -66,6 +66,9 @@ class State:
         origin = np.searchsorted(steps, self.clock.steps(origins) + 1e-6) - 1
         forecast = self._forecast(name, origin, self.clock.steps(times), times)
         columns, values = {"series": name, "origin": origins, "time": times}, forecast.quantiles(levels)
+        seen = series.observed[1]
+        if isinstance(self.selection.model, Pretrained) and seen.min() == 0 and not (seen % 1).any():
+            values = np.maximum(values.round(), forecast.floor[:, None])  # counts
         columns["mean"] = forecast.moments()[0]
         return pd.DataFrame(columns | {f"q{level}": values[:, i] for i, level in enumerate(levels)})
 

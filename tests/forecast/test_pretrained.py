@@ -80,7 +80,7 @@ def test_the_mean_of_lumpy_demand(chance):
     data = dated((rng.random(600) < chance) * rng.integers(1, 11, 600))
     forecast = Forecaster(14).fit(data).predict()
     assert forecast["mean"].mean() == pytest.approx(data.mean(), rel=0.3)
-    assert (forecast[["q0.025", "q0.1", "q0.5"]].abs() < 0.05).all(axis=None)
+    assert (forecast[["q0.025", "q0.1", "q0.5"]] == 0).all(axis=None)
 
 
 def test_a_line_and_a_pattern_go_on():
