@@ -121,7 +121,7 @@ def draw(curves: dict[str, np.ndarray]) -> Figure:
         whole.plot(100 * COVERAGES, 100 * covered, ".-", label=name)
         close.plot(100 * COVERAGES, 100 * (covered - COVERAGES), ".-")
     whole.set(xlabel="stated coverage, %", ylabel="actual coverage, %", title="ETTh1, 1 to 24 hours ahead")
-    close.set(xlabel="stated coverage, %", ylabel="actual − stated, points", title="The difference", ylim=(-6, 6))
+    close.set(xlabel="stated coverage, %", ylabel="actual − stated, points", title="The difference", ylim=(-10, 10))
     whole.legend(frameon=False)
     return figure
 

@@ -79,7 +79,7 @@ def test_the_mean_of_lumpy_demand(chance):
     rng = np.random.default_rng(0)
     data = dated((rng.random(600) < chance) * rng.integers(1, 11, 600))
     forecast = Forecaster(14).fit(data).predict()
-    assert forecast["mean"].mean() == pytest.approx(data.mean(), rel=0.3)
+    assert forecast["mean"].mean() == pytest.approx(5.5 * chance, rel=0.3)
     assert (forecast[["q0.025", "q0.1", "q0.5"]] == 0).all(axis=None)
 
 
