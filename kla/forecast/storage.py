@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError, safe_open
-from safetensors.numpy import save
+from safetensors.numpy import save_file
 
 FORMAT_VERSION = 2
 FILE = "forecaster.safetensors"
@@ -28,11 +28,14 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write(folder: Path, description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    text, arrays = json.dumps(description), {name: np.array(array, order="C") for name, array in arrays.items()}
+    text, arrays = json.dumps(description), {name: np.asarray(array, order="C") for name, array in arrays.items()}
     header = {"format_version": str(FORMAT_VERSION), "description": text, "sha256": _checksum(text, arrays)}
     folder.mkdir(parents=True, exist_ok=True)
     with replacing(folder / FILE) as path:
-        path.write_bytes(save(arrays, header))
+        path.write_bytes(b"")
+        mode = path.stat().st_mode  # safetensors would let only the owner read it
+        save_file(arrays, path, header)  # with no copy in memory
+        path.chmod(mode)
 
 
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
