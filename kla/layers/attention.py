@@ -11,10 +11,13 @@ from kla.layers.carry import Carry
 from kla.layers.conv import ShortConv
 from kla.layers.decoding import layer_step
 from kla.layers.filters import DiagonalFilter, FullFilter, Timing, wide
+from kla.layers.rotations import RotatingFilter
 from kla.ops.block import gate
 from kla.ops.block.torch import off_zero
 from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_flags, check_shape
+
+WHY_FULL = "a rotation correlates the slots, and a diagonal covariance cannot hold that"
 
 
 class LayerState(NamedTuple):
@@ -44,6 +47,7 @@ class KalmanLinearAttention(nn.Module):
         conv_size: the tokens that the encoder sees, the current one included.
         causal: if false, a second filter runs backwards, and the two read-outs are fused by their precisions.
         selective: let each token pace the diagonal dynamics, through `dt`. The full filter always does.
+        rotate: let each token choose a rotation as part of A, so that the layer can track a state. It needs "full".
         backend: as in `kla.ops.diagonal_scan`.
     """
 
@@ -58,6 +62,7 @@ class KalmanLinearAttention(nn.Module):
         conv_size: int = 4,
         causal: bool = True,
         selective: bool = False,
+        rotate: bool = False,
         backend: str = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -67,6 +72,8 @@ class KalmanLinearAttention(nn.Module):
         check_backend(backend)
         if covariance not in ("diagonal", "full"):
             raise ValueError(f"covariance must be 'diagonal' or 'full', got {covariance!r}")
+        if rotate and covariance != "full":
+            raise ValueError(f"rotate=True needs covariance='full': {WHY_FULL}")
         self.d_model, self.covariance, self.causal, self.backend = d_model, covariance, causal, backend
         width, factory = expand * d_model, dict[str, Any](device=device, dtype=dtype)
 
@@ -80,11 +87,16 @@ class KalmanLinearAttention(nn.Module):
             heads = num_heads or next(n for n in range(max(1, width // 32), 0, -1) if width % n == 0)
             if width % heads:
                 raise ValueError(f"num_heads must divide expand * d_model = {width}, got {heads}")
-            self.memory = FullFilter(width, d_state or width // heads, heads, **factory)
+            sizes = width, d_state or width // heads, heads
+            self.memory = RotatingFilter(d_model, *sizes, **factory) if rotate else FullFilter(*sizes, **factory)
         self.skip = nn.Parameter(torch.empty(width, **factory))
         self.gate_proj = nn.Linear(d_model, width, **factory)
         self.out_proj = nn.Linear(width, d_model, bias=False, **factory)
         self.reset_own_parameters()
+
+    @property
+    def rotate(self) -> bool:
+        return isinstance(self.memory, RotatingFilter)
 
     def reset_parameters(self) -> None:
         reset_children(self)
@@ -163,9 +175,11 @@ class KalmanLinearAttention(nn.Module):
         features, window = self.conv(self.in_proj(x), window, *timing[:3], self.backend)
         v = self.v_proj(features)
         is_read = with_var or not self.causal or bool(self.memory._forward_hooks)
-        mean, var, belief = self.memory(features, v, belief, timing, self.backend, is_read)
+        inputs = [x] if self.rotate else []
+        mean, var, belief = self.memory(features, v, belief, timing, self.backend, is_read, *inputs)
         if not self.causal:
-            back = self.memory(features.flip(1), v.flip(1), None, timing.reversed(x), self.backend)
+            inputs = [t.flip(1) for t in inputs]
+            back = self.memory(features.flip(1), v.flip(1), None, timing.reversed(x), self.backend, True, *inputs)
             mean, var = _fuse(mean, var, back.mean.flip(1), back.var.flip(1))
         logits = self.gate_proj(x)
         if timing.mask is not None:  # shut the gate on padding
@@ -198,7 +212,8 @@ class KalmanLinearAttention(nn.Module):
         return x, Timing(mask, reset, observed, dt)
 
     def extra_repr(self) -> str:
-        return f"{self.d_model}, covariance={self.covariance!r}, causal={self.causal}, backend={self.backend!r}"
+        options = f"covariance={self.covariance!r}, causal={self.causal}{', rotate=True' * self.rotate}"
+        return f"{self.d_model}, {options}, backend={self.backend!r}"
 
 
 def check_sizes(**sizes: int | None) -> None:

@@ -1,7 +1,8 @@
 """Decode a token by one fused kernel, where that gives what the modules themselves would.
 
 Each `*_step` here returns None if the kernel cannot serve: a hook, an adapter or a subclass may change what a module
-does. They read `_modules` and `_parameters`, since a module's attributes take longer than a small layer's arithmetic.
+does, and the kernel knows no rotations. They read `_modules` and `_parameters`, since a module's attributes take
+longer than a small layer's arithmetic.
 """
 
 from collections.abc import Callable, Sequence

@@ -152,15 +152,19 @@ class HeadFilter(nn.Module):
     ) -> ScanOutput:
         """q and k are scaled to length 1 here. If not `causal`, read the belief given all keys, with no dynamics."""
         with_var = with_var or bool(self._forward_hooks)
-        precision, pace, spread = _around_one(wide(self.noise_proj(features))).chunk(3, -1)
         if not causal:
+            precision = _around_one(wide(self.noise_proj(features))).chunk(3, -1)[0]
             return condition_on_all(q, k, v, _if_observed(precision, timing), backend, with_var)
+        tensors = q, k, v, *self.noise(features, timing)
+        return scan("full", tensors, state, timing._replace(dt=None), backend, Options(with_var, unit=True))
+
+    def noise(self, features: Tensor, timing: Timing) -> tuple[Tensor, Tensor, Tensor]:
+        """The precision, log_decay and process_var of each token and head."""
+        precision, pace, spread = _around_one(wide(self.noise_proj(features))).chunk(3, -1)
         if timing.observed is not None:
             pace, spread = (torch.where(timing.observed[..., None] > 0, t, 1) for t in (pace, spread))
         log_decay, process_var = self.dynamics(pace if timing.dt is None else pace * timing.dt[..., None])
-        precision, process_var = _if_observed(precision, timing), process_var * spread
-        tensors = q, k, v, precision, log_decay, process_var
-        return scan("full", tensors, state, timing._replace(dt=None), backend, Options(with_var, unit=True))
+        return _if_observed(precision, timing), log_decay, process_var * spread
 
 
 def is_swapped(attention: nn.Module) -> bool:

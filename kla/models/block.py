@@ -28,7 +28,8 @@ class Block(GradientCheckpointingLayer):
             self.mixer = SoftmaxAttention(width, config.num_heads or max(1, width // 32))
         else:
             names = "d_state", "expand", "num_heads", "conv_size", "selective", "backend"
-            self.mixer = KalmanLinearAttention(width, covariance=mixer, **{n: getattr(config, n) for n in names})
+            options = {name: getattr(config, name) for name in names} | {"rotate": config.rotate and mixer == "full"}
+            self.mixer = KalmanLinearAttention(width, covariance=mixer, **options)
         self.mlp_norm = nn.LayerNorm(width, bias=False)
         self.up_proj = nn.Linear(width, 2 * hidden, bias=False)
         self.down_proj = nn.Linear(hidden, width, bias=False)

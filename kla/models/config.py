@@ -4,11 +4,11 @@ from typing import Any
 
 from transformers import PreTrainedConfig
 
-from kla.layers.attention import check_sizes
+from kla.layers.attention import WHY_FULL, check_sizes
 from kla.models.readout import check_readout
 from kla.ops.dispatch import check_backend
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds rotations. A model without them is still written as 1, for earlier releases to read
 MIXERS = ("diagonal", "full", "softmax")
 
 
@@ -28,6 +28,7 @@ class KLAConfig(PreTrainedConfig):
         intermediate_size: the MLP's width. Default: about 2.5 × `hidden_size`.
         num_heads: of "full" and "softmax" mixers. Default: heads of width 32.
         d_state, expand, conv_size, selective, backend: as in `KalmanLinearAttention`.
+        rotate: let each token choose a rotation in every "full" mixer, so that the model can track a state.
         readout_samples: if above 0, predict by the probabilistic read-out, KLA+, with this many samples.
         trained_length: the length of the training windows, if known. It is no limit.
     """
@@ -46,6 +47,7 @@ class KLAConfig(PreTrainedConfig):
     expand: int = 1
     conv_size: int = 4
     selective: bool = False
+    rotate: bool = False
     backend: str = "auto"
     readout_samples: int = 0
     initializer_range: float = 0.02
@@ -55,7 +57,7 @@ class KLAConfig(PreTrainedConfig):
     bos_token_id: int | None = None
     eos_token_id: int | list[int] | None = None
     trained_length: int | None = None
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
 
     def __post_init__(self, **kwargs: Any) -> None:
         self.check()
@@ -77,6 +79,11 @@ class KLAConfig(PreTrainedConfig):
                 f"(num_hidden_layers); got {self.mixers!r}"
             )
         check_readout(self.readout_samples, self.layer_mixers)
+        if self.rotate:
+            if "full" not in self.layer_mixers:
+                why = f": {WHY_FULL}" if "diagonal" in self.layer_mixers else ""
+                raise ValueError(f"rotate=True needs a 'full' mixer, but mixers is {self.mixers!r}{why}")
+            self.format_version = max(self.format_version, 2)
 
     @property
     def layer_mixers(self) -> list[str]:

@@ -11,8 +11,9 @@ from torch.utils.checkpoint import checkpoint
 from kla import KalmanLinearAttention
 
 KINDS = {"diagonal": {}, "selective": {"selective": True}, "full": {"covariance": "full", "num_heads": 2}}
+KINDS["rotating"] = KINDS["full"] | {"rotate": True}
 every_kind = pytest.mark.parametrize("kind", KINDS)
-both_covariances = pytest.mark.parametrize("kind", ["diagonal", "full"])
+both_covariances = pytest.mark.parametrize("kind", ["diagonal", "full", "rotating"])
 both_directions = pytest.mark.parametrize("causal", [True, False])
 
 
@@ -90,7 +91,10 @@ def test_padded_rows_equal_those_rows_alone(kind, causal):
     for row, keep in enumerate(real):
         alone = layer.filter(x[None, row, keep], **{name: given[name][None, row, keep] for name in list(given)[1:]})
         assert_close((out.mean[row, keep], out.var[row, keep]), (alone.mean[0], alone.var[0]))
-        assert_close(out.state.window[row], alone.state.window[0])
+        assert_close(
+            [t[row] for t in (*out.state.belief, out.state.window)],
+            [t[0] for t in (*alone.state.belief, alone.state.window)],
+        )
 
 
 @both_covariances

@@ -25,6 +25,7 @@ class Unmasked(SelfAttention):
 LAYERS = {
     "diagonal": lambda: KalmanLinearAttention(32, d_state=4),
     "full": lambda: KalmanLinearAttention(32, covariance="full", num_heads=4),
+    "rotating": lambda: KalmanLinearAttention(32, covariance="full", num_heads=4, rotate=True),
     "causal": lambda: SelfAttention(32, 4, batch_first=True),
     "unmasked": lambda: Unmasked(32, 4, batch_first=True),
 }

@@ -26,11 +26,12 @@ class Layers(nn.Module):
     def __init__(self):
         super().__init__()
         self.both_ways = KalmanLinearAttention(8, causal=False)
+        self.rotating = KalmanLinearAttention(8, covariance="full", rotate=True)
         self.drop_in = KalmanMultiheadAttention(8, 2, batch_first=True)
 
     def forward(self, x, real):
         attended = (self.drop_in(x, x, x, ~real, is_causal=causal)[0] for causal in (False, True))
-        return self.both_ways(x, real), *attended
+        return self.both_ways(x, real), self.rotating(x, real, x[..., 0] > 1.5), *attended
 
 
 @torch.no_grad()

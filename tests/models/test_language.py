@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 from kla import KLAConfig, KLAForCausalLM
 from kla.models.compat import CACHE
+from kla.models.config import FORMAT_VERSION
 
 HYBRID = ["diagonal", "softmax", "full"]
 every_mixer = pytest.mark.parametrize("mixers", [*HYBRID, HYBRID], ids=str)
@@ -61,9 +62,22 @@ def test_newer_format_is_refused(tmp_path):
     make().save_pretrained(tmp_path)
     path = tmp_path / "config.json"
     saved = json.loads(path.read_text())
-    path.write_text(json.dumps(saved | {"format_version": saved["format_version"] + 1}))
+    path.write_text(json.dumps(saved | {"format_version": FORMAT_VERSION + 1}))
     with pytest.raises(ValueError, match="upgrade"):
         KLAForCausalLM.from_pretrained(tmp_path)
+
+
+def test_a_model_with_rotations_decodes_and_is_saved_in_a_newer_format(tmp_path):
+    for rotate, version in ((False, 1), (True, 2)):
+        model, ids = make(["diagonal", "full", "full"], rotate=rotate), torch.randint(31, (2, 5))
+        model.save_pretrained(tmp_path)
+        assert json.loads((tmp_path / "config.json").read_text())["format_version"] == version
+    loaded = KLAForCausalLM.from_pretrained(tmp_path)
+    assert [block.mixer.rotate for block in loaded.model.layers] == [False, True, True]
+    out = loaded.generate(ids, max_new_tokens=6, output_logits=True, return_dict_in_generate=True)
+    assert_close(torch.stack(out.logits, 1), model(out.sequences).logits[:, 4:-1])
+    with pytest.raises(ValueError, match="needs a 'full' mixer"):
+        KLAConfig(rotate=True)
 
 
 def test_wrong_mixers_are_refused():

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from kla.ops.block import quaternions
 from kla.ops.block import torch as plain
 from kla.ops.modes import is_plain_backward, is_traced, is_transformed, plain_backward
 
@@ -39,14 +40,19 @@ def unit(x: Tensor, backend: str) -> Tensor:
     return _run("unit", backend, x)
 
 
+def into_frames(turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None, backend: str) -> Any:
+    """See `quaternions.into_frames`. Its plain form has so many steps that the kernel pays at any size."""
+    return (_Frames.apply if _fusable(backend, turns, q, k, least=1) else quaternions.into_frames)(turns, q, k, reset)
+
+
 def _run(name: str, backend: str, *inputs: Tensor) -> Tensor:
     return _Fused.apply(name, *inputs) if _fusable(backend, *inputs) else getattr(plain, name)(*inputs)
 
 
-def _fusable(backend: str, *tensors: Tensor) -> bool:
+def _fusable(backend: str, *tensors: Tensor, least: int = 4096) -> bool:
     if backend not in ("auto", "cpu") or is_traced(*tensors) or is_transformed():
         return False
-    return tensors[0].numel() >= 4096 and all(t.is_cpu and t.dtype == torch.float32 for t in tensors)
+    return tensors[0].numel() >= least and all(t.is_cpu and t.dtype == torch.float32 for t in tensors)
 
 
 class _Fused(torch.autograd.Function):
@@ -63,3 +69,20 @@ class _Fused(torch.autograd.Function):
         if is_plain_backward([grad]):
             return None, *plain_backward(lambda *inputs: [ctx.plain(*inputs)], ctx.saved_tensors, [grad])
         return None, *ctx.backward_kernel(grad, *ctx.saved_tensors)
+
+
+class _Frames(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
+        from kla.ops.block import cpu_quaternions
+
+        q, k, frames = cpu_quaternions.forward(*inputs)
+        ctx.backward_kernel = cpu_quaternions.backward
+        ctx.save_for_backward(*inputs, frames)
+        return q, k, frames[:, -1].clone()
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        if is_plain_backward(grads):
+            return tuple(plain_backward(quaternions.into_frames, ctx.saved_tensors[:-1], grads))
+        return *ctx.backward_kernel(grads, *ctx.saved_tensors), None
