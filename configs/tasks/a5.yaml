@@ -1,13 +1,20 @@
-# Products of even permutations of five things.
+# Products of even permutations of five things. Words start at three tokens, since pairs can be learned by heart.
 task:
   class_path: kla.data.synthetic.A5Composition
-  init_args: {seq_len: 4, batch_size: 128}
+  init_args: {seq_len: 256, grow_from: 3, grow_steps: [400, 900], batch_size: 4, val_samples: 128}
 model:
   mixers: full
-  intermediate_size: 128
-  num_hidden_layers: 2
+  rotate: if_full
+  hidden_size: 64
+  num_hidden_layers: 1
+  intermediate_size: 16
+  num_heads: 8
+  d_state: 3
+  conv_size: 1
+  tie_word_embeddings: false
   initializer_range: 0.1
-  lr: 5e-3
+  lr: 1e-2
+  final_lr_ratio: 0
   warmup_steps: 50
-  weight_decay: 0.1
-trainer: {max_steps: 1000}
+  weight_decay: 0
+trainer: {max_steps: 2000}

@@ -33,6 +33,7 @@ class IndexedDataModule(LightningDataModule):
     vocab_size: int
     val_samples: int
     tokenizer: Any = None
+    accuracy_by_token = False  # whether every kind of answer counts the same, however often it is asked for
 
     def __init__(self, batch_size: int, num_workers: int = 0, seed: int | None = None) -> None:
         super().__init__()
@@ -42,6 +43,7 @@ class IndexedDataModule(LightningDataModule):
         self.batch_size, self.num_workers = batch_size, num_workers
         self.seed = torch.initial_seed() if seed is None else seed
         self._resumed = {"step": 0, "sample": 0}
+        self._batches_a_step = 1
 
     def train_batch(self, samples: range) -> Batch:
         raise NotImplementedError
@@ -49,8 +51,13 @@ class IndexedDataModule(LightningDataModule):
     def val_batch(self, samples: range) -> Batch:
         raise NotImplementedError
 
+    def step_of(self, sample: int) -> int:
+        """The step, from 0, that trains on this sample."""
+        return self._resumed["step"] + (sample - self._resumed["sample"]) // (self._batches_a_step * self.batch_size)
+
     def train_dataloader(self) -> DataLoader:
         rank, ranks = self._ranks()
+        self._batches_a_step = ranks * (self.trainer.accumulate_grad_batches if self.trainer else 1)
         first = self._resumed["sample"] + rank * self.batch_size
         return self._loader(_Training(self, first, ranks * self.batch_size), self.num_workers)
 

@@ -15,7 +15,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from kla.models.config import check_format
 from kla.models.loading import save_model, sync
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # as the model's: only a run with rotations is written as 2
 LAST = "checkpoints/last.ckpt"
 
 
@@ -65,9 +65,9 @@ def check_checkpoint(path: Path, architecture: dict[str, Any]) -> int:
             f"{path} is damaged, or is not a checkpoint of kla train; restore a copy of it, or start a new run"
         ) from error
     check_format(header.get("format_version"), FORMAT_VERSION, str(path))
-    for name, saved in header["architecture"].items():
-        if architecture[name] != saved:
-            raise ValueError(f"model.{name} is {saved} in {path}, and cannot change to {architecture[name]}")
+    for name, saved in ({"rotate": False} | header["architecture"]).items():
+        if (wanted := architecture.get(name, False)) != saved:
+            raise ValueError(f"model.{name} is {saved} in {path}, and cannot change to {wanted}")
     return step
 
 
@@ -112,7 +112,7 @@ class Guard(Callback):
             self.save(trainer, module)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["kla"] = {"format_version": FORMAT_VERSION, "architecture": module.architecture}
+        checkpoint["kla"] = {"format_version": module.model.config.format_version, "architecture": module.architecture}
 
     def save(self, trainer: Trainer, module: Any) -> None:
         state = trainer.strategy.lightning_module_state_dict()

@@ -14,6 +14,7 @@ import torch
 from torch import nn
 
 from kla.layers import KalmanLinearAttention
+from kla.layers.rotations import RotatingFilter
 
 
 def filters(model: Any) -> dict[int, KalmanLinearAttention]:
@@ -32,6 +33,8 @@ def watch_filters(model: Any) -> Iterator[dict[str, float]]:
         impulse = torch.zeros_like(v)
         impulse[:, -1] = 1
         gain, cov = memory.forward(features, impulse, *rest).state
+        if isinstance(memory, RotatingFilter):  # which starts from a mean that is not zero
+            gain = gain - memory.forward(features, torch.zeros_like(v), *rest).state.mean
         health[f"gain/{index}"] = gain.norm(dim=-1 if diagonal else -2).mean().item()
         health[f"variance/{index}"] = (cov if diagonal else cov.diagonal(0, -2, -1)).mean().item()
 

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
@@ -63,6 +63,8 @@ class LanguageModule(LightningModule):
         betas: AdamW's.
         activation_checkpointing: compute each block again in the backward pass, to save memory.
         compile: compile each block with torch.compile.
+        rotate: let each token choose a rotation in every full mixer, so that the model can track a state.
+            True needs such a mixer. A config says if_full, so that other mixers can be tried on it.
     """
 
     def __init__(
@@ -87,6 +89,7 @@ class LanguageModule(LightningModule):
         betas: tuple[float, float] = (0.9, 0.99),
         activation_checkpointing: bool = False,
         compile: bool = False,
+        rotate: bool | Literal["if_full"] = False,
     ) -> None:
         super().__init__()
         if not 0 < lr < math.inf or not all(0 <= beta < 1 for beta in betas):
@@ -106,6 +109,10 @@ class LanguageModule(LightningModule):
             selective=selective, tie_word_embeddings=tie_word_embeddings, readout_samples=readout_samples,
             initializer_range=initializer_range,
         )  # fmt: skip
+        if rotate == "if_full":
+            rotate = "full" in ([mixers] if isinstance(mixers, str) else mixers)
+        if rotate:  # earlier releases resume a run only if they know every key here
+            self.architecture["rotate"] = True
         KLAConfig(**self.architecture, backend=backend)  # a bad size is reported before any text is read
         self.backend, self.recompute, self.compiled = backend, activation_checkpointing, compile
         self.lr, self.final_lr_ratio, self.warmup_steps = lr, final_lr_ratio, warmup_steps
@@ -174,13 +181,20 @@ class LanguageModule(LightningModule):
     def validation_step(self, batch: Batch) -> None:
         logits, labels = self(batch).flatten(0, 1), batch["labels"].flatten()
         loss = F.cross_entropy(logits, labels, reduction="sum")
-        self._sums.append(torch.stack([loss, (logits.argmax(-1) == labels).sum(), (labels != IGNORE).sum()]))
+        right, asked, sums = logits.argmax(-1) == labels, labels != IGNORE, [loss[None]]
+        if getattr(self.trainer.datamodule, "accuracy_by_token", False):  # type: ignore[attr-defined]
+            sums += [torch.bincount(labels[flags], minlength=logits.shape[1]) for flags in (right, asked)]
+        else:
+            sums += [flags.sum(0, keepdim=True) for flags in (right, asked)]
+        self._sums.append(torch.cat(sums))
 
     def on_validation_epoch_end(self) -> None:
         """Means over every label of every rank, not over batches."""
-        loss, right, count = self.trainer.strategy.reduce(torch.stack(self._sums).sum(0), reduce_op="sum")
-        self.validation = {"val_loss": (loss / count).item(), "val_accuracy": (right / count).item()}
-        self.trainer.callback_metrics.update(val_loss=loss / count, val_accuracy=right / count)
+        sums = self.trainer.strategy.reduce(torch.stack(self._sums).sum(0), reduce_op="sum")
+        right, asked = sums[1:].chunk(2)
+        metrics = {"val_loss": sums[0] / asked.sum(), "val_accuracy": (right / asked).nanmean()}
+        self.validation = {name: value.item() for name, value in metrics.items()}
+        self.trainer.callback_metrics.update(metrics)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         fused = self.trainer.precision != "16-mixed"  # there the fused kernel unscales, which is after the clipping

@@ -17,6 +17,8 @@ from kla.data.synthetic import (
     InContextRecall,
     Memorization,
     MultiQueryRecall,
+    Parity,
+    S3Composition,
     SelectiveCopying,
 )
 
@@ -123,16 +125,91 @@ def test_the_decoder_of_compression_sees_the_last_position_only():
     assert len(out[0].unique(dim=0)) == 6
 
 
-def test_a5_against_products_of_matrices():
-    matrices = np.eye(5)[list(permutations(range(5)))]
-    even = matrices[np.linalg.det(matrices) > 0]
-    task = A5Composition(50)
-    assert task.vocab_size == len(even) == 60
+@pytest.mark.parametrize(("kind", "things", "order"), [(A5Composition, 5, 60), (S3Composition, 3, 6), (Parity, 2, 2)])
+def test_words_against_products_of_matrices(kind, things, order):
+    group = np.eye(things)[list(permutations(range(things)))]
+    group, task = group[np.linalg.det(group) > 0] if kind is A5Composition else group, kind(50)
+    assert task.vocab_size == len(group) == order
     for tokens, labels in examples(task):
-        product = np.eye(5)
+        product = np.eye(things)
         for token, label in zip(tokens, labels, strict=True):
-            product = product @ even[token]
-            assert (product == even[label]).all()
+            product = product @ group[token]
+            assert (product == group[label]).all()
+
+
+def rows(batch):
+    return zip(batch["input_ids"].tolist(), batch["labels"].tolist(), strict=True)
+
+
+@pytest.mark.parametrize("name", synthetic.__all__)
+def test_lengths_grow_and_end_at_the_plain_task(name):
+    kind = getattr(synthetic, name)
+    task, plain = kind(seq_len=96, batch_size=2, grow_from=12, grow_steps=(1, 4)), kind(seq_len=96)
+    batches = [task.train_batch(range(2 * step, 2 * step + 2)) for step in range(6)]
+    assert [batch["labels"].shape for batch in batches] == [(16, 12), (16, 12), (8, 24), (4, 48), (2, 96), (2, 96)]
+    assert all((batch["labels"] != IGNORE).any(1).all() for batch in batches)
+    assert len(batches[0]["input_ids"].unique(dim=0)) > 12
+    torch.testing.assert_close(batches[5], plain.train_batch(range(10, 12)))
+    torch.testing.assert_close(task.val_batch(range(2)), plain.val_batch(range(2)))
+
+
+def test_only_validation_asks_for_unlisted_keys():
+    task = MultiQueryRecall(64, 40, 8, unlisted=5)
+    for batch, count in ((task.train_batch(range(8)), 0), (task.val_batch(range(8)), 5)):
+        for tokens, labels in rows(batch):
+            assert labels == look_up(tokens, 31)
+            assert len({token for token in tokens[16:] if token < 31} - set(tokens[:16])) == count
+
+
+def test_published_selective_copying():
+    gaps = []
+    for tokens, labels in examples(SelectiveCopying(published=True), 100):
+        places = [place for place, token in enumerate(tokens) if token < 14]
+        assert labels == [IGNORE] * 240 + [tokens[place] for place in places]
+        assert (places[-1], tokens[239:]) == (238, [15] + [14] * 16)
+        gaps.append(np.diff([-1, *places]) - 1)
+    assert np.var(gaps) == pytest.approx(223 * 15 / 256, rel=0.1)  # binomial; places drawn at random would give 180
+
+
+@pytest.mark.parametrize(
+    ("task", "keys", "values"),
+    [
+        (InContextRecall(published=True), 8, 16),
+        (InContextRecall(32, 128, 0.2, 16, published=True), 8, 16),
+        (FuzzyRecall(published=True), 7, 15),
+    ],
+)
+def test_published_recall(task, keys, values):
+    assert all(tokens[1:] == labels[:-1] for tokens, labels in rows(task.train_batch(range(4))))
+    for tokens, labels in rows(task.val_batch(range(20))):
+        known, solved = {}, []
+        for kind, group in groupby([*tokens, labels[-1]], lambda token: (token >= keys) + (token >= values)):
+            run = tuple(group)
+            key = run if kind == 0 else key if kind == 1 else None  # noqa: F821
+            solved += known[key] if kind == 1 and key in known else [IGNORE] * len(run)
+            if kind == 1:
+                assert known.setdefault(key, run) == run
+                assert (len(set(key)), len(set(run))) == (getattr(task, "span", 1), len(run))
+        assert labels == solved[1:]
+        assert labels[-1] != IGNORE
+
+
+def test_published_multi_query_recall():
+    asked = []
+    for tokens, labels in examples(MultiQueryRecall(256, 128, 4, published=True), 100):
+        listed = dict(zip(tokens[:8:2], tokens[1:8:2], strict=True))
+        places = [place for place, label in enumerate(labels) if label != IGNORE]
+        assert {tokens[place]: labels[place] for place in places} == listed
+        assert len(set(listed.values())) == 4
+        asked += places
+    assert all(place % 2 == 0 for place in asked)
+    assert np.median(asked) < 30  # of 8 to 126
+
+
+def test_published_compression_asks_for_the_prompt_too():
+    task = Compression(published=True)
+    assert all(tokens == labels for tokens, labels in examples(task))
+    assert len(task.decoder(7)(torch.randn(1, 32, 7))[0].unique(dim=0)) == 32
 
 
 @pytest.mark.parametrize("name", synthetic.__all__)
@@ -157,6 +234,12 @@ def test_an_example_depends_on_its_number_its_split_and_the_seed_alone(name):
         (SelectiveCopying, {"copies": 129}, "seq_len must be at least 258"),
         (Memorization, {"seq_len": 1}, "seq_len must be at least 2"),
         (Compression, {"val_samples": -1}, "val_samples must be at least 0"),
+        (Parity, {"grow_from": 2}, "set both"),
+        (Parity, {"grow_from": 2, "grow_steps": (5, 5)}, "a first step and a later one"),
+        (Parity, {"grow_from": 300, "grow_steps": (0, 5)}, "seq_len must be at least 300"),
+        (FuzzyRecall, {"grow_from": 4, "grow_steps": (0, 5)}, "grow_from must be at least 12"),
+        (InContextRecall, {"grow_from": 3, "grow_steps": (0, 5)}, "grow_from 3 leaves no room"),
+        (MultiQueryRecall, {"unlisted": 40}, "seq_len must be at least 136 for 32 pairs and 40 unlisted"),
         (A5Composition, {"seq_len": 0}, "seq_len must be a positive integer"),
     ],
 )

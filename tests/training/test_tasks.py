@@ -1,10 +1,16 @@
 """The synthetic tasks through `kla train`, by the names of their configs."""
 
+import signal
+
 import pytest
 import torch
+import yaml
 
+from kla import KLAForCausalLM
+from kla.data.synthetic import SelectiveCopying
+from kla.training.language import LanguageModule
 from kla.training.options import named_configs
-from tests.training.runs import command, only_error, weights
+from tests.training.runs import command, during_step, only_error, weights
 
 SMALL = ["--model.hidden_size=16", "--model.mixers=diagonal", "--trainer.accelerator=cpu"]
 
@@ -33,6 +39,42 @@ def test_the_decoder_of_compression_is_trained_and_resumed(train_task, out):
     before = places()
     assert command("train", "--resume", "--out", out, "--trainer.max_steps=3") == 0
     assert 0 < (places() - before).abs().max() < 1e-3
+
+
+def test_growing_lengths_and_rotations_resume_exactly(train_task, out, tmp_path, monkeypatch, capsys):
+    options = "--model.mixers=full", "--task.seq_len=16", "--task.grow_steps=[0,4]", "--task.val_samples=0"
+    options += "--trainer.max_steps=5", "--trainer.accumulate_grad_batches=2", "--trainer.log_every_n_steps=1"
+    lengths, forward = [], LanguageModule.forward
+    monkeypatch.setattr(LanguageModule, "forward", lambda m, b: lengths.append(b["labels"].shape[1]) or forward(m, b))
+    assert train_task("tasks/s3", *options, "--out", "whole") == 0
+    assert lengths == [2, 2, 3, 3, 6, 6, 10, 10, 16, 16]
+    during_step(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
+    assert train_task("tasks/s3", *options) == 143
+    assert command("train", "--resume", "--out", out, "--model.rotate=false") == 1
+    assert "model.rotate is True" in capsys.readouterr().err
+    assert command("train", "--resume", "--out", out, "--task.num_workers=1") == 0
+    torch.testing.assert_close(weights(out), weights(tmp_path / "whole"), atol=0, rtol=0)
+    assert yaml.safe_load((out / "config.yaml").read_text())["format_version"] == 2
+    assert torch.load(out / "checkpoints" / "last.ckpt")["kla"]["format_version"] == 2
+
+
+def test_a_run_without_the_newer_options_keeps_the_first_format(train_task, out):
+    assert train_task("tasks/recall", "--trainer.max_steps=1", "--task.val_samples=0") == 0
+    text, header = (out / "config.yaml").read_text(), torch.load(out / "checkpoints" / "last.ckpt")["kla"]
+    assert (yaml.safe_load(text)["format_version"], header["format_version"]) == (1, 1)
+    assert not any(word in text + str(header) for word in ("rotate", "grow_", "published"))
+
+
+def test_published_tasks_average_the_accuracy_over_tokens(train_task, out, capsys):
+    assert (
+        train_task("tasks/selective-copying", "--task.published=true", "--trainer.max_steps=3", "--task.val_samples=3")
+        == 0
+    )
+    batch = SelectiveCopying(published=True, seed=0).val_batch(range(3))
+    guesses = KLAForCausalLM.from_pretrained(out / "model")(batch["input_ids"]).logits.argmax(-1)
+    shares = [(guesses[batch["labels"] == token] == token).float().mean() for token in batch["labels"].unique()[1:]]
+    assert f"accuracy: {sum(shares) / len(shares):.2%}" in capsys.readouterr().out
+    assert f"{sum(shares) / len(shares):.2%}" != f"{(guesses == batch['labels']).sum() / 48:.2%}"
 
 
 def test_the_first_weights_have_the_scale_asked_for(train_task, out, capsys):

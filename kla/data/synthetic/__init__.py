@@ -2,7 +2,7 @@
 
 from kla.data.synthetic.compression import Compression
 from kla.data.synthetic.copying import SelectiveCopying
-from kla.data.synthetic.permutations import A5Composition
+from kla.data.synthetic.permutations import A5Composition, Parity, S3Composition
 from kla.data.synthetic.recall import FuzzyRecall, InContextRecall, Memorization, MultiQueryRecall
 
 __all__ = [
@@ -12,5 +12,7 @@ __all__ = [
     "InContextRecall",
     "Memorization",
     "MultiQueryRecall",
+    "Parity",
+    "S3Composition",
     "SelectiveCopying",
 ]

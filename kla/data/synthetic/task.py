@@ -1,5 +1,6 @@
-"""What the tasks share: every example is drawn afresh, from a generator of its own."""
+"""What the tasks share: every example is drawn afresh, from a generator of its own, and lengths may grow."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from numpy.random import Generator
 from kla.data.indexed import Batch, IndexedDataModule
 from kla.layers.attention import check_sizes
 
-Example = tuple[np.ndarray, np.ndarray]  # tokens and labels, each [seq_len]
+Example = tuple[np.ndarray, np.ndarray]  # tokens and labels, of the same length
 
 
 class Task(IndexedDataModule):
@@ -19,10 +20,12 @@ class Task(IndexedDataModule):
     Args:
         vocab_size: all tokens, the special ones included.
         seq_len: tokens in an example.
-        batch_size: examples in a batch, on each device.
+        batch_size: examples in a batch, on each device. While examples are shorter, as many more as fit.
         val_samples: examples to validate on.
         num_workers: processes that draw batches ahead.
         seed: of the examples. Default: the run's seed.
+        grow_from: the length of the first training examples. Validation always uses seq_len.
+        grow_steps: the two steps between which that length grows to seq_len, by a constant factor a step.
     """
 
     def __init__(
@@ -33,11 +36,19 @@ class Task(IndexedDataModule):
         val_samples: int = 1280,
         num_workers: int = 0,
         seed: int | None = None,
+        grow_from: int | None = None,
+        grow_steps: tuple[int, int] | None = None,
     ) -> None:
         super().__init__(batch_size, num_workers, seed)
-        check_sizes(vocab_size=vocab_size, seq_len=seq_len)
+        check_sizes(vocab_size=vocab_size, seq_len=seq_len, grow_from=grow_from)
         self.vocab_size, self.seq_len, self.val_samples = vocab_size, seq_len, val_samples
+        self.grow_from, self.grow_steps = grow_from, grow_steps
         self.require(val_samples=0, seed=0)
+        self.require("to grow to it from grow_from", seq_len=grow_from or 1)
+        if (grow_from is None) != (grow_steps is None):
+            raise ValueError("lengths grow from grow_from between the two grow_steps; set both, or neither")
+        if grow_steps is not None and not (len(grow_steps) == 2 and 0 <= grow_steps[0] < grow_steps[1]):
+            raise ValueError(f"grow_steps must be a first step and a later one, such as [100,500]; got {grow_steps}")
 
     def example(self, rng: Generator) -> Example:
         raise NotImplementedError
@@ -46,16 +57,26 @@ class Task(IndexedDataModule):
         return self.example(rng)
 
     def train_batch(self, samples: range) -> Batch:
-        return self._batch(self.example, 1, samples)
+        length = self._length(self.step_of(samples.start))
+        task = copy.copy(self)
+        task.seq_len = length
+        return self._batch(task.example, 1, samples, self.seq_len // length)
 
     def val_batch(self, samples: range) -> Batch:
         return self._batch(self.val_example, 2, samples)
 
     def require(self, why: str = "", **least: Any) -> None:
         for name, bound in least.items():
-            if getattr(self, name) < bound:
+            if getattr(self, name) is not None and getattr(self, name) < bound:
                 raise ValueError(f"{name} must be at least {bound}{why and ' ' + why}, got {getattr(self, name)}")
 
-    def _batch(self, draw: Callable[[Generator], Example], stream: int, samples: range) -> Batch:
-        tokens, labels = zip(*(draw(np.random.default_rng([self.seed, stream, i])) for i in samples), strict=True)
+    def _length(self, step: int) -> int:
+        """It follows the step and not the accuracy, so that workers can run ahead and a resumed run repeats it."""
+        if self.grow_from is None or self.grow_steps is None:
+            return self.seq_len
+        return round(np.exp(np.interp(step, self.grow_steps, np.log([self.grow_from, self.seq_len]))))
+
+    def _batch(self, draw: Callable[[Generator], Example], stream: int, samples: range, each: int = 1) -> Batch:
+        generators = (np.random.default_rng([self.seed, stream, i]) for i in samples)
+        tokens, labels = zip(*(draw(rng) for rng in generators for _ in range(each)), strict=True)
         return {"input_ids": torch.from_numpy(np.stack(tokens)), "labels": torch.from_numpy(np.stack(labels))}
