@@ -1,7 +1,7 @@
 # Products of permutations of three things.
 task:
   class_path: kla.data.synthetic.S3Composition
-  init_args: {seq_len: 256, grow_from: 2, grow_steps: [30, 300], batch_size: 4, val_samples: 128}
+  init_args: {seq_len: 256, grow_from: 2, grow_steps: [30, 250], batch_size: 4, val_samples: 128}
 model:
   mixers: full
   rotate: if_full
@@ -14,7 +14,7 @@ model:
   tie_word_embeddings: false
   initializer_range: 0.1
   lr: 1e-2
-  final_lr_ratio: 0
+  final_lr_ratio: 0.01
   warmup_steps: 50
-  weight_decay: 0
+  weight_decay: 0.1
 trainer: {max_steps: 600}

@@ -54,13 +54,14 @@ class Dynamics(nn.Module):
 
     def __init__(self, *shape: int, **factory: Any) -> None:
         super().__init__()
+        self.steps = STEPS
         self.log_rate = nn.Parameter(torch.empty(shape, **factory))
         self.log_stationary_var = nn.Parameter(torch.empty(shape, **factory))
         self.reset_parameters()
 
     def initial_log_rate(self) -> Tensor:
         """Memories of many lengths: rates 1..S times a step for each channel, or one step for each head."""
-        shape, device, (low, high) = self.log_rate.shape, self.log_rate.device, map(math.log, STEPS)
+        shape, device, (low, high) = self.log_rate.shape, self.log_rate.device, map(math.log, self.steps)
         if len(shape) == 1:
             return torch.linspace(low, high, shape[0], device=device)
         steps = torch.empty(shape[0], 1, device=device).uniform_(low, high)

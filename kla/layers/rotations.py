@@ -20,6 +20,9 @@ from kla.ops.full.rounding import round_up
 from kla.ops.inputs import Options
 
 SLOTS_PER_TURN = 12  # so about a quarter of the slots turn, and the others recall by content alone
+# A head whose slots all turn is there to track a state, and starts with a long memory. Training would leave as much
+# decay as its own lengths can bear, and longer inputs would lose the state.
+TRACKING_STEPS = (1e-5, 1e-5)
 
 
 class RotatingFilter(FullFilter):
@@ -32,6 +35,9 @@ class RotatingFilter(FullFilter):
         triples = max(1, slots // SLOTS_PER_TURN)
         self.turn_proj = nn.Linear(d_model, heads * triples * 4, bias=False, **factory)
         self.first_mean = nn.Parameter(torch.empty(heads, 3 * triples, width // heads, **factory))
+        if slots == 3:
+            self.heads.dynamics.steps = TRACKING_STEPS
+            self.heads.dynamics.reset_parameters()
         self.reset_own_parameters()
 
     def reset_parameters(self) -> None:

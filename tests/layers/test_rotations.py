@@ -42,7 +42,7 @@ def test_equals_the_kalman_filter_with_dense_transitions(dtype):
         *((A[0] @ first).permute(2, 0, 1), A[0] @ A[0].mT + Q[0]),
         v.view(T, H, D).mT[..., None],
     )
-    means, covs = exact.filtered_mean.permute(0, 2, 3, 1), exact.filtered_cov[:, 0]
+    means, covs = exact.filtered_means.permute(0, 2, 3, 1), exact.filtered_covs[:, 0]
     expected = torch.einsum("ths,thsd->thd", q, means).flatten(1), torch.einsum("ths,thsr,thr->th", q, covs, q)
     mean, var, belief = memory.to(dtype)(features.to(dtype), v.to(dtype), None, Timing(), "auto", True, x.to(dtype))
     found, tolerance = [t[0] for t in (mean, var, *belief)], 100 * torch.finfo(dtype).eps
@@ -84,8 +84,8 @@ def test_a_repeated_rotation_neither_grows_nor_shrinks_the_belief():
 def test_100_000_tokens_track_float64():
     layer = KalmanLinearAttention(4, covariance="full", d_state=3, rotate=True)
     layer.memory.heads.dynamics.log_rate.fill_(-30)  # nothing is forgotten, errors included
-    x = torch.randn(1, 100_000, 4)
     layer.memory.heads.noise_proj.bias[0] = -12
+    x = torch.randn(1, 100_000, 4)
     found, expected = layer.filter(x), copy.deepcopy(layer).double().filter(x.double())
     assert expected.state.belief.mean.abs().max() > 0.5
     assert_close(found, expected, check_dtype=False, atol=2e-4, rtol=0)
