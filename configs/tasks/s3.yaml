@@ -16,5 +16,5 @@ model:
   lr: 1e-2
   final_lr_ratio: 0.01
   warmup_steps: 50
-  weight_decay: 0.1
-trainer: {max_steps: 600}
+  weight_decay: 0.5
+trainer: {max_steps: 700}

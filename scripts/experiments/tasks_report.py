@@ -4,26 +4,40 @@ import argparse
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import numpy as np
 import pandas as pd
 
+SCORES = {
+    "val_accuracy": "{:.1%}",
+    "seconds": "{:.0f}",
+    "accuracy_at_4x": "{:.1%}",
+    "accuracy_at_2048": "{:.1%}",
+    "auroc_variance": "{:.3f}",
+    "auroc_entropy": "{:.3f}",
+    "confident_on_unlisted": "{:.0%}",
+}
 
-def print_table(runs: pd.DataFrame, cell: str) -> None:
+
+def print_table(runs: pd.DataFrame, score: str) -> None:
     """A row for each task and a column for each model. Several seeds share a cell."""
-    cells = runs.assign(cell=[cell.format(**run) for run in runs.to_dict("records")])
-    table = cells.pivot_table("cell", "task", "model", "; ".join, fill_value="", sort=False)
-    for row in (["task", *table.columns], ["---"] * (1 + len(table.columns)), *table.itertuples()):
+    cells = runs.assign(cell=runs[score].map(SCORES[score].format))
+    table = cells.pivot_table("cell", "task", "model", ", ".join, fill_value="", sort=False)
+    for row in ([score, *table.columns], ["---"] * (1 + len(table.columns)), *table.itertuples()):
         print(f"| {' | '.join(row)} |")
     print()
 
 
 def plot_lengths(runs: pd.DataFrame, path: Path) -> None:
-    figure, axes = plt.subplots(figsize=(6.5, 3.4), layout="constrained")
-    for model, seeds in runs.groupby("model", sort=False):
-        accuracy = 100 * pd.DataFrame(list(seeds["by_length"])).mean()
-        axes.plot(accuracy.index + 1, accuracy, marker=".", label=model)
-    axes.axvspan(1, runs["trained_length"].max(), color="0.92", label="trained lengths")
-    axes.axhline(100 / 60, color="0.5", linestyle=":", label="chance")
-    axes.set(xlabel="permutations composed", ylabel="accuracy (%)", title="A5")
+    """A line for each seed."""
+    figure, axes = plt.subplots(figsize=(7, 3.2), layout="constrained")
+    trained = runs["trained_length"].max()
+    for color, (model, seeds) in enumerate(runs.groupby("model", sort=False)):
+        accuracy = 100 * np.array(list(seeds["by_length"])).T
+        lengths = (np.arange(len(accuracy)) + 0.5) * 4 * trained / len(accuracy)
+        lines = axes.plot(lengths, accuracy, color=f"C{color}")
+        lines[0].set_label("KLA, rotating" if model == "config" else model)
+    axes.axvspan(0, trained, color="0.92", label="trained lengths")
+    axes.set(xlabel="permutations composed", ylabel="accuracy (%)", title="A5", ylim=(-3, 103))
     figure.legend(loc="outside right upper", frameon=False)
     figure.savefig(path, dpi=130)
 
@@ -35,15 +49,14 @@ def main() -> None:
     args = parser.parse_args()
     if not args.results.is_file() or not args.results.stat().st_size:
         parser.error(f"{args.results} holds no results; run scripts/experiments/tasks.py first")
-    results = pd.read_json(args.results, lines=True).drop_duplicates(["task", "model", "budget", "seed"], keep="last")
-    for budget, runs in results.groupby("budget"):
-        print(f"Accuracy (steps, seconds) with a budget of {budget:g} s:\n")
-        print_table(runs, "{val_accuracy:.1%} ({steps:,}, {seconds:.0f} s)")
-        if "accuracy_at_2048" in runs and runs["accuracy_at_2048"].notna().any():
-            print("The same models at a length of 2,048:\n")
-            print_table(runs.dropna(subset="accuracy_at_2048"), "{accuracy_at_2048:.1%}")
-        if "a5" in set(runs["task"]):
-            plot_lengths(runs[runs["task"] == "a5"], args.plot)  # the largest budget is drawn last
+    runs = pd.read_json(args.results, lines=True)
+    runs["task"] = [" ".join([task, *options]) for task, options in zip(runs["task"], runs["options"], strict=True)]
+    runs = runs.drop_duplicates(["task", "model", "seed"], keep="last").sort_values("seed", kind="stable")
+    for score in SCORES:
+        if score in runs:
+            print_table(runs.dropna(subset=score), score)
+    if "a5" in set(runs["task"]):
+        plot_lengths(runs[runs["task"] == "a5"], args.plot)
 
 
 if __name__ == "__main__":
