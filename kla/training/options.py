@@ -18,13 +18,14 @@ FORMAT_VERSION = 2
 _SINCE_FORMAT_2 = "model.rotate", *(f"task.init_args.{n}" for n in ("grow_from", "grow_steps", "published", "unlisted"))
 
 
-def in_oldest_format(config: Any) -> Any:
-    """Without the newer options that a run does not use, so that earlier releases can still resume it."""
+def dump_in_oldest_format(parser: Any, config: Any) -> str:
+    """YAML without the newer options that a run does not use, so that earlier releases can still resume it."""
     unused = [key for key in _SINCE_FORMAT_2 if not config.get(key)]
     for key in unused:
         config.pop(key, None)
-    config.format_version = 1 if len(unused) == len(_SINCE_FORMAT_2) else 2
-    return config
+    config.pop("format_version", None)  # it must come first, before any key that an earlier release would refuse
+    version = 1 if len(unused) == len(_SINCE_FORMAT_2) else 2
+    return f"format_version: {version}\n" + parser.dump(config, skip_unset=False)
 
 
 def named_configs() -> dict[str, Path]:

@@ -21,7 +21,7 @@ from kla.training.checkpoints import LAST, AtomicCheckpointIO, Diverged, Guard, 
 from kla.training.health import filters
 from kla.training.language import LanguageModule
 from kla.training.monitor import Monitor, Progress
-from kla.training.options import FORMAT_VERSION, Parser, in_oldest_format, named_configs
+from kla.training.options import FORMAT_VERSION, Parser, dump_in_oldest_format, named_configs
 from kla.training.strategies import FullySharded, check_strategy
 
 RUNS = Path("runs")
@@ -201,7 +201,7 @@ class Run(LightningCLI):
         for key in ("data.tokenizer", "data.cache_dir"):
             if config[key] not in (None, "bytes") and Path(str(config[key])).is_dir():
                 config[key] = str(Path(config[key]).absolute())
-        return self.parser.dump(in_oldest_format(config), skip_unset=False)
+        return dump_in_oldest_format(self.parser, config)
 
 
 class _Claim(Callback):

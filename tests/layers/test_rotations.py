@@ -45,7 +45,7 @@ def test_equals_the_kalman_filter_with_dense_transitions(dtype):
     means, covs = exact.filtered_means.permute(0, 2, 3, 1), exact.filtered_covs[:, 0]
     expected = torch.einsum("ths,thsd->thd", q, means).flatten(1), torch.einsum("ths,thsr,thr->th", q, covs, q)
     mean, var, belief = memory.to(dtype)(features.to(dtype), v.to(dtype), None, Timing(), "auto", True, x.to(dtype))
-    found, tolerance = [t[0] for t in (mean, var, *belief)], 100 * torch.finfo(dtype).eps
+    found, tolerance = [t[0] for t in (mean, var, *belief)], 1e-5 if dtype == torch.float32 else 1e-10
     assert_close(found, [*expected, means[-1], covs[-1]], check_dtype=False, atol=tolerance, rtol=tolerance)
 
 

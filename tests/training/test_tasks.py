@@ -49,10 +49,10 @@ def test_growing_lengths_and_rotations_resume_exactly(train_task, out, tmp_path,
     assert train_task("tasks/s3", *options, "--out", "whole") == 0
     assert lengths == [2, 2, 3, 3, 6, 6, 10, 10, 16, 16]
     during_step(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
-    assert train_task("tasks/s3", *options) == 143
+    assert train_task("tasks/s3", *options, "--task.num_workers=1") == 143
     assert command("train", "--resume", "--out", out, "--model.rotate=false") == 1
     assert "model.rotate is True" in capsys.readouterr().err
-    assert command("train", "--resume", "--out", out, "--task.num_workers=1") == 0
+    assert command("train", "--resume", "--out", out) == 0
     torch.testing.assert_close(weights(out), weights(tmp_path / "whole"), atol=0, rtol=0)
     assert yaml.safe_load((out / "config.yaml").read_text())["format_version"] == 2
     assert torch.load(out / "checkpoints" / "last.ckpt")["kla"]["format_version"] == 2
