@@ -41,7 +41,7 @@ def if_fusable(function: Callable[..., Any]) -> Callable[..., Any]:
     return attempt
 
 
-def plain(module: Any, kind: type) -> Any:
+def plain(module: Any, kind: Any) -> Any:
     if type(module) is not kind or module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__:
         raise UnfusableError
     return module
@@ -137,9 +137,9 @@ def attention_step(attention: Any, query: Tensor, key: Tensor, value: Tensor, st
     out, var, width = query.new_zeros(query.shape), query.new_empty(query.shape), query.shape[2]
     program = Program(value, out)
     program.step(codes.ATTENTION)
-    program.linear(*projections[2], value.shape[2], width)
-    for projection, columns in zip(projections, [program.tokens(query), program.tokens(key)], strict=False):
-        program.linear(*projection, columns, width)
+    program.linear(projections[2][0], projections[2][1], value.shape[2], width)
+    for (weight, bias), columns in zip(projections, [program.tokens(query), program.tokens(key)], strict=False):
+        program.linear(weight, bias, columns, width)
     belief = _add_heads(program, attention._modules["heads"], state, key.shape[2], width, width)
     add_linear(program, attention._modules["out_proj"], width, width)
     program.tokens(var)

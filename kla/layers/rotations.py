@@ -20,9 +20,9 @@ from kla.ops.full.rounding import round_up
 from kla.ops.inputs import Options
 
 SLOTS_PER_TURN = 12  # so about a quarter of the slots turn, and the others recall by content alone
-# A head whose slots all turn is there to track a state, and starts with a long memory. Training would leave as much
-# decay as its own lengths can bear, and longer inputs would lose the state.
-TRACKING_STEPS = (1e-5, 1e-5)
+# A head whose slots all turn is there to track a state, and starts out neither forgetting nor measuring. Training
+# would leave as much of both as its own lengths can bear, and longer inputs would lose the state.
+TRACKING_STEPS, TRACKING_PRECISION_BIAS = (1e-5, 1e-5), -12.0
 
 
 class RotatingFilter(FullFilter):
@@ -47,6 +47,8 @@ class RotatingFilter(FullFilter):
 
     def reset_own_parameters(self) -> None:
         nn.init.normal_(self.first_mean)
+        if self.q_proj.out_features == 3 * len(self.first_mean):
+            nn.init.constant_(self.heads.noise_proj.bias[: len(self.first_mean)], TRACKING_PRECISION_BIAS)
 
     def forward(  # type: ignore[override]
         self,

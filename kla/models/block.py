@@ -28,8 +28,8 @@ class Block(GradientCheckpointingLayer):
             self.mixer = SoftmaxAttention(width, config.num_heads or max(1, width // 32))
         else:
             names = "d_state", "expand", "num_heads", "conv_size", "selective", "backend"
-            options = {name: getattr(config, name) for name in names} | {"rotate": config.rotate and mixer == "full"}
-            self.mixer = KalmanLinearAttention(width, covariance=mixer, **options)
+            options, rotate = {name: getattr(config, name) for name in names}, config.rotate and mixer == "full"
+            self.mixer = KalmanLinearAttention(width, covariance=mixer, rotate=rotate, **options)
         self.mlp_norm = nn.LayerNorm(width, bias=False)
         self.up_proj = nn.Linear(width, 2 * hidden, bias=False)
         self.down_proj = nn.Linear(hidden, width, bias=False)
@@ -78,8 +78,8 @@ def _mlp_step(block: Block, x: Tensor) -> Tensor:
 def blocks_step(blocks: nn.ModuleList, x: Tensor, mask: Tensor | None, reset: Tensor | None, cache: Cache) -> Tensor:
     """All blocks in one kernel, if all their mixers are filters. Python then runs once, and not between the blocks."""
     program, width, after = Program(x, out := x.contiguous().clone(), mask, reset), x.shape[2], []
-    for block in blocks:
-        parts, memory = plain(block, Block)._modules, state_layer(cache, block.index)
+    for block in (plain(block, Block) for block in blocks):
+        parts, memory = block._modules, state_layer(cache, block.index)
         add_norm(program, parts["mixer_norm"], width)
         after.append((memory, add_layer(program, plain(parts["mixer"], KalmanLinearAttention), memory.state, width)))
         _add_mlp(program, block, width)

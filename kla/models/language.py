@@ -102,7 +102,8 @@ class KLAModel(KLAPreTrainedModel):
             memory.check_and_count(marks)
 
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
-        hidden_states, variances, samples, fused = [], list[Tensor | None](), None, None
+        variances: list[Tensor | None] = []
+        hidden_states, samples, fused = [], None, None
         if past and (wanted is None or wanted is False) and not (output_variance or readout_samples):
             fused = blocks_step(self.layers, x, marks.real, marks.reset, cache)
         for_softmax = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}
@@ -166,8 +167,8 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
             logits = mean_of_softmax(self.lm_head, kept_tokens(out.samples, logits_to_keep))
         else:
             hidden = kept_tokens(out.last_hidden_state, logits_to_keep)
-            logits = linear_step(self.lm_head, hidden) if self.config.vocab_size > _LARGE_VOCABULARY else None
-            logits = self.lm_head(hidden) if logits is None else logits
+            fused = linear_step(self.lm_head, hidden) if self.config.vocab_size > _LARGE_VOCABULARY else None
+            logits = self.lm_head(hidden) if fused is None else fused
         loss, for_loss = None, {name: kwargs[name] for name in LOSS if kwargs.get(name) is not None}
         if labels is not None or "shift_labels" in for_loss:
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **for_loss)

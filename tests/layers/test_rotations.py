@@ -84,7 +84,6 @@ def test_a_repeated_rotation_neither_grows_nor_shrinks_the_belief():
 def test_100_000_tokens_track_float64():
     layer = KalmanLinearAttention(4, covariance="full", d_state=3, rotate=True)
     layer.memory.heads.dynamics.log_rate.fill_(-30)  # nothing is forgotten, errors included
-    layer.memory.heads.noise_proj.bias[0] = -12
     x = torch.randn(1, 100_000, 4)
     found, expected = layer.filter(x), copy.deepcopy(layer).double().filter(x.double())
     assert expected.state.belief.mean.abs().max() > 0.5

@@ -65,7 +65,7 @@ class InContextRecall(Task):
     def _as_published(self, rng: Generator) -> Example:
         ordinary, count = self.vocab_size - self.noise_vocab_size, self.seq_len // 2
         real = rng.random(count) >= self.noise_fraction
-        real[[rng.integers(count - 1), -1]] = True
+        real[rng.integers(count - 1)] = real[-1] = True
         keys = rng.integers(ordinary // 2, size=real.sum())
         keys[-1] = rng.choice(np.unique(keys[:-1]))
         pairs, known = np.zeros((count, 2), np.int64), np.zeros((count, 2), bool)
