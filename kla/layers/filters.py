@@ -54,13 +54,14 @@ class Dynamics(nn.Module):
 
     def __init__(self, *shape: int, **factory: Any) -> None:
         super().__init__()
+        self.steps = STEPS
         self.log_rate = nn.Parameter(torch.empty(shape, **factory))
         self.log_stationary_var = nn.Parameter(torch.empty(shape, **factory))
         self.reset_parameters()
 
     def initial_log_rate(self) -> Tensor:
         """Memories of many lengths: rates 1..S times a step for each channel, or one step for each head."""
-        shape, device, (low, high) = self.log_rate.shape, self.log_rate.device, map(math.log, STEPS)
+        shape, device, (low, high) = self.log_rate.shape, self.log_rate.device, map(math.log, self.steps)
         if len(shape) == 1:
             return torch.linspace(low, high, shape[0], device=device)
         steps = torch.empty(shape[0], 1, device=device).uniform_(low, high)
@@ -152,15 +153,19 @@ class HeadFilter(nn.Module):
     ) -> ScanOutput:
         """q and k are scaled to length 1 here. If not `causal`, read the belief given all keys, with no dynamics."""
         with_var = with_var or bool(self._forward_hooks)
-        precision, pace, spread = _around_one(wide(self.noise_proj(features))).chunk(3, -1)
         if not causal:
+            precision = _around_one(wide(self.noise_proj(features))).chunk(3, -1)[0]
             return condition_on_all(q, k, v, _if_observed(precision, timing), backend, with_var)
+        tensors = q, k, v, *self.noise(features, timing)
+        return scan("full", tensors, state, timing._replace(dt=None), backend, Options(with_var, unit=True))
+
+    def noise(self, features: Tensor, timing: Timing) -> tuple[Tensor, Tensor, Tensor]:
+        """The precision, log_decay and process_var of each token and head."""
+        precision, pace, spread = _around_one(wide(self.noise_proj(features))).chunk(3, -1)
         if timing.observed is not None:
             pace, spread = (torch.where(timing.observed[..., None] > 0, t, 1) for t in (pace, spread))
         log_decay, process_var = self.dynamics(pace if timing.dt is None else pace * timing.dt[..., None])
-        precision, process_var = _if_observed(precision, timing), process_var * spread
-        tensors = q, k, v, precision, log_decay, process_var
-        return scan("full", tensors, state, timing._replace(dt=None), backend, Options(with_var, unit=True))
+        return _if_observed(precision, timing), log_decay, process_var * spread
 
 
 class FullFilter(nn.Module):

@@ -167,8 +167,8 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
             logits = mean_of_softmax(self.lm_head, kept_tokens(out.samples, logits_to_keep))
         else:
             hidden = kept_tokens(out.last_hidden_state, logits_to_keep)
-            logits = linear_step(self.lm_head, hidden) if self.config.vocab_size > _LARGE_VOCABULARY else None
-            logits = self.lm_head(hidden) if logits is None else logits
+            fused = linear_step(self.lm_head, hidden) if self.config.vocab_size > _LARGE_VOCABULARY else None
+            logits = self.lm_head(hidden) if fused is None else fused
         loss, for_loss = None, {name: kwargs[name] for name in LOSS if kwargs.get(name) is not None}
         if labels is not None or "shift_labels" in for_loss:
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **for_loss)
