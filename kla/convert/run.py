@@ -49,7 +49,8 @@ def convert(
 ) -> None:
     """`data` holds arguments of `TextDataModule`. `report` gets the held-out score of each model."""
     keep = (128 if window else 0) if keep is None else keep
-    check_sizes(steps=steps), check_window(window, keep)
+    check_sizes(steps=steps)
+    check_window(window, keep)
     if not lr > 0 or not (minutes is None or minutes > 0):
         raise ValueError(f"--lr and --minutes must be positive, got {lr} and {minutes}")
     place = pick_device(device)
@@ -60,7 +61,8 @@ def convert(
     chosen = _choose(model, layers, softmax)
     seq_len = (1024 if window else 512) if data["seq_len"] is None else data["seq_len"]
     seq_len = min(seq_len, position_limit(model) or seq_len)  # the original's
-    text = TextDataModule(**data | {"tokenizer": tokenizer, "seq_len": seq_len, "seed": seed})
+    data = data | {"tokenizer": tokenizer, "seq_len": seq_len, "seed": seed}
+    text = TextDataModule(**data)
     if not text.val_samples:
         raise ValueError("no text is held out to measure perplexity on; use more text or a larger --data.val_fraction")
 

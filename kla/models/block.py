@@ -18,6 +18,8 @@ from kla.ops.block.program import MLP, Program
 
 
 class Block(GradientCheckpointingLayer):
+    kind = ""  # for blocks that the first release pickled
+
     def __init__(self, config: KLAConfig, index: int) -> None:
         super().__init__()
         width, hidden, mixer = config.hidden_size, config.intermediate_size or 0, config.layer_mixers[index]

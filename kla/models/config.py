@@ -62,7 +62,7 @@ class KLAConfig(PreTrainedConfig):
     def __post_init__(self, **kwargs: Any) -> None:
         self.check()
         heads = self.num_heads or max(1, self.hidden_size // 32)
-        if kwargs.pop("num_attention_heads", heads) != heads:
+        if kwargs.pop("num_attention_heads", heads) != heads and self.transformers_version is None:  # not from a file
             raise ValueError("this model calls its number of heads num_heads; pass that, not num_attention_heads")
         self.intermediate_size = self.intermediate_size or -(-5 * self.hidden_size // 32) * 16
         super().__post_init__(**kwargs)

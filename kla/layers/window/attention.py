@@ -104,13 +104,13 @@ class WindowFilter(nn.Module):
     ) -> tuple[Any, ...]:
         """The filter has nothing to do in the first `idle` steps."""
         (H, T), slots = x.k.shape[1:3], SINKS + self.keep
-        clock = exact.make_clock(real, reset, state.count, self.window)
+        clock = exact.make_clock(real, reset, state.length, self.window)
         keys, values, bare = (
             torch.cat([old.to(new.dtype), new], 2) for old, new in zip(state[1:4], (x.k, x.v, x.bare_k), strict=True)
         )
 
         # 1. At each step a token is about to leave the window, and goes into the filter.
-        lead, place = min(LEAD, self.window), clock.count - 1 - self.window
+        lead, place = min(LEAD, self.window), clock.length - 1 - self.window
         leaving, entering = (clock.line.gather(1, (clock.seen - 1 + n).clamp(min=0))[:, None] for n in (0, lead))
         busy = slice(idle := max(0, min(idle - lead, T - 1)), T)
         query = _centred(x.bare_q[:, :, busy], self.q_centre, backend)
@@ -128,7 +128,7 @@ class WindowFilter(nn.Module):
 
         # 3. Mix the softmax over the exact tokens with the filter's read-out.
         out, lse = exact.attend(x, (keys, values), clock, ranked, kept, scores)
-        out, lse = (torch.where(clock.count.view(-1, 1, T, *[1] * (t.ndim - 3)) > 0, t, 0) for t in (out, lse))
+        out, lse = (torch.where(clock.length.view(-1, 1, T, *[1] * (t.ndim - 3)) > 0, t, 0) for t in (out, lse))
         filled = (place[:, None, busy] - SINKS + 1) * ((scores.span or FOREVER) > self.window)
         mixed, var = self._mix(query, out[:, :, busy], lse[:, :, busy], far, var, filled)
 
@@ -138,7 +138,7 @@ class WindowFilter(nn.Module):
         recent = clock.line.gather(1, clock.seen[:, -1:] + torch.arange(self.window, device=real.device))[:, None]
         index = torch.cat([source, slots + recent.expand(-1, H, -1)], 2)
         rows = exact.pick(keys, index), exact.pick(values, index), exact.pick(bare, recent)
-        state = WindowState(belief, *rows, last_scores, priority, places, clock.count[:, -1].clone())
+        state = WindowState(belief, *rows, last_scores, priority, places, clock.length[:, -1].clone())
         return torch.cat([out[:, :, :idle], mixed], 2), F.pad(var, (idle, 0)), score[:, :, 1], lse, state
 
     def _filter(
@@ -189,12 +189,13 @@ class WindowFilter(nn.Module):
         belief = Belief(
             like.new_zeros(B, H, S, D), torch.eye(S, dtype=like.dtype, device=like.device).expand(B, H, S, S)
         )
-        rows = [
+        keys, values, bare_keys = [
             x.k.new_zeros(B, H, n, width)
             for n, width in ((slots + self.window, S), (slots + self.window, D), (self.window, S))
         ]
         empty = like.new_full((B, H, slots), -1, dtype=torch.long)
-        return WindowState(belief, *rows, like.new_zeros(B, H, 2, 2 * LEAD), empty, empty, empty.new_zeros(B))
+        scores = like.new_zeros(B, H, 2, 2 * LEAD)
+        return WindowState(belief, keys, values, bare_keys, scores, empty, empty, empty.new_zeros(B))
 
     def _checked(self, state: Any, x: Tokens) -> WindowState:
         if not isinstance(state, WindowState):

@@ -21,7 +21,7 @@ class Clock(NamedTuple):
 
     line: Tensor  # [B, window + T]: the old window and the real new tokens, as indices after the pool's kept tokens
     seen: Tensor  # the real new tokens up to this one. So token `seen − 1` of the line leaves the window now
-    count: Tensor  # the same, of its document, earlier calls included
+    length: Tensor  # the same, of its document, earlier calls included
     document: Tensor  # 0 for the one that the state was in
 
 

@@ -39,7 +39,7 @@ class WindowState(NamedTuple):
     scores: Tensor  # [B, H, 2, 2·LEAD]: the surprise and the own score of the last tokens that the filter took in
     priority: Tensor  # [B, H, SINKS + keep]
     places: Tensor  # of the kept tokens in their document
-    count: Tensor  # [B]: the tokens of the document so far
+    length: Tensor  # [B]: the tokens of the document so far
 
 
 def priorities(score: Tensor, place: Tensor) -> Tensor:

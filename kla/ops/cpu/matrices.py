@@ -29,7 +29,8 @@ def matrix(like: np.ndarray, rows: int, columns: int) -> np.ndarray:
     return vectors(like, (rows, blocks)).reshape(rows, blocks * LANES)
 
 
-def _address(context: Any, builder: Any, kind: Any, array: Any, row: Any, column: Any, lanes: int) -> Any:
+def _address(context: Any, builder: Any, kind: Any, args: Any, lanes: int) -> Any:
+    array, row, column = args[:3]
     view = context.make_array(kind)(context, builder, array)
     first = cgutils.get_item_pointer(context, builder, kind, view, [row, column])
     number = context.get_value_type(kind.dtype)
@@ -41,7 +42,7 @@ def entry(typing: Any, array: Any, row: Any, column: Any) -> Any:
     """`array[row, column]`, with no test for a negative index."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_address(context, builder, array, *args, 1), typ=context.get_value_type(array.dtype))
+        return builder.load(_address(context, builder, array, args, 1), typ=context.get_value_type(array.dtype))
 
     return array.dtype(array, types.intp, types.intp), emit
 
@@ -52,7 +53,7 @@ def get(typing: Any, array: Any, row: Any, column: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = context.get_value_type(signature.return_type)
-        return builder.load(_address(context, builder, array, *args, LANES), align=4, typ=vector)
+        return builder.load(_address(context, builder, array, args, LANES), align=4, typ=vector)
 
     return Vector(array.dtype)(array, types.intp, types.intp), emit
 
@@ -61,7 +62,7 @@ def get(typing: Any, array: Any, row: Any, column: Any) -> Any:
 def put(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         vector = widen(context, builder, args[3], value, array.dtype)
-        builder.store(vector, _address(context, builder, array, *args[:3], LANES), align=4)
+        builder.store(vector, _address(context, builder, array, args, LANES), align=4)
 
     return types.none(array, types.intp, types.intp, value), emit
 
