@@ -76,7 +76,7 @@ def _turn(typing: Any, out: Any, a: Any, row: Any, column: Any) -> Any:
 
         def place(which: int, first: Any, second: Any, offset: int) -> Any:
             row = builder.add(first, first.type(offset))
-            return _address(context, builder, signature.args[which], args[which], row, second, 8)
+            return _address(context, builder, signature.args[which], (args[which], row, second), 8)
 
         rows = [builder.load(place(1, args[2], args[3], i), align=4, typ=kind) for i in range(8)]
         for gap, *picks in _ROUNDS:
