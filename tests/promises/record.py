@@ -1,6 +1,6 @@
 """Save tiny things of every stored kind with the installed release, with their outputs and its public surface.
 
-    python tests/promises/record.py tests/promises/format1
+    python tests/promises/record.py tests/promises/formatN
 
 Run it once for each new format version, and never write over an older folder.
 """
@@ -46,6 +46,9 @@ def models():
     yield "mixers", kla.KLAForCausalLM(mixers)
     yield "gpt2", kla.replace_attention(transformers.GPT2LMHeadModel(gpt2))
     yield "llama", kla.replace_attention(transformers.LlamaForCausalLM(llama), layers=[1])
+    yield "rotating", kla.KLAForCausalLM(kla.KLAConfig(**common, num_hidden_layers=1, mixers="full", rotate=True))
+    qwen = transformers.Qwen2Config(**heads, intermediate_size=8, num_key_value_heads=1)
+    yield "windowed", kla.replace_attention(transformers.Qwen2ForCausalLM(qwen), window=2, keep=2)
 
 
 def record_run(folder, scratch):

@@ -11,7 +11,13 @@ from safetensors.torch import load_file
 import kla
 from tests.promises import stored
 
-every_format = pytest.mark.parametrize("folder", sorted(Path(__file__).parent.glob("format*")), ids=lambda p: p.name)
+FOLDERS = sorted(Path(__file__).parent.glob("format*"))
+every_format = pytest.mark.parametrize("folder", FOLDERS, ids=lambda p: p.name)
+
+
+def every_stored(names):
+    cases = [(f, n) for f in FOLDERS for n in names if stored.SINCE.get(n, 1) <= int(f.name.removeprefix("format"))]
+    return pytest.mark.parametrize(("folder", "name"), cases, ids=lambda value: Path(value).name)
 
 
 def assert_as_recorded(folder, name, found, tolerance=2e-5):
@@ -27,8 +33,7 @@ def test_layers(folder, name):
     assert_as_recorded(folder, name, stored.layer_outputs(stored.open_layer(folder, name)))
 
 
-@every_format
-@pytest.mark.parametrize("name", stored.MODELS)
+@every_stored(stored.MODELS)
 def test_models_open_and_save_again(folder, name, tmp_path):
     model = stored.open_model(folder / name)
     assert_as_recorded(folder, name, stored.model_outputs(model))
@@ -36,8 +41,7 @@ def test_models_open_and_save_again(folder, name, tmp_path):
     assert_as_recorded(folder, name, stored.model_outputs(stored.open_model(tmp_path)))
 
 
-@every_format
-@pytest.mark.parametrize("name", stored.FORECASTERS)
+@every_stored(stored.FORECASTERS)
 def test_forecasters(folder, name):
     forecaster = kla.Forecaster.load(folder / name)
     assert forecaster.chosen == name
