@@ -34,7 +34,8 @@ def open_text(path: str | Path, encoding: str | None = None, option: str = "--en
     The whole file is checked first, in constant memory. With no mark and no `encoding` it is UTF-8 or UTF-16, or else,
     with a warning, Windows-1252. Where that is in doubt, a ValueError names the line and tells the user of `option`.
     """
-    return io.TextIOWrapper(_open_bytes(Path(path)), _detect(Path(path), encoding, option))
+    encoding = _detect(Path(path), encoding, option)  # first, so that a refused file is not left open
+    return io.TextIOWrapper(_open_bytes(Path(path)), encoding)
 
 
 def read_text(path: str | Path, encoding: str | None = None, option: str = "--encoding") -> str:
