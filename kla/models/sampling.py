@@ -88,9 +88,9 @@ class Writer:
             yield token
 
 
-def stream_text(model: Any, tokenizer: Any, prompt: str = "", **options: Any) -> Iterator[str]:
-    """The continuation of one prompt. `options` are those of `Writer`."""
-    writer, (start, end) = Writer(model, tokenizer, **options), document_marks(tokenizer)
+def stream_text(model: Any, tokenizer: Any, prompt: str = "", *args: Any, **options: Any) -> Iterator[str]:
+    """The continuation of one prompt. The other arguments are those of `Writer`."""
+    writer, (start, end) = Writer(model, tokenizer, *args, **options), document_marks(tokenizer)
     ids = writer.encode(prompt)
     return writer.write([start, *ids] if not ids or start != end else ids)
 
