@@ -27,7 +27,7 @@ class Block(GradientCheckpointingLayer):
         self.mixer_norm = nn.LayerNorm(width, bias=False)
         self.mixer: KalmanLinearAttention | SoftmaxAttention
         if mixer == "softmax":
-            self.mixer = SoftmaxAttention(width, config.num_heads or max(1, width // 32))
+            self.mixer = SoftmaxAttention(width, config.softmax_heads)
         else:
             names = "d_state", "expand", "num_heads", "conv_size", "selective", "backend"
             options, rotate = {name: getattr(config, name) for name in names}, config.rotate and mixer == "full"

@@ -61,7 +61,7 @@ class KLAConfig(PreTrainedConfig):
 
     def __post_init__(self, **kwargs: Any) -> None:
         self.check()
-        heads = self.num_heads or max(1, self.hidden_size // 32)
+        heads = self.softmax_heads
         if kwargs.pop("num_attention_heads", heads) != heads and self.transformers_version is None:  # not from a file
             raise ValueError("this model calls its number of heads num_heads; pass that, not num_attention_heads")
         self.intermediate_size = self.intermediate_size or -(-5 * self.hidden_size // 32) * 16
@@ -94,6 +94,10 @@ class KLAConfig(PreTrainedConfig):
                 why = f": {WHY_FULL}" if "diagonal" in self.layer_mixers else ""
                 raise ValueError(f"rotate=True needs a 'full' mixer, but mixers is {self.mixers!r}{why}")
             self.format_version = max(self.format_version, 2)
+
+    @property
+    def softmax_heads(self) -> int:
+        return self.num_heads or max(1, self.hidden_size // 32)
 
     @property
     def layer_mixers(self) -> list[str]:
