@@ -1,8 +1,7 @@
 """Decode a token by one fused kernel, where that gives what the modules themselves would.
 
 Each `*_step` here returns None if the kernel cannot serve: a hook, an adapter or a subclass may change what a module
-does, and the kernel knows no rotations. They read `_modules` and `_parameters`, since a module's attributes take
-longer than a small layer's arithmetic.
+does. They read `_modules` and `_parameters`, since a module's attributes take longer than a small layer's arithmetic.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,11 +16,13 @@ from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 from kla.belief import Belief
 from kla.layers.conv import ShortConv
 from kla.layers.filters import RANK, DiagonalFilter, Dynamics, FullFilter, HeadFilter
+from kla.layers.rotations import RotatingFilter, triples
 from kla.ops.block import program as codes
 from kla.ops.block.program import Program, UnfusableError
 from kla.ops.modes import is_traced, is_transformed
 
 MAX_ROWS = 8  # above this, torch's matrix products win
+_CODES = {DiagonalFilter: codes.DIAGONAL, FullFilter: codes.FULL, RotatingFilter: codes.ROTATING}
 
 
 def if_fusable(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,16 +83,18 @@ def add_layer(program: Program, layer: Any, state: Any, width: int, var: Tensor 
         raise UnfusableError
     (belief, window), parts = state, layer._modules
     memory, conv = parts["memory"], plain(parts["conv"], ShortConv)._parameters
-    is_full = type(memory) is FullFilter
-    inner = plain(memory, FullFilter if is_full else DiagonalFilter)._modules
-    program.step(codes.FULL if is_full else codes.DIAGONAL)
+    kind = type(memory) if type(memory) in _CODES else DiagonalFilter
+    inner = plain(memory, kind)._modules
+    program.step(_CODES[kind])
     M = add_linear(program, parts["in_proj"], width)
     taps, _ = program.matrix(conv.get("weight"), M), program.matrix(conv.get("bias"), M)
     window = program.state(window, taps - 1, M)
     add_linear(program, parts["v_proj"], M, M)
-    if is_full:
+    if kind is not DiagonalFilter:
         keys = add_linear(program, inner["k_proj"], M, add_linear(program, inner["q_proj"], M))
         belief = _add_heads(program, inner["heads"], belief, M, keys, M)
+        if kind is RotatingFilter:
+            add_linear(program, inner["turn_proj"], width, 4 * belief.cov.shape[1] * triples(belief.cov.shape[2]))
     elif memory.pace_proj is None:
         (
             add_linear(program, inner["qk_proj"], M, sum(memory.sizes)),

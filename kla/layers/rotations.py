@@ -25,6 +25,11 @@ SLOTS_PER_TURN = 12  # so about a quarter of the slots turn, and the others reca
 TRACKING_STEPS, TRACKING_PRECISION_BIAS = (1e-5, 1e-5), -12.0
 
 
+def triples(slots: int) -> int:
+    """How many of a head's triples of slots turn."""
+    return max(1, slots // SLOTS_PER_TURN)
+
+
 class RotatingFilter(FullFilter):
     """Each head turns its first slots, in threes. It starts from a learned mean, since a zero looks the same turned."""
 
@@ -32,9 +37,8 @@ class RotatingFilter(FullFilter):
         if slots < 3:
             raise ValueError(f"rotate=True turns three slots at a time, so d_state must be at least 3, got {slots}")
         super().__init__(width, slots, heads, **factory)
-        triples = max(1, slots // SLOTS_PER_TURN)
-        self.turn_proj = nn.Linear(d_model, heads * triples * 4, bias=False, **factory)
-        self.first_mean = nn.Parameter(torch.empty(heads, 3 * triples, width // heads, **factory))
+        self.turn_proj = nn.Linear(d_model, heads * triples(slots) * 4, bias=False, **factory)
+        self.first_mean = nn.Parameter(torch.empty(heads, 3 * triples(slots), width // heads, **factory))
         if slots == 3:
             self.heads.dynamics.steps = TRACKING_STEPS
             self.heads.dynamics.reset_parameters()

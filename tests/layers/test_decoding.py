@@ -28,11 +28,12 @@ def shaken(layer):
 @pytest.mark.parametrize(
     ("width", "options"), [(32, {}), (8, {"d_state": 3, "conv_size": 1}), (22, {"d_state": 35, "expand": 4})]
 )
-@pytest.mark.parametrize(("covariance", "threads"), [("diagonal", 1), ("diagonal", 2), ("full", 1), ("full", 2)])
+@pytest.mark.parametrize(("covariance", "rotate"), [("diagonal", False), ("full", False), ("full", True)])
+@pytest.mark.parametrize("threads", [1, 2])
 @torch.no_grad()
-def test_steps_equal_the_reference(fused_calls, width, options, covariance, threads, monkeypatch):
+def test_steps_equal_the_reference(fused_calls, width, options, covariance, rotate, threads, monkeypatch):
     monkeypatch.setattr(cpu_decode, "team_size", lambda work: threads)
-    layer = shaken(KalmanLinearAttention(width, covariance=covariance, num_heads=2, **options))
+    layer = shaken(KalmanLinearAttention(width, covariance=covariance, num_heads=2, rotate=rotate, **options))
     x, log_rate = torch.randn(3, 40, width), next(p for name, p in layer.named_parameters() if "log_rate" in name)
     log_rate[0], log_rate[1] = -30, 30 if covariance == "diagonal" else 0
     mask, reset = torch.rand(3, 40) < 0.8, torch.rand(3, 40) < 0.1

@@ -10,11 +10,12 @@ from numba import carray, types
 from numba.extending import intrinsic
 
 from kla.ops.block import cpu_phases as phase
-from kla.ops.block.program import ATTENTION, DIAGONAL, EPS_UNIT, FULL, MLP, NORM, PROJECT, Program
+from kla.ops.block.cpu_quaternions import turn_heads
+from kla.ops.block.program import ATTENTION, DIAGONAL, EPS_UNIT, MLP, NORM, PROJECT, ROTATING, Program
 from kla.ops.cpu.launch import helper, kernel, launch, team_size
 from kla.ops.cpu.team import counters
 
-_PHASES = 12  # in one step, at most
+_PHASES = 14  # in one step, at most
 
 
 def decode(program: Program) -> None:
@@ -110,8 +111,14 @@ def _run(start: int, stop: int, numbers: np.ndarray, flags: np.ndarray, shared: 
             S, noise = k.shape[1] // H, _slot(memory, slot[7], B, 3 * H)
             phase.project(team, k, third, key, no, no), phase.project(team, noise, _linear(code), key, no, no)
             means, covs = _state(code, B, H, S, M // H), _state(code, B, H, S, S)
+            if step == ROTATING:
+                turn = _linear(code)
+                turns = _slot(memory, slot[8], B, len(turn[0]))
+                phase.project(team, turns, turn, x, no, no)
+                turn_heads(team, turns, flags[phase.REAL], means, covs, np.empty((len(turn[0]) // (4 * H) * 3 + 1, S)))
+                means, covs = (means[1], means[1]), (covs[1], covs[1])
             phase.step_heads(team, (q, k, v, noise), dynamics, flags, means, covs, (mean, var), np.empty(S))
-        if step in (DIAGONAL, FULL):
+        if step != ATTENTION:
             logits = _slot(memory, slot[8], B, M)
             phase.project(team, logits, _linear(code), x, no, no)
             phase.gate(team, (mean, var), features, _matrix(code)[0], logits, flags)

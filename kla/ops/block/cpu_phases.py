@@ -141,7 +141,7 @@ def update_belief(
 ) -> None:
     """One token of the exact filter in one head. `v` becomes its innovation, and `u` is float64 scratch space.
 
-    The covariance is computed in float64, and rounded as in `kla.ops.full.rounding`.
+    `new` may be `old`. The covariance is computed in float64, and rounded as in `kla.ops.full.rounding`.
     """
     (mean, cov), S, along, order = old, len(k), full(u, 0), lane_numbers(u)
     for j in range(0, S, LANES):

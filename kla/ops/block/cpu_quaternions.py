@@ -1,4 +1,7 @@
-"""`quaternions.into_frames` fused for CPUs. A task is one head of one sequence, and its product runs in float64."""
+"""Rotations on CPUs: `quaternions.into_frames` fused, and the decode step's turn of a belief.
+
+A task is one head of one sequence, and it computes in float64.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,7 +12,9 @@ from torch import Tensor
 
 from kla.ops.block.quaternions import TINY
 from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.launch import inline, kernel, launch, team_size
+from kla.ops.cpu.launch import inline, kernel, launch, subroutine, team_size
+from kla.ops.cpu.simd import LANES, load, store
+from kla.ops.cpu.team import next_task
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
@@ -144,3 +149,58 @@ def _backward(
                 d_turns[b, t, h, n, 0], d_turns[b, t, h, n, 1], d_turns[b, t, h, n, 2], d_turns[b, t, h, n, 3] = d
                 if reset[b, t]:
                     torque = 0.0, 0.0, 0.0
+
+
+@subroutine
+def turn_heads(team: tuple, offsets: np.ndarray, real: np.ndarray, means: tuple, covs: tuple, work: np.ndarray) -> None:
+    """R·X and R·P·Rᵀ, from the old state into the new. `work` is float64 scratch space [3·N + 1, S]."""
+    (B, H), N = means[0].shape[:2], len(work) // 3
+    task = next_task(team, B * H, -1)
+    while task >= 0:
+        b, h = divmod(task, H)
+        mean, cov = means[1][b, h], covs[1][b, h]
+        _copy(mean, means[0][b, h]), _copy(cov, covs[0][b, h])
+        if real[b]:
+            for n in range(N):
+                u = _turn(offsets[b], h * N + n)
+                _turn_rows(mean, mean, 3 * n, u), _turn_rows(work, cov, 3 * n, u)
+            for n in range(N):
+                _turn_rows(work[:-1].T, work[:-1].T, 3 * n, _turn(offsets[b], h * N + n))
+            _round_up(cov, work[:-1], work[-1])
+        task = next_task(team, B * H, task)
+
+
+@inline
+def _copy(out: np.ndarray, x: np.ndarray) -> None:
+    for i in range(len(x)):
+        for j in range(0, x.shape[1], LANES):
+            store(out, (i, j), load(x, (i, j)))
+
+
+@inline
+def _turn(offsets: np.ndarray, n: int) -> Quaternion:
+    w, x, y, z = offsets[4 * n] + np.float32(1), offsets[4 * n + 1], offsets[4 * n + 2], offsets[4 * n + 3]
+    turn = np.float64(w), np.float64(x), np.float64(y), np.float64(z)
+    return (1.0, 0.0, 0.0, 0.0) if _square(turn) < TINY else _scaled(turn, 1 / math.sqrt(_square(turn)))
+
+
+@inline
+def _turn_rows(out: np.ndarray, x: np.ndarray, i: int, u: Quaternion) -> None:
+    for j in range(x.shape[1]):
+        column = np.float64(x[i, j]), np.float64(x[i + 1, j]), np.float64(x[i + 2, j])
+        out[i, j], out[i + 1, j], out[i + 2, j] = _rotated(u, column)
+
+
+@inline
+def _round_up(cov: np.ndarray, rows: np.ndarray, needed: np.ndarray) -> None:
+    """Replace the first rows and columns of `cov`, rounding as `kla.ops.full.rounding` does."""
+    for i in range(len(cov)):
+        needed[i] = rows[i, i] if i < len(rows) else cov[i, i]
+    for i in range(len(cov)):
+        for j in range(i + 1, len(cov) if i < len(rows) else 0):
+            cov[i, j] = cov[j, i] = rows[i, j]
+            error = abs(rows[i, j] - cov[i, j])
+            needed[i], needed[j] = needed[i] + error, needed[j] + error
+        cov[i, i] = needed[i]
+        if cov[i, i] < needed[i]:
+            cov[i, i] *= np.float32(1 + 2.0**-23)

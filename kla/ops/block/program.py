@@ -5,6 +5,7 @@
     MLP         up, down
     DIAGONAL    in, convolution, window, v, qk, precision, dynamics, mean, cov, gate, skip, out, variance
     FULL        in, convolution, window, v, q, k, dynamics, noise, mean, cov, gate, skip, out, variance
+    ROTATING    as FULL, with the turn's projection after the covariance
     ATTENTION   v, query, key, q, k, dynamics, noise, mean, cov, out, variance
 
 A linear layer, a convolution and the dynamics are two matrices each.
@@ -15,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-NORM, PROJECT, MLP, DIAGONAL, FULL, ATTENTION = range(6)
+NORM, PROJECT, MLP, DIAGONAL, FULL, ROTATING, ATTENTION = range(7)
 EPS_UNIT = 2.0**-60
 _PLAIN = Tensor, nn.Parameter
 
