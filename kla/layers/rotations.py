@@ -50,8 +50,10 @@ class RotatingFilter(FullFilter):
             self.reset_own_parameters()
 
     def reset_own_parameters(self) -> None:
-        nn.init.normal_(self.first_mean)
+        """Where a head also recalls by content, a random first mean would only be noise in its read-out."""
+        nn.init.zeros_(self.first_mean)
         if self.q_proj.out_features == 3 * len(self.first_mean):
+            nn.init.normal_(self.first_mean)
             nn.init.constant_(self.heads.noise_proj.bias[: len(self.first_mean)], TRACKING_PRECISION_BIAS)
 
     def forward(  # type: ignore[override]

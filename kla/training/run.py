@@ -107,7 +107,7 @@ class Run(LightningCLI):
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         """Later options win: the defaults, then a resumed run's own config, then the arguments in their order."""
-        config = parser.read(args)
+        config = parser.read(_without_task_arguments(args) if "--resume" in args else args)
         self.resume = config.resume
         self.out = Path(config.out).expanduser() if config.out else _newest_run() if self.resume else _new_run()
         if self.resume:
@@ -231,6 +231,17 @@ class _Claim(Callback):
         size = sum(p.numel() for p in module.parameters())
         steps = f"steps {run.first_step + 1} to {trainer.max_steps}"
         print(f"training {size:,} parameters in {run.out}, {steps}, backend {run.backend()}", file=sys.stderr)
+
+
+def _without_task_arguments(arguments: list[str]) -> list[str]:
+    """They cannot be read before the task is known, and a resumed run finds that in its folder."""
+    kept, rest = [], iter(arguments)
+    for argument in rest:
+        if not argument.startswith("--task.") or argument.startswith("--task.help"):
+            kept.append(argument)
+        elif "=" not in argument:
+            next(rest, None)
+    return kept
 
 
 def _new_run() -> Path:

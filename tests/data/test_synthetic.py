@@ -236,7 +236,6 @@ def test_an_example_depends_on_its_number_its_split_and_the_seed_alone(name):
         (Compression, {"val_samples": -1}, "val_samples must be at least 0"),
         (Parity, {"grow_from": 2}, "set both"),
         (Parity, {"grow_from": 2, "grow_steps": (5, 5)}, "a first step and a later one"),
-        (Parity, {"grow_from": 300, "grow_steps": (0, 5)}, "seq_len must be at least 300"),
         (FuzzyRecall, {"grow_from": 4, "grow_steps": (0, 5)}, "grow_from must be at least 12"),
         (InContextRecall, {"grow_from": 3, "grow_steps": (0, 5)}, "grow_from 3 leaves no room"),
         (MultiQueryRecall, {"unlisted": 40}, "seq_len must be at least 136 for 32 pairs and 40 unlisted"),

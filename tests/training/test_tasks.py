@@ -52,10 +52,19 @@ def test_growing_lengths_and_rotations_resume_exactly(train_task, out, tmp_path,
     assert train_task("tasks/s3", *options, "--task.num_workers=1") == 143
     assert command("train", "--resume", "--out", out, "--model.rotate=false") == 1
     assert "model.rotate is True" in capsys.readouterr().err
-    assert command("train", "--resume", "--out", out) == 0
+    assert command("train", "--resume", "--task.num_workers", 0, "--out", out, "--task.val_samples=0") == 0
+    assert yaml.safe_load((out / "config.yaml").read_text())["task"]["init_args"]["num_workers"] == 0
     torch.testing.assert_close(weights(out), weights(tmp_path / "whole"), atol=0, rtol=0)
     assert yaml.safe_load((out / "config.yaml").read_text())["format_version"] == 2
     assert torch.load(out / "checkpoints" / "last.ckpt")["kla"]["format_version"] == 2
+
+
+def test_a_config_with_growing_lengths_takes_a_length_below_its_first(train_task, monkeypatch):
+    lengths, forward = set(), LanguageModule.forward
+    monkeypatch.setattr(LanguageModule, "forward", lambda m, b: lengths.add(b["labels"].shape[1]) or forward(m, b))
+    options = "--task.seq_len=8", "--task.copies=2", "--task.val_samples=2", "--trainer.max_steps=2"
+    assert train_task("tasks/selective-copying", *options) == 0
+    assert lengths == {8}
 
 
 def test_a_run_without_the_newer_options_keeps_the_first_format(train_task, out):

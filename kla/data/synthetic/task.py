@@ -24,7 +24,7 @@ class Task(IndexedDataModule):
         val_samples: examples to validate on.
         num_workers: processes that draw batches ahead.
         seed: of the examples. Default: the run's seed.
-        grow_from: the length of the first training examples. Validation always uses seq_len.
+        grow_from: the length of the first training examples, unless seq_len is shorter. Validation always uses seq_len.
         grow_steps: the two steps between which that length grows to seq_len, by a constant factor a step.
     """
 
@@ -44,7 +44,6 @@ class Task(IndexedDataModule):
         self.vocab_size, self.seq_len, self.val_samples = vocab_size, seq_len, val_samples
         self.grow_from, self.grow_steps = grow_from, grow_steps
         self.require(val_samples=0, seed=0)
-        self.require("to grow to it from grow_from", seq_len=grow_from or 1)
         if (grow_from is None) != (grow_steps is None):
             raise ValueError("lengths grow from grow_from between the two grow_steps; set both, or neither")
         if grow_steps is not None and not (len(grow_steps) == 2 and 0 <= grow_steps[0] < grow_steps[1]):
@@ -72,7 +71,7 @@ class Task(IndexedDataModule):
 
     def _length(self, step: int) -> int:
         """It follows the step and not the accuracy, so that workers can run ahead and a resumed run repeats it."""
-        if self.grow_from is None or self.grow_steps is None:
+        if self.grow_from is None or self.grow_steps is None or self.grow_from >= self.seq_len:
             return self.seq_len
         return round(np.exp(np.interp(step, self.grow_steps, np.log([self.grow_from, self.seq_len]))))
 
