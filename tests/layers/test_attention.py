@@ -18,7 +18,10 @@ both_directions = pytest.mark.parametrize("causal", [True, False])
 
 
 def make(kind, width=12, **options):
-    return KalmanLinearAttention(width, **KINDS[kind], **{"dtype": torch.float64} | options)
+    layer = KalmanLinearAttention(width, **KINDS[kind], **{"dtype": torch.float64} | options)
+    if layer.rotate:  # as after training; a zero would hide how resets and the first token use it
+        torch.nn.init.normal_(layer.memory.first_mean)
+    return layer
 
 
 def tokens(B, T, width=12):

@@ -27,6 +27,7 @@ def rotation(quaternion):
 def test_equals_the_kalman_filter_with_dense_transitions(dtype):
     T, H, S, D = 40, 2, 25, 4
     layer = KalmanLinearAttention(H * D, covariance="full", num_heads=H, d_state=S, rotate=True, dtype=torch.float64)
+    layer.memory.first_mean.normal_()
     memory, (features, v, x) = layer.memory, torch.randn(3, 1, T, H * D, dtype=torch.float64)
     q, k = (F.normalize(p(features).view(T, H, S), dim=-1) for p in (memory.q_proj, memory.k_proj))
     precision, log_decay, noise = (t.view(T, H, 1, 1) for t in memory.heads.noise(features, Timing()))
@@ -77,7 +78,41 @@ def test_a_repeated_rotation_neither_grows_nor_shrinks_the_belief():
     for _ in range(1000):
         belief = turned(belief, frames)
     assert_close(belief.mean.norm(dim=2), first.mean.norm(dim=2), atol=0, rtol=1e-5)
-    assert torch.linalg.eigvalsh(belief.cov.double()).min() >= 1 - 1e-9
+    assert_close(belief.cov, first.cov, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("backend", "timed", "steps"), [("cpu", False, 5000), ("cpu", True, 700), ("torch", False, 700)]
+)
+@torch.no_grad()
+def test_decoding_does_not_drift(backend, timed, steps):
+    """Nothing washes an error out here. A covariance that was rounded upwards at each step would gain 1e-7 a step."""
+    layer, x = KalmanLinearAttention(4, covariance="full", d_state=3, rotate=True), torch.randn(1, steps, 4)
+    layer.memory.heads.dynamics.log_rate.fill_(-30)
+    expected, layer.backend, state = copy.deepcopy(layer).double().filter(x.double()).state, backend, None
+    for token in x.unbind(1):
+        state = layer.step(token, state, dt=torch.ones(1) if timed else None).state  # dt rules out the fused step
+    assert_close(state, expected, check_dtype=False, atol=1e-5, rtol=0)
+
+
+@torch.no_grad()
+def test_a_fused_turn_keeps_a_nearly_singular_covariance_valid():
+    layer, x = KalmanLinearAttention(4, covariance="full", d_state=5, rotate=True), torch.randn(300, 8, 4)
+    layer.memory.heads.noise_proj.bias.copy_(torch.tensor([-99, -99, -99]))
+    state, root = layer.step(x[0]).state, torch.randint(-9, 9, (8, 1, 5, 2)).float()
+    state = state._replace(belief=Belief(state.belief.mean, root @ root.mT))
+    for token in x:
+        state = layer.step(token, state).state
+        assert torch.equal(state.belief.cov, state.belief.cov.mT)
+        assert torch.linalg.eigvalsh(state.belief.cov.double()).min() >= -1e-12
+
+
+def test_only_a_head_whose_slots_all_turn_starts_from_a_random_mean():
+    for slots in (3, 4):
+        layer = KalmanLinearAttention(4, covariance="full", d_state=slots, rotate=True)
+        layer(torch.randn(2, 9, 4)).square().sum().backward()
+        assert layer.memory.first_mean.any() == (slots == 3)
+        assert layer.memory.first_mean.grad.all()
 
 
 @torch.no_grad()

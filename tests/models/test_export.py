@@ -27,6 +27,7 @@ class Layers(nn.Module):
         super().__init__()
         self.both_ways = KalmanLinearAttention(8, causal=False)
         self.rotating = KalmanLinearAttention(8, covariance="full", rotate=True)
+        nn.init.normal_(self.rotating.memory.first_mean)
         self.drop_in = KalmanMultiheadAttention(8, 2, batch_first=True)
 
     def forward(self, x, real):

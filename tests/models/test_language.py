@@ -19,7 +19,7 @@ def make(mixers=HYBRID, **options):
     config = KLAConfig(vocab_size=31, hidden_size=16, num_hidden_layers=3, mixers=mixers, **options)
     model = KLAForCausalLM(config).eval()
     for name, parameter in model.named_parameters():
-        if "proj.weight" in name:
+        if "proj.weight" in name or "first_mean" in name:
             torch.nn.init.normal_(parameter, std=0.4)
     return model
 

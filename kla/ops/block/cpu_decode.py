@@ -117,7 +117,7 @@ def _run(start: int, stop: int, numbers: np.ndarray, flags: np.ndarray, shared: 
                 phase.project(team, turns, turn, x, no, no)
                 turn_heads(team, turns, flags[phase.REAL], means, covs, np.empty((len(turn[0]) // (4 * H) * 3 + 1, S)))
                 means, covs = (means[1], means[1]), (covs[1], covs[1])
-            phase.step_heads(team, (q, k, v, noise), dynamics, flags, means, covs, (mean, var), np.empty(S))
+            phase.step_heads(team, (q, k, v, noise), dynamics, flags, means, covs, (mean, var), np.empty((2, S)))
         if step != ATTENTION:
             logits = _slot(memory, slot[8], B, M)
             phase.project(team, logits, _linear(code), x, no, no)

@@ -11,6 +11,7 @@ from kla.ops.cpu.simd import LANES, exp, full, lane_numbers, load, prefetch, sto
 from kla.ops.cpu.team import next_task
 from kla.ops.diagonal.cpu_step import exprel
 from kla.ops.diagonal.dynamics import MIN_LOG_DECAY
+from kla.ops.full.cpu_rounding import round_up
 
 REAL, RESET = range(2)  # the rows of `flags`
 _TASK = 1 << 16  # weights in one task of a product, at most
@@ -137,12 +138,13 @@ def _around_one(x: float) -> float:
 
 @subroutine
 def update_belief(
-    k: np.ndarray, v: np.ndarray, a: float, p: float, precision: float, old: tuple, new: tuple, u: np.ndarray
+    k: np.ndarray, v: np.ndarray, a: float, p: float, precision: float, old: tuple, new: tuple, work: np.ndarray
 ) -> None:
-    """One token of the exact filter in one head. `v` becomes its innovation, and `u` is float64 scratch space.
+    """One token of the exact filter in one head. `v` becomes its innovation, and `new` may be `old`.
 
-    `new` may be `old`. The covariance is computed in float64, and rounded as in `kla.ops.full.rounding`.
+    The covariance is computed in float64, for which `work` [2, S] is scratch space.
     """
+    u = work[0]
     (mean, cov), S, along, order = old, len(k), full(u, 0), lane_numbers(u)
     for j in range(0, S, LANES):
         sums, key = full(u, 0), full(u, load(k, (j,)))
@@ -158,12 +160,12 @@ def update_belief(
         needed = full(u, 0)
         for j in range(0, S, LANES):
             exact = full(u, load(cov, (i, j))) * (a * a) - load(u, (j,)) * u[i]
+            exact = where(order == i - j, exact + p, exact)
             error = exact - full(k, exact)
             store(new[1], (i, j), exact)
-            needed += where(order == i - j, exact + p, where(error < 0, 0 - error, error))
-        new[1][i, i] = total(needed)
-        if new[1][i, i] < total(needed):
-            new[1][i, i] *= np.float32(1 + 2.0**-23)
+            needed += where(order == i - j, exact, where(error < 0, 0 - error, error))
+        work[1, i] = total(needed)
+    round_up(new[1], work[1])
     for j in range(0, len(v), LANES):
         seen = full(k, 0)
         for i in range(S):
@@ -193,7 +195,14 @@ def read_belief(out: np.ndarray, q: np.ndarray, mean: np.ndarray, cov: np.ndarra
 
 @subroutine
 def step_heads(
-    team: tuple, tokens: tuple, dynamics: tuple, flags: np.ndarray, means: tuple, covs: tuple, out: tuple, u: np.ndarray
+    team: tuple,
+    tokens: tuple,
+    dynamics: tuple,
+    flags: np.ndarray,
+    means: tuple,
+    covs: tuple,
+    out: tuple,
+    work: np.ndarray,
 ) -> None:
     """`HeadFilter`. It takes no resets."""
     (q, k, v, noise), (log_rate, log_stationary_var), (B, H, S, D) = tokens, dynamics, means[0].shape
@@ -206,8 +215,8 @@ def step_heads(
         p = -math.expm1(2 * log_decay) * math.exp(log_stationary_var[0, h]) * _around_one(noise[b, 2 * H + h])
         after = means[1][b, h], covs[1][b, h]
         a, p, precision = (math.exp(log_decay), p, _around_one(noise[b, h])) if flags[REAL, b] else (1.0, 0.0, 0.0)
-        update_belief(key, v[b, values], a, p, precision, (means[0][b, h], covs[0][b, h]), after, u)
-        var = read_belief(out[0][b, values], query, after[0], after[1], u)
+        update_belief(key, v[b, values], a, p, precision, (means[0][b, h], covs[0][b, h]), after, work)
+        var = read_belief(out[0][b, values], query, after[0], after[1], work[0])
         for m in range(h * D, (h + 1) * D):
             out[1][b, m] = var
         task = next_task(team, B * H, task)

@@ -15,6 +15,7 @@ from kla.ops.cpu.arrays import as_array, empty
 from kla.ops.cpu.launch import inline, kernel, launch, subroutine, team_size
 from kla.ops.cpu.simd import LANES, load, store
 from kla.ops.cpu.team import next_task
+from kla.ops.full.cpu_rounding import round_up
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
@@ -166,7 +167,7 @@ def turn_heads(team: tuple, offsets: np.ndarray, real: np.ndarray, means: tuple,
                 _turn_rows(mean, mean, 3 * n, u), _turn_rows(work, cov, 3 * n, u)
             for n in range(N):
                 _turn_rows(work[:-1].T, work[:-1].T, 3 * n, _turn(offsets[b], h * N + n))
-            _round_up(cov, work[:-1], work[-1])
+            _replace_rows(cov, work[:-1], work[-1])
         task = next_task(team, B * H, task)
 
 
@@ -192,15 +193,14 @@ def _turn_rows(out: np.ndarray, x: np.ndarray, i: int, u: Quaternion) -> None:
 
 
 @inline
-def _round_up(cov: np.ndarray, rows: np.ndarray, needed: np.ndarray) -> None:
-    """Replace the first rows and columns of `cov`, rounding as `kla.ops.full.rounding` does."""
+def _replace_rows(cov: np.ndarray, rows: np.ndarray, needed: np.ndarray) -> None:
+    """The first rows of `cov`, and so its first columns."""
     for i in range(len(cov)):
         needed[i] = rows[i, i] if i < len(rows) else cov[i, i]
-    for i in range(len(cov)):
-        for j in range(i + 1, len(cov) if i < len(rows) else 0):
+    for i in range(len(rows)):
+        cov[i, i] = rows[i, i]
+        for j in range(i + 1, len(cov)):
             cov[i, j] = cov[j, i] = rows[i, j]
             error = abs(rows[i, j] - cov[i, j])
             needed[i], needed[j] = needed[i] + error, needed[j] + error
-        cov[i, i] = needed[i]
-        if cov[i, i] < needed[i]:
-            cov[i, i] *= np.float32(1 + 2.0**-23)
+    round_up(cov, needed)

@@ -2,7 +2,7 @@
 
 After many precise readings of one key, the variance along it is far below float32's resolution of P. Rounding can make
 it negative, and the next readings would blow it up. So such a call works on P in float64, and rounds it upwards at
-the end.
+the end. Over many calls that bias adds up, so a covariance that is far from singular is rounded to the nearest.
 """
 
 import torch
@@ -14,6 +14,8 @@ WITHOUT_FLOAT64 = ("mps",)  # Apple's GPUs
 # The fused kernels work in float32 within these limits.
 MAX_CANCELLATION = 512  # of the covariance's size over the variance left along a key: float32 then keeps about 1e-4
 MIN_NOISE = 1e-6  # relative to the covariance: with less, nothing washes out float32's rounding
+# If trace² > (S − SLACK)·‖P‖², every eigenvalue is above 5% of their mean. A singular P has trace² ≤ (S − 1)·‖P‖².
+SLACK = 0.9
 
 
 def wide_dtype(device: torch.device, dtype: torch.dtype) -> torch.dtype:
@@ -29,7 +31,7 @@ def widened(inputs: Inputs) -> Inputs:
 
 
 def round_up(cov: Tensor, dtype: torch.dtype) -> Tensor:
-    """Cast so that the error is positive semidefinite: the diagonal grows by the rest of its row's error."""
+    """Cast so that P stays positive semidefinite: if it may be near singular, the diagonal takes its row's error."""
     if cov.dtype == dtype:
         return cov
     rounded, exact = cov.to(dtype), cov.detach()
@@ -37,4 +39,6 @@ def round_up(cov: Tensor, dtype: torch.dtype) -> Tensor:
     needed = torch.where(eye, exact, (exact - rounded.detach()).abs()).sum(-1, keepdim=True)
     enough = needed.to(dtype)
     enough = torch.where(enough < needed, enough + enough.abs() * torch.finfo(dtype).eps, enough)
-    return rounded + torch.where(eye, enough - rounded.detach(), 0)
+    trace, square = (exact * eye).sum((-2, -1), keepdim=True), exact.square().sum((-2, -1), keepdim=True)
+    at_risk = trace.square() <= (cov.shape[-1] - SLACK) * square
+    return rounded + torch.where(eye & at_risk, enough - rounded.detach(), 0)

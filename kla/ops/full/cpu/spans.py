@@ -26,6 +26,7 @@ from kla.ops.cpu.simd import LANES, full
 from kla.ops.full.cpu import chunk, reverse
 from kla.ops.full.cpu.chunk import GAMMA, LAST, PRECISION, PRIOR, REAL, SHRINK, Chunk, Scratch, W, gather, scatter
 from kla.ops.full.cpu.reverse import D_LOG_DECAY, D_NOISE, D_PRECISION, D_VAR, Adjoint
+from kla.ops.full.cpu_rounding import round_up
 from kla.ops.full.rounding import MAX_CANCELLATION, MIN_NOISE
 
 CHUNKS = 4
@@ -79,16 +80,13 @@ def _read_out(c: Chunk, s: Scratch, x: Arrays, at: tuple, first: int, with_var: 
             out[1][b, t, head] = entry(c.each, LAST, t - t0)
 
 
-@subroutine
+@helper
 def _round_up(target: np.ndarray, cov: np.ndarray) -> None:
-    """As `rounding.round_up`, for a `target` that holds the nearest numbers."""
+    needed = np.zeros(len(target))
     for i in range(len(target)):
-        needed = cov[i, i]
         for j in range(len(target)):
-            needed += abs(cov[i, j] - target[i, j]) if i != j else 0
-        target[i, i] = needed
-        if target[i, i] < needed:
-            target[i, i] = np.nextafter(target[i, i], target.dtype.type(np.inf))
+            needed[i] += abs(cov[i, j] - target[i, j]) if i != j else cov[i, i]
+    round_up(target, needed)
 
 
 @kernel

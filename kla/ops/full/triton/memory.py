@@ -197,7 +197,7 @@ def read_belief(belief: Tile, mean: View, cov: View, b: Tile, h: Tile, n: tl.con
 
 @phase
 def write_belief(mean: View, cov: View, b: Tile, h: Tile, belief: Tile, UP: tl.constexpr, n: tl.constexpr) -> None:
-    """The reverse. With `UP`, round the covariance as `kla.ops.full.rounding.round_up` does."""
+    """The reverse. With `UP`, round as `kla.ops.full.rounding.round_up` does a nearly singular covariance."""
     own = tl.arange(0, n.block)
     for j in range(0, n.slots, n.block):
         s, needed = j + tl.arange(0, n.block), zeros(belief, (n.block,))
