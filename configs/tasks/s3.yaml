@@ -1,20 +1,20 @@
 # Products of permutations of three things.
 task:
   class_path: kla.data.synthetic.S3Composition
-  init_args: {seq_len: 256, grow_from: 2, grow_steps: [30, 250], batch_size: 4, val_samples: 128}
+  init_args: {seq_len: 256, grow_from: 3, grow_steps: [150, 700], batch_size: 4, val_samples: 128}
 model:
   mixers: full
   rotate: if_full
   hidden_size: 64
   num_hidden_layers: 1
   intermediate_size: 16
-  num_heads: 8
+  num_heads: 16
   d_state: 3
   conv_size: 1
   tie_word_embeddings: false
   initializer_range: 0.1
   lr: 1e-2
-  final_lr_ratio: 0.01
+  final_lr_ratio: 0
   warmup_steps: 50
   weight_decay: 0.5
-trainer: {max_steps: 700}
+trainer: {max_steps: 2200}

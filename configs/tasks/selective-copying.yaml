@@ -1,7 +1,7 @@
 # Selective copying at the sizes of MAD's baseline. Add --task.published true for MAD's own layout.
 task:
   class_path: kla.data.synthetic.SelectiveCopying
-  init_args: {vocab_size: 16, seq_len: 256, copies: 16, grow_from: 34, grow_steps: [1000, 2400], batch_size: 4, val_samples: 512}
+  init_args: {vocab_size: 16, seq_len: 256, copies: 16, grow_from: 34, grow_steps: [1000, 2600], batch_size: 4, val_samples: 512}
 model:
   mixers: full
   hidden_size: 64
@@ -13,4 +13,4 @@ model:
   final_lr_ratio: 0
   warmup_steps: 50
   weight_decay: 0
-trainer: {max_steps: 4000}
+trainer: {max_steps: 5000}

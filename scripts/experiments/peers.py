@@ -52,7 +52,8 @@ class DeltaNet(Qwen3NextGatedDeltaNet):
         self.dt_bias.data = torch.empty(heads).uniform_(math.log(0.001), math.log(0.1)).exp().expm1().log()
 
     def forward(self, x: Tensor, *_: Any, **__: Any) -> Tensor:  # type: ignore[override]
-        return super().forward(x)
+        """With the chunks that are fastest on a CPU. The default would pad short inputs to 64 tokens."""
+        return super().forward(x, chunk_size=min(x.shape[1], 16 if self.head_k_dim <= 32 else 64))
 
 
 def swap_in(name: str, model: Any) -> None:

@@ -41,7 +41,7 @@ def by_length(module: Any, task: Any) -> dict[str, Any]:
 def unlisted_keys(module: Any, task: Any) -> dict[str, float]:
     """How well each score tells keys that were never listed from those that were."""
     has_variance, columns = "softmax" not in module.model.config.layer_mixers, []
-    for batch in batches(task, unlisted=task.pairs, val_samples=256):
+    for batch in batches(task):
         ids = batch["input_ids"]
         out = module.model(ids, use_cache=False, output_variance=has_variance)
         asks = (ids != task.vocab_size - 1) & (torch.arange(ids.shape[1]) >= 2 * task.pairs)
@@ -64,8 +64,8 @@ def measure(task: str, model: str, seed: int, options: list[str]) -> dict[str, A
             longer = batches(data, seq_len=2048, batch_size=2, val_samples=64)
             right = sum((module(batch).argmax(-1) == batch["labels"]).sum().item() for batch in longer)
             scores |= {"accuracy_at_2048": right / (64 * data.pairs)}
-            if data.seq_len >= 4 * data.pairs and data.vocab_size > 4 * data.pairs:
-                scores |= unlisted_keys(module, data)
+        if isinstance(data, MultiQueryRecall) and data.unlisted:
+            scores |= unlisted_keys(module, data)
     return scores
 
 
