@@ -14,9 +14,7 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.layers.filters import FullFilter, Timing, scan, wide
 from kla.ops import ScanOutput
-from kla.ops.block import into_frames, unit
-from kla.ops.block.quaternions import matrix
-from kla.ops.full.rounding import round_up
+from kla.ops.block import into_frames, turned, unit
 from kla.ops.inputs import Options
 
 SLOTS_PER_TURN = 12  # so about a quarter of the slots turn, and the others recall by content alone
@@ -88,7 +86,7 @@ class RotatingFilter(FullFilter):
             mean, var, belief = scan("full", (q, k, v - in_k, *noise), state, timing, backend, options)
             mean, var = (mean + in_q).to(v.dtype), var.to(v.dtype)
             belief = Belief(belief.mean + at_end[..., None] * first, belief.cov)
-        return ScanOutput(mean.flatten(2), var, turned(belief, last))
+        return ScanOutput(mean.flatten(2), var, Belief(*turned(last, *belief, backend)))
 
     def _turns(self, x: Tensor, timing: Timing) -> Tensor:
         """Quaternions [B, T, H, N, 4] around 1. Padding and unobserved tokens turn nothing."""
@@ -96,19 +94,6 @@ class RotatingFilter(FullFilter):
         for flags in (timing.mask, timing.observed):
             offset = offset if flags is None else torch.where(flags[..., None], offset, 0)
         return offset.unflatten(-1, (*self.shape, 4)) + torch.eye(1, 4, dtype=offset.dtype, device=offset.device)
-
-
-def turned(belief: Belief, frames: Tensor) -> Belief:
-    """U·X and U·P·Uᵀ. In float32, U would be a little off orthogonal, and decoding would compound that."""
-    dtype = belief.mean.dtype
-    blocks = matrix(frames.to(dtype if frames.device.type == "mps" else torch.float64))
-
-    def rows(x: Tensor) -> Tensor:
-        x, slots = x.to(blocks.dtype), 3 * blocks.shape[2]
-        return torch.cat([(blocks @ x[:, :, :slots].unflatten(2, (-1, 3))).flatten(2, 3), x[:, :, slots:]], 2)
-
-    cov = rows(rows(belief.cov).mT)
-    return Belief(rows(belief.mean).to(dtype), round_up((cov + cov.mT) / 2, dtype))
 
 
 def _left_since_reset(log_decay: Tensor, reset: Tensor, mask: Tensor | None, backend: str) -> tuple[Tensor, Tensor]:

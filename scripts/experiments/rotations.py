@@ -31,10 +31,9 @@ def time_ratio(width: int, batch: int, length: int) -> float:
 
 @torch.no_grad()
 def drift(tokens: int) -> list[float]:
-    """The relative errors of the last mean and covariance, for a layer that forgets nothing and hardly measures."""
-    layer, x, state = KalmanLinearAttention(8, covariance="full", rotate=True), torch.randn(1, tokens, 8), None
-    layer.memory.heads.dynamics.log_rate.fill_(-30)
-    layer.memory.heads.noise_proj.bias[0] = -12
+    """The relative errors of the last mean and covariance, in heads of 3 slots, which hardly forget or measure."""
+    layer = KalmanLinearAttention(64, covariance="full", num_heads=8, d_state=3, rotate=True)
+    x, state = torch.randn(1, tokens, 64), None
     for token in x.unbind(1):
         state = layer.step(token, state).state
     exact = copy.deepcopy(layer).double().filter(x.double()).state

@@ -10,8 +10,7 @@ from torch.testing import assert_close
 from kla import Belief, KalmanLinearAttention
 from kla.kalman import kalman_filter
 from kla.layers.filters import Timing
-from kla.layers.rotations import turned
-from kla.ops.block import into_frames, quaternions
+from kla.ops.block import into_frames, quaternions, turned
 
 
 def rotation(quaternion):
@@ -71,12 +70,24 @@ def test_the_scan_is_a_sound_op():
     assert torch.autograd.gradgradcheck(torch.ops.kla.quaternion_scan, (a, b), fast_mode=True)
 
 
-def test_a_repeated_rotation_neither_grows_nor_shrinks_the_belief():
+def test_the_fused_turn_of_a_belief_equals_the_plain_form():
+    root = torch.randn(3, 2, 7, 7)
+    inputs, results = [torch.randn(3, 2, 2, 4), torch.randn(3, 2, 7, 5), root @ root.mT], []
+    for dtype in (torch.float32, torch.float64):
+        leaves = [t.detach().to(dtype).requires_grad_() for t in inputs]
+        out = turned(*leaves, "auto")
+        assert ("Turned" in out[0].grad_fn.name()) == (dtype == torch.float32)
+        results.append([*out, *torch.autograd.grad(sum(t.sin().sum() for t in out), leaves)])
+    assert_close(*results, check_dtype=False, atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize("backend", ["cpu", "torch"])
+def test_a_repeated_rotation_neither_grows_nor_shrinks_the_belief(backend):
     """One token over and over, so that a bias in the rounding would add up: to 1e-4, were U rounded to float32."""
     frames, mean = F.normalize(torch.randn(1, 8, 1, 4), dim=-1), torch.randn(1, 8, 3, 3)
     belief = first = Belief(mean, torch.eye(3).expand(1, 8, 3, 3))
     for _ in range(1000):
-        belief = turned(belief, frames)
+        belief = Belief(*turned(frames, *belief, backend))
     assert_close(belief.mean.norm(dim=2), first.mean.norm(dim=2), atol=0, rtol=1e-5)
     assert_close(belief.cov, first.cov, atol=1e-5, rtol=0)
 

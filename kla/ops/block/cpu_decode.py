@@ -115,7 +115,8 @@ def _run(start: int, stop: int, numbers: np.ndarray, flags: np.ndarray, shared: 
                 turn = _linear(code)
                 turns = _slot(memory, slot[8], B, len(turn[0]))
                 phase.project(team, turns, turn, x, no, no)
-                turn_heads(team, turns, flags[phase.REAL], means, covs, np.empty((len(turn[0]) // (4 * H) * 3 + 1, S)))
+                N = turns.shape[1] // (4 * H)
+                turn_heads(team, turns.reshape(B, H, N, 4), flags[phase.REAL], means, covs, np.empty((3 * N + 1, S)))
                 means, covs = (means[1], means[1]), (covs[1], covs[1])
             phase.step_heads(team, (q, k, v, noise), dynamics, flags, means, covs, (mean, var), np.empty((2, S)))
         if step != ATTENTION:

@@ -1,4 +1,4 @@
-"""Rotations on CPUs: `quaternions.into_frames` fused, and the decode step's turn of a belief.
+"""Rotations on CPUs: `into_frames` and `turned` of `quaternions.py` fused, and the decode step's turn.
 
 A task is one head of one sequence, and it computes in float64.
 """
@@ -36,6 +36,13 @@ def backward(
     d_turns = empty(turns.shape, turns.dtype)
     _launch(_backward, reset, turns, frames, q, k, grads[2], d_turns, d_q, d_k)
     return d_turns, d_q, d_k
+
+
+def turned(frames: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    mean, cov = (t.clone(memory_format=torch.contiguous_format) for t in (mean, cov))
+    arrays = (as_array(t.flatten(0, 1), t.dtype) for t in (frames, mean, cov))
+    launch(_turned, cov.shape[0] * cov.shape[1], team_size(cov.numel()), *arrays)
+    return mean, cov
 
 
 def _launch(function: Callable[..., None], reset: Tensor | None, *tensors: Tensor) -> None:
@@ -152,22 +159,25 @@ def _backward(
                     torque = 0.0, 0.0, 0.0
 
 
+@kernel
+def _turned(start: int, stop: int, frames: np.ndarray, means: np.ndarray, covs: np.ndarray) -> None:
+    work = np.empty((3 * frames.shape[1] + 1, covs.shape[1]))
+    for task in range(start, stop):
+        _turn_belief(frames[task], means[task], covs[task], work)
+
+
 @subroutine
-def turn_heads(team: tuple, offsets: np.ndarray, real: np.ndarray, means: tuple, covs: tuple, work: np.ndarray) -> None:
-    """R·X and R·P·Rᵀ, from the old state into the new. `work` is float64 scratch space [3·N + 1, S]."""
-    (B, H), N = means[0].shape[:2], len(work) // 3
+def turn_heads(team: tuple, turns: np.ndarray, real: np.ndarray, means: tuple, covs: tuple, work: np.ndarray) -> None:
+    """A phase of the decode step, from the old state into the new. `turns` [B, H, N, 4] are offsets from 1 at first."""
+    B, H, N, _ = turns.shape
     task = next_task(team, B * H, -1)
     while task >= 0:
         b, h = divmod(task, H)
-        mean, cov = means[1][b, h], covs[1][b, h]
-        _copy(mean, means[0][b, h]), _copy(cov, covs[0][b, h])
+        _copy(means[1][b, h], means[0][b, h]), _copy(covs[1][b, h], covs[0][b, h])
+        for n in range(N):
+            turns[b, h, n, 0] += 1
         if real[b]:
-            for n in range(N):
-                u = _turn(offsets[b], h * N + n)
-                _turn_rows(mean, mean, 3 * n, u), _turn_rows(work, cov, 3 * n, u)
-            for n in range(N):
-                _turn_rows(work[:-1].T, work[:-1].T, 3 * n, _turn(offsets[b], h * N + n))
-            _replace_rows(cov, work[:-1], work[-1])
+            _turn_belief(turns[b, h], means[1][b, h], covs[1][b, h], work)
         task = next_task(team, B * H, task)
 
 
@@ -178,23 +188,11 @@ def _copy(out: np.ndarray, x: np.ndarray) -> None:
             store(out, (i, j), load(x, (i, j)))
 
 
-@inline
-def _turn(offsets: np.ndarray, n: int) -> Quaternion:
-    w, x, y, z = offsets[4 * n] + np.float32(1), offsets[4 * n + 1], offsets[4 * n + 2], offsets[4 * n + 3]
-    turn = np.float64(w), np.float64(x), np.float64(y), np.float64(z)
-    return (1.0, 0.0, 0.0, 0.0) if _square(turn) < TINY else _scaled(turn, 1 / math.sqrt(_square(turn)))
-
-
-@inline
-def _turn_rows(out: np.ndarray, x: np.ndarray, i: int, u: Quaternion) -> None:
-    for j in range(x.shape[1]):
-        column = np.float64(x[i, j]), np.float64(x[i + 1, j]), np.float64(x[i + 2, j])
-        out[i, j], out[i + 1, j], out[i + 2, j] = _rotated(u, column)
-
-
-@inline
-def _replace_rows(cov: np.ndarray, rows: np.ndarray, needed: np.ndarray) -> None:
-    """The first rows of `cov`, and so its first columns."""
+@subroutine
+def _turn_belief(turns: np.ndarray, mean: np.ndarray, cov: np.ndarray, work: np.ndarray) -> None:
+    """In place. Only the first 3·N rows and columns change, and `work` [3·N + 1, S] holds those rows in float64."""
+    rows, needed = work[:-1], work[-1]
+    _turn_rows(mean, mean, turns), _turn_rows(rows, cov, turns), _turn_rows(rows.T, rows.T, turns)
     for i in range(len(cov)):
         needed[i] = rows[i, i] if i < len(rows) else cov[i, i]
     for i in range(len(rows)):
@@ -204,3 +202,13 @@ def _replace_rows(cov: np.ndarray, rows: np.ndarray, needed: np.ndarray) -> None
             error = abs(rows[i, j] - cov[i, j])
             needed[i], needed[j] = needed[i] + error, needed[j] + error
     round_up(cov, needed)
+
+
+@inline
+def _turn_rows(out: np.ndarray, x: np.ndarray, turns: np.ndarray) -> None:
+    for n in range(len(turns)):
+        u, i = _quaternion(turns, (n,)), 3 * n
+        u = (1.0, 0.0, 0.0, 0.0) if _square(u) < TINY else _scaled(u, 1 / math.sqrt(_square(u)))
+        for j in range(x.shape[1]):
+            column = np.float64(x[i, j]), np.float64(x[i + 1, j]), np.float64(x[i + 2, j])
+            out[i, j], out[i + 1, j], out[i + 2, j] = _rotated(u, column)

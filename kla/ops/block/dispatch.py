@@ -45,6 +45,11 @@ def into_frames(turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None, backe
     return (_Frames.apply if _fusable(backend, turns, q, k, least=1) else quaternions.into_frames)(turns, q, k, reset)
 
 
+def turned(frames: Tensor, mean: Tensor, cov: Tensor, backend: str) -> Any:
+    """See `quaternions.turned`."""
+    return (_Turned.apply if _fusable(backend, frames, mean, cov, least=1) else quaternions.turned)(frames, mean, cov)
+
+
 def _run(name: str, backend: str, *inputs: Tensor) -> Tensor:
     return _Fused.apply(name, *inputs) if _fusable(backend, *inputs) else getattr(plain, name)(*inputs)
 
@@ -86,3 +91,18 @@ class _Frames(torch.autograd.Function):
         if is_plain_backward(grads):
             return tuple(plain_backward(quaternions.into_frames, ctx.saved_tensors[:-1], grads))
         return *ctx.backward_kernel(grads, *ctx.saved_tensors), None
+
+
+class _Turned(torch.autograd.Function):
+    """Few losses depend on the state after a call, so only the forward pass has a kernel."""
+
+    @staticmethod
+    def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+        from kla.ops.block import cpu_quaternions
+
+        ctx.save_for_backward(*inputs)
+        return cpu_quaternions.turned(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        return tuple(plain_backward(quaternions.turned, ctx.saved_tensors, grads))

@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from kla.ops.full.rounding import round_up, wide_dtype
 from kla.ops.loop import Tensors, over_time
 from kla.ops.modes import is_onnx, is_traced, is_transformed
 
@@ -58,6 +59,18 @@ def into_frames(turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None) -> tu
         for t in (q, k)
     )
     return q, k, frames[:, -1]
+
+
+def turned(frames: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
+    """U·X and U·P·Uᵀ, for `frames` [B, H, N, 4]. In float32, U would be off orthogonal, and decoding compounds that."""
+    blocks = matrix(frames.to(wide_dtype(frames.device, mean.dtype)))
+
+    def rows(x: Tensor) -> Tensor:
+        x, slots = x.to(blocks.dtype), 3 * blocks.shape[2]
+        return torch.cat([(blocks @ x[:, :, :slots].unflatten(2, (-1, 3))).flatten(2, 3), x[:, :, slots:]], 2)
+
+    cov = rows(rows(cov).mT)
+    return rows(mean).to(mean.dtype), round_up((cov + cov.mT) / 2, mean.dtype)
 
 
 def _recurrence(a: Tensor, b: Tensor) -> Tensor:
