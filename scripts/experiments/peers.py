@@ -91,6 +91,7 @@ class _Harness(Callback):
 def train(config: str, model: str, seed: int, options: list[str], budget: float | None = None) -> tuple[Run, dict]:
     """The finished run, and its validation scores and costs."""
     torch.set_num_threads(1)
+    torch.set_flush_denormal(True)  # our kernels do so anyway, and a peer's decays could be slowed by them
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning|jsonargparse")
     quiet = "--trainer.accelerator cpu --trainer.enable_progress_bar false --trainer.log_every_n_steps 0"

@@ -55,8 +55,8 @@ def main() -> None:
     for score in SCORES:
         if score in runs:
             print_table(runs.dropna(subset=score), score)
-    if "a5" in set(runs["task"]):
-        plot_lengths(runs[runs["task"] == "a5"], args.plot)
+    if variants := [task for task in runs["task"] if task.split()[0] == "a5"]:
+        plot_lengths(runs[runs["task"] == min(variants)], args.plot)  # the plain config, if it has been run
 
 
 if __name__ == "__main__":
