@@ -126,5 +126,7 @@ class Parser(LightningArgumentParser):
 
 def _brief(message: object) -> str:
     text = " ".join(re.sub(r"<class '([\w.]+)'>", r"\1", str(message)).split())
+    if unknown := re.search(r"task.*class_path '([\w.]+)': Option '(\w+)' is not accepted", text):
+        return f"the task has no option {unknown[2]}; see kla train --task.help {unknown[1]}"
     text = re.sub(r'^Parser key "([^"]+)":', r"\1:", text)
     return text if len(text) < 400 else f"{text[:200]} ... {text[-200:]}"

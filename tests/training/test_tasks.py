@@ -99,3 +99,8 @@ def test_a_task_that_cannot_work_gets_one_message(train_task, out, capsys):
     assert train_task("tasks/mqar", "--task.pairs=80") == 1
     assert only_error(capsys).endswith("error: seq_len must be at least 240 for 80 pairs, got 64")
     assert not out.exists()
+
+
+def test_an_unknown_task_option_is_named(train_task, capsys):
+    assert train_task("tasks/a5", "--task.pairs=8") == 1
+    assert only_error(capsys).endswith("no option pairs; see kla train --task.help kla.data.synthetic.A5Composition")
