@@ -1,6 +1,6 @@
 """The Kalman attention layer: project in, encode, filter, add a skip, gate, project out."""
 
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -12,6 +12,7 @@ from kla.layers.conv import ShortConv
 from kla.layers.decoding import layer_step
 from kla.layers.filters import DiagonalFilter, FullFilter, Timing, wide
 from kla.layers.rotations import RotatingFilter
+from kla.layers.steady import SteadyFilter
 from kla.ops.block import gate
 from kla.ops.block.torch import off_zero
 from kla.ops.dispatch import check_backend
@@ -41,13 +42,14 @@ class KalmanLinearAttention(nn.Module):
     Args:
         d_model: the width of inputs and outputs.
         covariance: "diagonal" for independent slots, or "full" for the exact filter, which recalls more.
-        d_state: the slots S. Default: 16 for "diagonal", the width of a head for "full".
+        d_state: the slots S. Default: 16 for "diagonal", the width of a head for "full", and 2 if it is steady.
         expand: the inner width M is `expand * d_model`.
-        num_heads: for "full"; it divides M. Default: heads of width 32, or the nearest above that divides M.
+        num_heads: for "full"; it divides M. Default: heads of width 32 (4 if steady), or the next that fits.
         conv_size: the tokens that the encoder sees, the current one included.
         causal: if false, a second filter runs backwards, and the two read-outs are fused by their precisions.
         selective: let each token pace the diagonal dynamics, through `dt`. The full filter always does.
-        rotate: let each token choose a rotation as part of A, so that the layer can track a state. It needs "full".
+        rotate: let each token choose a rotation as part of A, so that the layer can track a state. With "steady", each
+            head turns at a fixed frequency instead, and the layer stores tokens by their place. Both need "full".
         backend: as in `kla.ops.diagonal_scan`.
     """
 
@@ -62,7 +64,7 @@ class KalmanLinearAttention(nn.Module):
         conv_size: int = 4,
         causal: bool = True,
         selective: bool = False,
-        rotate: bool = False,
+        rotate: bool | Literal["steady"] = False,
         backend: str = "auto",
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
@@ -72,8 +74,10 @@ class KalmanLinearAttention(nn.Module):
         check_backend(backend)
         if covariance not in ("diagonal", "full"):
             raise ValueError(f"covariance must be 'diagonal' or 'full', got {covariance!r}")
+        if rotate not in (False, True, "steady"):
+            raise ValueError(f"rotate must be True, False or 'steady', got {rotate!r}")
         if rotate and covariance != "full":
-            raise ValueError(f"rotate=True needs covariance='full': {WHY_FULL}")
+            raise ValueError(f"rotate={rotate!r} needs covariance='full': {WHY_FULL}")
         self.d_model, self.covariance, self.causal, self.backend = d_model, covariance, causal, backend
         width, factory = expand * d_model, dict[str, Any](device=device, dtype=dtype)
 
@@ -84,19 +88,23 @@ class KalmanLinearAttention(nn.Module):
         if covariance == "diagonal":
             self.memory = DiagonalFilter(width, d_state or 16, selective, **factory)
         else:
-            heads = num_heads or next(n for n in range(max(1, width // 32), 0, -1) if width % n == 0)
+            most = max(1, width // (4 if rotate == "steady" else 32))
+            heads = num_heads or next(n for n in range(most, 0, -1) if width % n == 0)
             if width % heads:
                 raise ValueError(f"num_heads must divide expand * d_model = {width}, got {heads}")
             sizes = width, d_state or width // heads, heads
-            self.memory = RotatingFilter(d_model, *sizes, **factory) if rotate else FullFilter(*sizes, **factory)
+            if rotate == "steady":
+                self.memory = SteadyFilter(width, d_state or 2, heads, **factory)
+            else:
+                self.memory = RotatingFilter(d_model, *sizes, **factory) if rotate else FullFilter(*sizes, **factory)
         self.skip = nn.Parameter(torch.empty(width, **factory))
         self.gate_proj = nn.Linear(d_model, width, **factory)
         self.out_proj = nn.Linear(width, d_model, bias=False, **factory)
         self.reset_own_parameters()
 
     @property
-    def rotate(self) -> bool:
-        return isinstance(self.memory, RotatingFilter)
+    def rotate(self) -> bool | Literal["steady"]:
+        return "steady" if isinstance(self.memory, SteadyFilter) else isinstance(self.memory, RotatingFilter)
 
     def reset_parameters(self) -> None:
         reset_children(self)
@@ -175,7 +183,7 @@ class KalmanLinearAttention(nn.Module):
         features, window = self.conv(self.in_proj(x), window, *timing[:3], self.backend)
         v = self.v_proj(features)
         is_read = with_var or not self.causal or bool(self.memory._forward_hooks)
-        inputs = [x] if self.rotate else []
+        inputs = [x] if self.rotate is True else []
         mean, var, belief = self.memory(features, v, belief, timing, self.backend, is_read, *inputs)
         if not self.causal:
             inputs = [t.flip(1) for t in inputs]
@@ -212,7 +220,8 @@ class KalmanLinearAttention(nn.Module):
         return x, Timing(mask, reset, observed, dt)
 
     def extra_repr(self) -> str:
-        options = f"covariance={self.covariance!r}, causal={self.causal}{', rotate=True' * self.rotate}"
+        rotate = f", rotate={self.rotate!r}" if self.rotate else ""
+        options = f"covariance={self.covariance!r}, causal={self.causal}{rotate}"
         return f"{self.d_model}, {options}, backend={self.backend!r}"
 
 

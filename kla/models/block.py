@@ -30,8 +30,9 @@ class Block(GradientCheckpointingLayer):
             self.mixer = SoftmaxAttention(width, config.softmax_heads)
         else:
             names = "d_state", "expand", "num_heads", "conv_size", "selective", "backend"
-            options, rotate = {name: getattr(config, name) for name in names}, config.rotate and mixer == "full"
-            self.mixer = KalmanLinearAttention(width, covariance=mixer, rotate=rotate, **options)
+            options = {name: getattr(config, name) for name in names}
+            options["rotate"] = "steady" if mixer == "steady" else config.rotate and mixer == "full"
+            self.mixer = KalmanLinearAttention(width, covariance="full" if mixer == "steady" else mixer, **options)
         self.mlp_norm = nn.LayerNorm(width, bias=False)
         self.up_proj = nn.Linear(width, 2 * hidden, bias=False)
         self.down_proj = nn.Linear(hidden, width, bias=False)

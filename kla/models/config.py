@@ -9,7 +9,7 @@ from kla.models.readout import check_readout
 from kla.ops.dispatch import check_backend
 
 FORMAT_VERSION = 2  # which adds rotations. A model without them is still written as 1, for earlier releases to read
-MIXERS = ("diagonal", "full", "softmax")
+MIXERS = ("diagonal", "full", "steady", "softmax")
 
 
 def check_format(version: Any, known: int, what: str) -> None:
@@ -24,9 +24,10 @@ class KLAConfig(PreTrainedConfig):
     """A stack of pre-norm blocks, each a mixer and a gated MLP.
 
     Args:
-        mixers: "diagonal", "full" or "softmax", or a list with one of these for each layer.
+        mixers: "diagonal", "full", "steady" or "softmax", or a list with one of these for each layer. "steady" is the
+            full filter with `rotate="steady"`, which stores tokens by their place.
         intermediate_size: the MLP's width. Default: about 2.5 × `hidden_size`.
-        num_heads: of "full" and "softmax" mixers. Default: heads of width 32.
+        num_heads: of all but "diagonal" mixers. Default: heads of width 32, or of 4 for "steady".
         d_state, expand, conv_size, selective, backend: as in `KalmanLinearAttention`. The backend is not saved.
         rotate: let each token choose a rotation in every "full" mixer, so that the model can track a state.
         readout_samples: if above 0, predict by the probabilistic read-out, KLA+, with this many samples.
@@ -89,10 +90,12 @@ class KLAConfig(PreTrainedConfig):
                 f"(num_hidden_layers); got {self.mixers!r}"
             )
         check_readout(self.readout_samples, self.layer_mixers)
-        if self.rotate:
-            if "full" not in self.layer_mixers:
-                why = f": {WHY_FULL}" if "diagonal" in self.layer_mixers else ""
-                raise ValueError(f"rotate=True needs a 'full' mixer, but mixers is {self.mixers!r}{why}")
+        if self.rotate not in (False, True):
+            raise ValueError(f"rotate must be True or False, got {self.rotate!r}; a steady turn is mixers='steady'")
+        if self.rotate and "full" not in self.layer_mixers:
+            why = f": {WHY_FULL}" if "diagonal" in self.layer_mixers else ""
+            raise ValueError(f"rotate=True needs a 'full' mixer, but mixers is {self.mixers!r}{why}")
+        if self.rotate or "steady" in self.layer_mixers:
             self.format_version = max(self.format_version, 2)
 
     @property

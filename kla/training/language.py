@@ -43,12 +43,12 @@ class LanguageModule(LightningModule):
     """The model, and how it is optimised.
 
     Args:
-        mixers: diagonal, full or softmax, or a list with one for each layer, such as [softmax,diagonal].
+        mixers: diagonal, full, steady or softmax, or a list with one for each layer, such as [softmax,diagonal].
         hidden_size: the model's width.
         num_hidden_layers: its depth. Default: 4, or the length of the list of mixers.
         intermediate_size: the MLP's width. Default: about 2.5 times hidden_size.
         num_heads: of full and softmax mixers. Default: heads of width 32.
-        d_state: a filter's slots. Default: 16 for diagonal, a head's width for full.
+        d_state: a filter's slots. Default: 16 for diagonal, a head's width for full, 2 for steady.
         expand: a filter's width, in multiples of hidden_size.
         conv_size: the tokens that a filter's encoder sees.
         selective: let each token pace the diagonal dynamics.

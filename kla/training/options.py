@@ -24,7 +24,7 @@ def dump_in_oldest_format(parser: Any, config: Any) -> str:
     for key in unused:
         config.pop(key, None)
     config.pop("format_version", None)  # it must come first, before any key that an earlier release would refuse
-    version = 1 if len(unused) == len(_SINCE_FORMAT_2) else 2
+    version = 2 if len(unused) < len(_SINCE_FORMAT_2) or "steady" in config["model.mixers"] else 1
     return f"format_version: {version}\n" + parser.dump(config, skip_unset=False)
 
 

@@ -12,14 +12,15 @@ from kla import KalmanLinearAttention
 
 KINDS = {"diagonal": {}, "selective": {"selective": True}, "full": {"covariance": "full", "num_heads": 2}}
 KINDS["rotating"] = KINDS["full"] | {"rotate": True}
+KINDS["steady"] = KINDS["full"] | {"rotate": "steady"}
 every_kind = pytest.mark.parametrize("kind", KINDS)
-both_covariances = pytest.mark.parametrize("kind", ["diagonal", "full", "rotating"])
+both_covariances = pytest.mark.parametrize("kind", ["diagonal", "full", "rotating", "steady"])
 both_directions = pytest.mark.parametrize("causal", [True, False])
 
 
 def make(kind, width=12, **options):
     layer = KalmanLinearAttention(width, **KINDS[kind], **{"dtype": torch.float64} | options)
-    if layer.rotate:  # as after training; a zero would hide how resets and the first token use it
+    if layer.rotate is True:  # as after training; a zero would hide how resets and the first token use it
         torch.nn.init.normal_(layer.memory.first_mean)
     return layer
 

@@ -26,6 +26,7 @@ LAYERS = {
     "diagonal": lambda: KalmanLinearAttention(32, d_state=4),
     "full": lambda: KalmanLinearAttention(32, covariance="full", num_heads=4),
     "rotating": lambda: KalmanLinearAttention(32, covariance="full", num_heads=4, rotate=True),
+    "steady": lambda: KalmanLinearAttention(32, covariance="full", num_heads=4, rotate="steady"),
     "causal": lambda: SelfAttention(32, 4, batch_first=True),
     "unmasked": lambda: Unmasked(32, 4, batch_first=True),
 }

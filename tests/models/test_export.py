@@ -28,11 +28,12 @@ class Layers(nn.Module):
         self.both_ways = KalmanLinearAttention(8, causal=False)
         self.rotating = KalmanLinearAttention(8, covariance="full", rotate=True)
         nn.init.normal_(self.rotating.memory.first_mean)
+        self.steady = KalmanLinearAttention(8, covariance="full", num_heads=4, rotate="steady")
         self.drop_in = KalmanMultiheadAttention(8, 2, batch_first=True)
 
     def forward(self, x, real):
         attended = (self.drop_in(x, x, x, ~real, is_causal=causal)[0] for causal in (False, True))
-        return self.both_ways(x, real), self.rotating(x, real, x[..., 0] > 1.5), *attended
+        return self.both_ways(x, real), self.rotating(x, real, x[..., 0] > 1.5), self.steady(x, real), *attended
 
 
 @torch.no_grad()

@@ -47,6 +47,7 @@ def models():
     yield "gpt2", kla.replace_attention(transformers.GPT2LMHeadModel(gpt2))
     yield "llama", kla.replace_attention(transformers.LlamaForCausalLM(llama), layers=[1])
     yield "rotating", kla.KLAForCausalLM(kla.KLAConfig(**common, num_hidden_layers=1, mixers="full", rotate=True))
+    yield "steady", kla.KLAForCausalLM(kla.KLAConfig(**common, num_hidden_layers=1, mixers="steady"))
     qwen = transformers.Qwen2Config(**heads, intermediate_size=8, num_key_value_heads=1)
     yield "windowed", kla.replace_attention(transformers.Qwen2ForCausalLM(qwen), window=2, keep=2)
 

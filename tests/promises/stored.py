@@ -20,9 +20,9 @@ LAYERS = {
     "multihead": lambda: kla.KalmanMultiheadAttention(8, 2, batch_first=True),
     "separate": lambda: kla.KalmanMultiheadAttention(8, 2, kdim=6, vdim=4, batch_first=True),
 }
-MODELS = "mixers", "gpt2", "llama", "rotating", "windowed"
+MODELS = "mixers", "gpt2", "llama", "rotating", "steady", "windowed"
 FORECASTERS = "structural", "network", "pretrained"
-SINCE = {"rotating": 2, "windowed": 2, "pretrained": 2}  # the first format that has them, if not 1
+SINCE = {"rotating": 2, "steady": 2, "windowed": 2, "pretrained": 2}  # the first format that has them, if not 1
 RESUMED_STEPS = 6
 
 

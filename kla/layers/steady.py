@@ -1,0 +1,58 @@
+"""The exact filter of a seasonal model: each pair of slots turns at a frequency of its own, and C is constant.
+
+A pair then holds one Fourier coefficient of the values, so the layer stores tokens by their place and not by a key. As
+in `rotations.py`, the scan runs in the frame that turns with the state.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from kla.belief import Belief
+from kla.layers.filters import HeadFilter, Timing
+from kla.ops import ScanOutput
+from kla.ops.full.rounding import round_up, wide_dtype
+from kla.ops.inputs import belief_dtype
+
+STEADY_STEPS = (0.003, 0.003)  # heads that forgot at different rates would no longer add up to one transform
+
+
+class SteadyFilter(nn.Module):
+    """Of the layer's N pairs, pair n turns by π·(n + ½) / N in a unit of time, as in a cosine transform of N tokens.
+
+    C sums the first slot of each of a head's pairs. An odd slot is a level: C reads it, and it stands still.
+    """
+
+    def __init__(self, width: int, slots: int, heads: int, **factory: Any) -> None:
+        super().__init__()
+        self.shape, self.pairs = (heads, slots), max(1, heads * (slots // 2))
+        self.heads = HeadFilter(width, heads, **factory)
+        self.heads.dynamics.steps = STEADY_STEPS
+        self.heads.dynamics.reset_parameters()
+
+    def forward(
+        self, features: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str, with_var: bool = True
+    ) -> ScanOutput:
+        (H, S), dtype = self.shape, belief_dtype(v.dtype)
+        exact = wide_dtype(v.device, dtype)
+        head, slot = (torch.arange(size, dtype=exact, device=v.device) for size in (H, S))
+        first, paired = slot % 2 == 0, slot < S // 2 * 2
+        speeds = (head[:, None] + H * (slot // 2) + 0.5) * paired * (math.pi / self.pairs)
+        steps = torch.ones_like(v[..., 0], dtype=exact)
+        if timing.dt is not None:  # less whole periods, or one long gap would swallow the later steps in the sum
+            steps = timing.dt.to(exact).nan_to_num(posinf=0) % (4 * self.pairs)
+        steps = (steps if timing.mask is None else steps * timing.mask)[..., None, None]
+
+        angles = steps.cumsum(1) * speeds
+        k = torch.where(first, angles.cos(), -angles.sin()).to(dtype)
+        v = v.unflatten(-1, (H, -1))
+        mean, var, belief = self.heads(features, k, k, v, state, timing, backend, with_var=with_var)
+
+        angles, eye = (steps.sum(1) * speeds)[..., None], slot[:, None] == slot
+        below = ((slot[:, None] == slot + 1) & first).to(exact)
+        turn = angles.cos() * eye + angles.sin() * (below - below.T)
+        cov = turn @ belief.cov.to(exact) @ turn.mT
+        belief = Belief((turn @ belief.mean.to(exact)).to(dtype), round_up((cov + cov.mT) / 2, dtype))
+        return ScanOutput(mean.flatten(2), var, belief)
