@@ -40,11 +40,12 @@ class Encoder(ShortConv):
 class DeltaNet(Qwen3NextGatedDeltaNet):
     """transformers' Gated DeltaNet (Yang et al., arXiv 2412.06464), with as many heads and channels as our filter."""
 
-    def __init__(self, ours: Any) -> None:
+    def __init__(self, ours: Any, taps: int) -> None:
         heads, config = ours.num_attention_heads, Qwen3NextConfig(hidden_size=ours.hidden_size)
         config.linear_num_key_heads = config.linear_num_value_heads = heads
         config.linear_value_head_dim = ours.expand * ours.hidden_size // heads
         config.linear_key_head_dim = max(ours.d_state or 0, config.linear_value_head_dim if not ours.d_state else 8)
+        config.linear_conv_kernel_dim = taps
         super().__init__(config, 0)
         for linear in (self.in_proj_qkvz, self.in_proj_ba, self.out_proj):
             nn.init.normal_(linear.weight, std=ours.initializer_range)
@@ -57,14 +58,14 @@ class DeltaNet(Qwen3NextGatedDeltaNet):
 
 
 def swap_in(name: str, model: Any) -> None:
-    width = model.config.hidden_size
+    width, taps = model.config.hidden_size, max(4, model.config.conv_size)  # never less than a peer's own default
     for block in model.base_model.layers:
         if name == "gru":
             block.mixer = Recurrent(width, width, batch_first=True)
         elif name == "deltanet":
-            block.mixer = DeltaNet(model.config)
+            block.mixer = DeltaNet(model.config, taps)
         elif name == "softmax":  # with the filters' short convolution, on queries, keys and values
-            block.mixer.qkv_proj = nn.Sequential(block.mixer.qkv_proj, Encoder(3 * width, 4, None, None))
+            block.mixer.qkv_proj = nn.Sequential(block.mixer.qkv_proj, Encoder(3 * width, taps, None, None))
 
 
 class _Harness(Callback):

@@ -153,6 +153,15 @@ def test_lengths_grow_and_end_at_the_plain_task(name):
     torch.testing.assert_close(task.val_batch(range(2)), plain.val_batch(range(2)))
 
 
+@pytest.mark.parametrize("published", [False, True])
+@pytest.mark.parametrize("length", [4, 7, 24])
+def test_short_examples_of_fuzzy_recall_have_shorter_runs(published, length):
+    task = FuzzyRecall(32, span=8, published=published, grow_from=length, grow_steps=(1, 4))
+    labels = task.train_batch(range(16))["labels"]
+    assert labels.shape[1] == length
+    assert (labels != IGNORE).any(1).all()
+
+
 def test_only_validation_asks_for_unlisted_keys():
     task = MultiQueryRecall(64, 40, 8, unlisted=5)
     for batch, count in ((task.train_batch(range(8)), 0), (task.val_batch(range(8)), 5)):
@@ -236,7 +245,8 @@ def test_an_example_depends_on_its_number_its_split_and_the_seed_alone(name):
         (Compression, {"val_samples": -1}, "val_samples must be at least 0"),
         (Parity, {"grow_from": 2}, "set both"),
         (Parity, {"grow_from": 2, "grow_steps": (5, 5)}, "a first step and a later one"),
-        (FuzzyRecall, {"grow_from": 4, "grow_steps": (0, 5)}, "grow_from must be at least 12"),
+        (FuzzyRecall, {"grow_from": 3, "grow_steps": (0, 5)}, "grow_from must be at least 4"),
+        (InContextRecall, {"seq_len": 3, "grow_from": 9, "grow_steps": (0, 5)}, "seq_len 3 leaves no room"),
         (InContextRecall, {"grow_from": 3, "grow_steps": (0, 5)}, "grow_from 3 leaves no room"),
         (MultiQueryRecall, {"unlisted": 40}, "seq_len must be at least 136 for 32 pairs and 40 unlisted"),
         (A5Composition, {"seq_len": 0}, "seq_len must be a positive integer"),

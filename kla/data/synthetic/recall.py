@@ -48,7 +48,8 @@ class InContextRecall(Task):
         self.published = self.accuracy_by_token = published
         self.require(f"for a noise_fraction of {noise_fraction}", noise_vocab_size=int(noise_fraction > 0))
         self.require("for keys, values and noise", vocab_size=noise_vocab_size + 4)
-        name, length = ("seq_len", seq_len) if self.grow_from is None else ("grow_from", self.grow_from)
+        length = min(seq_len, self.grow_from or seq_len)
+        name = "seq_len" if length == seq_len else "grow_from"
         if length * (1 - noise_fraction) < 4:
             raise ValueError(f"{name} {length} leaves no room for two pairs; raise it, or lower noise_fraction")
 
@@ -107,16 +108,22 @@ class FuzzyRecall(Task):
         check_sizes(span=span)
         self.span, self.published, self.accuracy_by_token = span, published, published
         self.require("for keys and values", vocab_size=max(4, 2 * span + 1) if published else 4)
-        self.require(f"for two pairs with a span of {span}", seq_len=4 * span, grow_from=4 * span)
+        self.require(f"for two pairs with a span of {span}", seq_len=4 * span)
+        self.require("for two pairs", grow_from=4)
+
+    @property
+    def _span(self) -> int:
+        """Short examples have shorter runs."""
+        return min(self.span, self.seq_len // 4)
 
     def example(self, rng: Generator, shortest_key: int = 1) -> Example:
         if self.published:
             return _every_next(self._as_published(rng, shortest_key))
-        size = self.seq_len // (2 * self.span) - 1  # fewer pairs than fit, so that one must come again
+        size = self.seq_len // (2 * self._span) - 1  # fewer pairs than fit, so that one must come again
         keys = self._runs(rng, size, 0, self.vocab_size // 2, shortest_key)
         values = dict(zip(keys, self._runs(rng, size, self.vocab_size // 2, self.vocab_size, 1), strict=True))
         tokens: list[int] = []
-        labels, seen = np.full(self.seq_len + 2 * self.span, IGNORE), set()
+        labels, seen = np.full(self.seq_len + 2 * self._span, IGNORE), set()
         while len(tokens) < self.seq_len:
             key = keys[rng.integers(size)]
             tokens += key + values[key]
@@ -126,13 +133,13 @@ class FuzzyRecall(Task):
         return np.array(tokens[: self.seq_len]), labels[: self.seq_len]
 
     def val_example(self, rng: Generator) -> Example:
-        return _only_answers(self._as_published(rng, self.span)) if self.published else self.example(rng, self.span)
+        return _only_answers(self._as_published(rng, self._span)) if self.published else self.example(rng, self._span)
 
     def _as_published(self, rng: Generator, shortest_key: int) -> Example:
         pad, values = self.vocab_size - 1, dict[tuple[int, ...], tuple[int, ...]]()
 
         def run(low: int, high: int, shortest: int) -> tuple[int, ...]:
-            return tuple((low + rng.permutation(high - low))[: rng.integers(shortest, self.span + 1)].tolist())
+            return tuple((low + rng.permutation(high - low))[: rng.integers(shortest, self._span + 1)].tolist())
 
         def new_key() -> tuple[int, ...]:
             values.setdefault(key := run(0, pad // 2, shortest_key), run(pad // 2, pad, 1))
@@ -140,7 +147,7 @@ class FuzzyRecall(Task):
 
         probe = new_key()
         keys, used = [], 2 * len(probe + values[probe])
-        while used + 2 * self.span <= self.seq_len:
+        while used + 2 * self._span <= self.seq_len:
             keys.append(key := new_key())
             used += len(key + values[key])
         keys.insert(rng.integers(len(keys) + 1), probe)
@@ -151,7 +158,7 @@ class FuzzyRecall(Task):
         return np.array(tokens), np.array(known)
 
     def _runs(self, rng: Generator, count: int, low: int, high: int, shortest: int) -> list[tuple[int, ...]]:
-        runs, lengths = rng.integers(low, high, (count, self.span)), rng.integers(shortest, self.span + 1, count)
+        runs, lengths = rng.integers(low, high, (count, self._span)), rng.integers(shortest, self._span + 1, count)
         return [tuple(run[:length]) for run, length in zip(runs.tolist(), lengths, strict=True)]
 
 
