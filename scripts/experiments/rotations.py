@@ -1,18 +1,19 @@
-"""What `rotate=True` costs a full layer in time, and how far decoding drifts from one pass in float64."""
+"""What rotations cost a full layer in time, and how far decoding drifts from one pass in float64."""
 
 import argparse
 import copy
 from statistics import median
 from time import perf_counter
+from typing import Any
 
 import torch
 
 from kla import KalmanLinearAttention
 
 
-def time_ratio(width: int, batch: int, length: int) -> float:
+def time_ratio(kind: Any, width: int, batch: int, length: int) -> float:
     """Of a forward and a backward pass, or of a decode step if `length` is 1. The two layers take turns."""
-    layers = [KalmanLinearAttention(width, covariance="full", rotate=rotate) for rotate in (False, True)]
+    layers = [KalmanLinearAttention(width, covariance="full", rotate=rotate) for rotate in (False, kind)]
     x, ratios = torch.randn(batch, length, width, requires_grad=True), []
     states = [layer.filter(x).state for layer in layers]
     for _ in range(31):
@@ -46,6 +47,7 @@ if __name__ == "__main__":
     torch.manual_seed(0)
     if parser.parse_args().measure == "time":
         for shape in (256, 4, 512), (256, 1, 4096), (128, 12, 64), (256, 1, 1):
-            print("width {}, {} × {} tokens:".format(*shape), f"{time_ratio(*shape):.2f} times as long with rotations")
+            ratios = (f"{time_ratio(kind, *shape):.2f} times as long with rotate={kind}" for kind in (True, "steady"))
+            print("width {}, {} × {} tokens:".format(*shape), ", ".join(ratios))
     else:
         print("after 100,000 steps, the mean is off by {:.1e} and the covariance by {:.1e}".format(*drift(100_000)))
