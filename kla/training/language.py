@@ -47,7 +47,7 @@ class LanguageModule(LightningModule):
         hidden_size: the model's width.
         num_hidden_layers: its depth. Default: 4, or the length of the list of mixers.
         intermediate_size: the MLP's width. Default: about 2.5 times hidden_size.
-        num_heads: of full and softmax mixers. Default: heads of width 32.
+        num_heads: of all but diagonal mixers. Default: heads of width 32, or 4 for steady.
         d_state: a filter's slots. Default: 16 for diagonal, a head's width for full, 2 for steady.
         expand: a filter's width, in multiples of hidden_size.
         conv_size: the tokens that a filter's encoder sees.

@@ -15,7 +15,8 @@ from kla.data.encoding import read_text
 from kla.models.config import check_format
 
 FORMAT_VERSION = 2
-_SINCE_FORMAT_2 = "model.rotate", *(f"task.init_args.{n}" for n in ("grow_from", "grow_steps", "published", "unlisted"))
+_NEW_TASK_OPTIONS = "grow_from", "grow_steps", "revisit", "published", "unlisted"
+_SINCE_FORMAT_2 = "model.rotate", *(f"task.init_args.{name}" for name in _NEW_TASK_OPTIONS)
 
 
 def dump_in_oldest_format(parser: Any, config: Any) -> str:

@@ -153,6 +153,17 @@ def test_lengths_grow_and_end_at_the_plain_task(name):
     torch.testing.assert_close(task.val_batch(range(2)), plain.val_batch(range(2)))
 
 
+def test_every_other_step_revisits_a_length_that_has_been_passed():
+    def lengths(**options):
+        task = Parity(seq_len=32, batch_size=1, grow_from=2, grow_steps=(10, 50), **options)
+        return np.array([task.train_batch(range(step, step + 1))["labels"].shape[1] for step in range(250)])
+
+    grown, mixed = lengths(), lengths(revisit=True)
+    assert (mixed[::2] == grown[::2]).all()
+    assert ((mixed >= 2) & (mixed <= grown)).all()
+    assert np.histogram(mixed[51::2], [2, 4, 8, 16, 33])[0].min() >= 15  # of 100, so every octave gets its share
+
+
 @pytest.mark.parametrize("published", [False, True])
 @pytest.mark.parametrize("length", [4, 7, 24])
 def test_short_examples_of_fuzzy_recall_have_shorter_runs(published, length):
@@ -244,6 +255,7 @@ def test_an_example_depends_on_its_number_its_split_and_the_seed_alone(name):
         (Memorization, {"seq_len": 1}, "seq_len must be at least 2"),
         (Compression, {"val_samples": -1}, "val_samples must be at least 0"),
         (Parity, {"grow_from": 2}, "set both"),
+        (Parity, {"revisit": True}, "revisit needs lengths that grow"),
         (Parity, {"grow_from": 2, "grow_steps": (5, 5)}, "a first step and a later one"),
         (FuzzyRecall, {"grow_from": 3, "grow_steps": (0, 5)}, "grow_from must be at least 4"),
         (InContextRecall, {"seq_len": 3, "grow_from": 9, "grow_steps": (0, 5)}, "seq_len 3 leaves no room"),

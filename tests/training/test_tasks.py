@@ -47,7 +47,7 @@ def test_growing_lengths_and_rotations_resume_exactly(train_task, out, tmp_path,
     lengths, forward = [], LanguageModule.forward
     monkeypatch.setattr(LanguageModule, "forward", lambda m, b: lengths.append(b["labels"].shape[1]) or forward(m, b))
     assert train_task("tasks/s3", *options, "--out", "whole") == 0
-    assert lengths == [3, 3, 5, 5, 7, 7, 11, 11, 16, 16]
+    assert lengths == [3, 3, 3, 3, 7, 7, 7, 7, 16, 16]  # the odd steps revisit
     during_step(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
     assert train_task("tasks/s3", *options, "--task.num_workers=1") == 143
     assert command("train", "--resume", "--out", out, "--model.rotate=false") == 1

@@ -26,6 +26,7 @@ class Task(IndexedDataModule):
         seed: of the examples. Default: the run's seed.
         grow_from: the length of the first training examples, unless seq_len is shorter. Validation always uses seq_len.
         grow_steps: the two steps between which that length grows to seq_len, by a constant factor a step.
+        revisit: train every other step on a length that has been passed, where a lost skill can be learned again.
     """
 
     def __init__(
@@ -38,14 +39,17 @@ class Task(IndexedDataModule):
         seed: int | None = None,
         grow_from: int | None = None,
         grow_steps: tuple[int, int] | None = None,
+        revisit: bool = False,
     ) -> None:
         super().__init__(batch_size, num_workers, seed)
         check_sizes(vocab_size=vocab_size, seq_len=seq_len, grow_from=grow_from)
         self.vocab_size, self.seq_len, self.val_samples = vocab_size, seq_len, val_samples
-        self.grow_from, self.grow_steps = grow_from, grow_steps
+        self.grow_from, self.grow_steps, self.revisit = grow_from, grow_steps, revisit
         self.require(val_samples=0, seed=0)
         if (grow_from is None) != (grow_steps is None):
             raise ValueError("lengths grow from grow_from between the two grow_steps; set both, or neither")
+        if revisit and grow_from is None:
+            raise ValueError("revisit needs lengths that grow; set grow_from and grow_steps, or set revisit to false")
         if grow_steps is not None and not (len(grow_steps) == 2 and 0 <= grow_steps[0] < grow_steps[1]):
             raise ValueError(f"grow_steps must be a first step and a later one, such as [100,500]; got {grow_steps}")
 
@@ -73,7 +77,10 @@ class Task(IndexedDataModule):
         """It follows the step and not the accuracy, so that workers can run ahead and a resumed run repeats it."""
         if self.grow_from is None or self.grow_steps is None or self.grow_from >= self.seq_len:
             return self.seq_len
-        return round(np.exp(np.interp(step, self.grow_steps, np.log([self.grow_from, self.seq_len]))))
+        length = round(np.exp(np.interp(step, self.grow_steps, np.log([self.grow_from, self.seq_len]))))
+        if self.revisit and step % 2:  # multiples of the golden ratio cover the passed lengths evenly
+            return round(self.grow_from * (length / self.grow_from) ** (step // 2 * 0.618034 % 1))
+        return length
 
     def _batch(self, draw: Callable[[Generator], Example], stream: int, samples: range, each: int = 1) -> Batch:
         generators = (np.random.default_rng([self.seed, stream, i]) for i in samples)
