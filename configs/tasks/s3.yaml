@@ -17,4 +17,4 @@ model:
   final_lr_ratio: 0
   warmup_steps: 50
   weight_decay: 0.5
-trainer: {max_steps: 2600}
+trainer: {max_steps: 4000}
