@@ -1,7 +1,7 @@
 # The sum of the bits so far, modulo 2.
 task:
   class_path: kla.data.synthetic.Parity
-  init_args: {seq_len: 256, grow_from: 3, grow_steps: [150, 1000], revisit: true, batch_size: 4, val_samples: 128}
+  init_args: {seq_len: 256, grow_from: 3, grow_steps: [150, 700], batch_size: 4, val_samples: 128}
 model:
   mixers: full
   rotate: if_full
@@ -17,4 +17,4 @@ model:
   final_lr_ratio: 0
   warmup_steps: 50
   weight_decay: 0.5
-trainer: {max_steps: 2600}
+trainer: {max_steps: 1200}
