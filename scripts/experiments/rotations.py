@@ -4,14 +4,14 @@ import argparse
 import copy
 from statistics import median
 from time import perf_counter
-from typing import Any
+from typing import Literal
 
 import torch
 
 from kla import KalmanLinearAttention
 
 
-def time_ratio(kind: Any, width: int, batch: int, length: int) -> float:
+def time_ratio(kind: Literal[True, "steady"], width: int, batch: int, length: int) -> float:
     """Of a forward and a backward pass, or of a decode step if `length` is 1. The two layers take turns."""
     layers = [KalmanLinearAttention(width, covariance="full", rotate=rotate) for rotate in (False, kind)]
     x, ratios = torch.randn(batch, length, width, requires_grad=True), []
