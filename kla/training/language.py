@@ -65,6 +65,7 @@ class LanguageModule(LightningModule):
         compile: compile each block with torch.compile.
         rotate: let each token choose a rotation in every full mixer, so that the model can track a state.
             True needs such a mixer. A config says if_full, so that other mixers can be tried on it.
+        label_smoothing: the share of each training label that is spread over the vocabulary. Validation uses none.
     """
 
     def __init__(
@@ -90,12 +91,15 @@ class LanguageModule(LightningModule):
         activation_checkpointing: bool = False,
         compile: bool = False,
         rotate: bool | Literal["if_full"] = False,
+        label_smoothing: float = 0.0,
     ) -> None:
         super().__init__()
         if not 0 < lr < math.inf or not all(0 <= beta < 1 for beta in betas):
             raise ValueError(f"lr must be positive and betas in [0, 1), got {lr} and {betas}")
         if not 0 < initializer_range < math.inf:
             raise ValueError(f"initializer_range must be positive, got {initializer_range}")
+        if not 0 <= label_smoothing < 1:
+            raise ValueError(f"label_smoothing must be in [0, 1), got {label_smoothing}")
         for name, value in dict(
             final_lr_ratio=final_lr_ratio, warmup_steps=warmup_steps, weight_decay=weight_decay
         ).items():
@@ -116,7 +120,7 @@ class LanguageModule(LightningModule):
         KLAConfig(**self.architecture, backend=backend)  # a bad size is reported before any text is read
         self.backend, self.recompute, self.compiled = backend, activation_checkpointing, compile
         self.lr, self.final_lr_ratio, self.warmup_steps = lr, final_lr_ratio, warmup_steps
-        self.weight_decay, self.betas = weight_decay, betas
+        self.weight_decay, self.betas, self.label_smoothing = weight_decay, betas, label_smoothing
         self.model: Any = None
         self.decoder: nn.Module | None = None
         self.grad_norm = torch.tensor(math.nan)
@@ -167,8 +171,9 @@ class LanguageModule(LightningModule):
             eager = torch.compiler.set_stance("force_eager") if self.compiled else nullcontext()
             with torch.no_grad(), eager, watch_filters(self.model) as self.health:
                 self.model(**{k: v for k, v in batch.items() if k != "labels"}, use_cache=False, logits_to_keep=1)
-        labels = batch["labels"].flatten()
-        loss = F.cross_entropy(self(batch).flatten(0, 1), labels, reduction="sum") / (labels != IGNORE).sum().clamp(1)
+        logits, labels = self(batch).flatten(0, 1), batch["labels"].flatten()
+        total = F.cross_entropy(logits, labels, reduction="sum", label_smoothing=self.label_smoothing)
+        loss = total / (labels != IGNORE).sum().clamp(1)
         return {"loss": loss, "batch_loss": loss.detach()}  # Lightning divides the first by the accumulation
 
     def is_logged(self, step: int) -> bool:

@@ -16,7 +16,7 @@ from kla.models.config import check_format
 
 FORMAT_VERSION = 2
 _NEW_TASK_OPTIONS = "grow_from", "grow_steps", "revisit", "published", "unlisted"
-_SINCE_FORMAT_2 = "model.rotate", *(f"task.init_args.{name}" for name in _NEW_TASK_OPTIONS)
+_SINCE_FORMAT_2 = "model.rotate", "model.label_smoothing", *(f"task.init_args.{name}" for name in _NEW_TASK_OPTIONS)
 
 
 def dump_in_oldest_format(parser: Any, config: Any) -> str:

@@ -9,6 +9,7 @@ import yaml
 from kla import KLAForCausalLM
 from kla.data.synthetic import SelectiveCopying
 from kla.training.language import LanguageModule
+from kla.training.monitor import read_metrics
 from kla.training.options import named_configs
 from tests.training.runs import command, during_step, only_error, weights
 
@@ -71,7 +72,29 @@ def test_a_run_without_the_newer_options_keeps_the_first_format(train_task, out)
     assert train_task("tasks/recall", "--trainer.max_steps=1", "--task.val_samples=0") == 0
     text, header = (out / "config.yaml").read_text(), torch.load(out / "checkpoints" / "last.ckpt")["kla"]
     assert (yaml.safe_load(text)["format_version"], header["format_version"]) == (1, 1)
-    assert not any(word in text + str(header) for word in ("rotate", "grow_", "published"))
+    assert not any(word in text + str(header) for word in ("rotate", "grow_", "published", "smoothing"))
+
+
+def test_labels_are_smoothed_in_training_alone_and_after_resuming(train_task, out, monkeypatch):
+    seen, forward = {}, LanguageModule.forward
+
+    def record(module, batch):
+        logits, asked = forward(module, batch), batch["labels"] != -100
+        surprise = -logits[asked].detach().double().log_softmax(-1)
+        seen[module.training] = (
+            surprise.gather(1, batch["labels"][asked][:, None]).mean().item(),
+            surprise.mean().item(),
+        )
+        return logits
+
+    monkeypatch.setattr(LanguageModule, "forward", record)
+    options = "--model.label_smoothing=0.25", "--task.val_samples=2", "--trainer.log_every_n_steps=1"
+    assert train_task("tasks/memorization", *options, "--trainer.max_steps=10") == 0
+    assert yaml.safe_load((out / "config.yaml").read_text())["format_version"] == 2
+    assert command("train", "--resume", "--out", out, "--trainer.max_steps=11") == 0
+    logged = {name: value for row in read_metrics(out / "metrics.csv") for name, value in row.items()}
+    assert logged["loss"] == pytest.approx(0.75 * seen[True][0] + 0.25 * seen[True][1], abs=1e-4)
+    assert logged["val_loss"] == pytest.approx(seen[False][0], abs=1e-4)
 
 
 def test_published_tasks_average_the_accuracy_over_tokens(train_task, out, capsys):

@@ -112,6 +112,8 @@ class Echo(IndexedDataModule):
         (["--data.source", "short.txt"], "short.txt is too short"),
         (["--data.sorce", "a"], "did you mean data.source?"),
         (["--model.lr", "fast"], "model.lr"),
+        (["--model.label_smoothing", "1"], "label_smoothing must be in [0, 1)"),
+        (["--model.label_smoothing", "-0.1"], "label_smoothing must be in [0, 1)"),
         (["--model.mixers", "kalman"], "mixers must be one of"),
         (["--config", "missing"], "no such config"),
         (["--trainer.strategy", "ddp_spawn"], "auto, ddp or fsdp"),
