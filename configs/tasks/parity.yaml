@@ -1,7 +1,7 @@
 # The sum of the bits so far, modulo 2.
 task:
   class_path: kla.data.synthetic.Parity
-  init_args: {seq_len: 256, grow_from: 3, grow_steps: [150, 700], batch_size: 4, val_samples: 128}
+  init_args: {seq_len: 256, grow_from: 3, grow_steps: [150, 700], revisit: true, batch_size: 4, val_samples: 128}
 model:
   mixers: full
   rotate: if_full
@@ -16,5 +16,6 @@ model:
   lr: 1e-2
   final_lr_ratio: 0
   warmup_steps: 50
-  weight_decay: 0.5
-trainer: {max_steps: 1200}
+  weight_decay: 0  # it would pull the rotations off their angles
+  label_smoothing: 0.1  # without it the loss vanishes while the angles are still slightly off
+trainer: {max_steps: 1600}

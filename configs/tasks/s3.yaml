@@ -16,5 +16,6 @@ model:
   lr: 1e-2
   final_lr_ratio: 0
   warmup_steps: 50
-  weight_decay: 0.5
+  weight_decay: 0.1  # more would pull the rotations off their angles
+  label_smoothing: 0.1  # without it the loss vanishes while the angles are still slightly off
 trainer: {max_steps: 4000}
