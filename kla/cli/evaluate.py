@@ -19,14 +19,13 @@ def main(argv: list[str]) -> int:
     options = vars(parser.parse_args(argv))
 
     from kla.data.sources import Source
-    from kla.models.loading import load_model, pick_device
-    from kla.models.placing import placed
+    from kla.models.loading import load_model, pick_device, to_device
     from kla.training.evaluation import evaluate
 
     device, window = pick_device(options.pop("device")), options.pop("window")
     samples = options.pop("readout_samples")
     model, tokenizer = load_model(options.pop("folder"))
-    score = evaluate(placed(model, device), tokenizer, Source(**options, prefix="--"), window, samples)
+    score = evaluate(to_device(model, device), tokenizer, Source(**options, prefix="--"), window, samples)
     context = f"in independent windows of {score.window:,}" if score.window else "with the state carried"
     print(f"loss: {score.loss:.4f} nats a token")
     print(f"perplexity: {score.perplexity:.3f}")

@@ -19,13 +19,12 @@ def main(argv: list[str]) -> int:
     add("--device", help="default: a GPU if there is one")
     options = vars(parser.parse_args(argv))
 
-    from kla.models.loading import load_model, pick_device
-    from kla.models.placing import placed
+    from kla.models.loading import load_model, pick_device, to_device
     from kla.models.sampling import Chat, stream_text
 
     device = pick_device(options.pop("device"))
     model, tokenizer = load_model(options.pop("folder"))
-    model, prompt = placed(model, device), options.pop("prompt")
+    model, prompt = to_device(model, device), options.pop("prompt")
     if options.pop("chat"):
         chat = Chat(model, tokenizer, **options)
         for turn in _turns(prompt):

@@ -19,7 +19,7 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 from kla.convert.distillation import Timed
 from kla.convert.lessons import Lesson, Softmax
 from kla.data.indexed import Batch
-from kla.layers.filters import wide
+from kla.layers.filters import upcast
 
 LAYERS_UNTIL = 0.7  # the share of the run that goes to the first stage
 TOGETHER_RATE = 0.1  # of the second stage, relative to the first's
@@ -102,9 +102,9 @@ class Fitting(Timed):
 
     def _divergence(self, ids: Tensor) -> Tensor:
         with torch.no_grad(), standing_in(self.layers, [Softmax()] * len(self.layers)):
-            expected = wide(self.model(ids, use_cache=False).logits).softmax(-1).flatten(0, 1)
+            expected = upcast(self.model(ids, use_cache=False).logits).softmax(-1).flatten(0, 1)
         with _recomputing(self.model):
-            found = wide(self.model(ids, use_cache=False).logits).log_softmax(-1).flatten(0, 1)
+            found = upcast(self.model(ids, use_cache=False).logits).log_softmax(-1).flatten(0, 1)
         return F.kl_div(found, expected, reduction="batchmean")
 
     @torch.no_grad()

@@ -15,7 +15,7 @@ from transformers import AttentionInterface, AttentionMaskInterface
 from kla.convert.families import CACHE_NAMES, parameter_names, sizes
 from kla.convert.masks import Flags, causal_marks, make_flags, unordered_keys, within_documents
 from kla.convert.positions import watch_rotary, with_positions
-from kla.layers.filters import HeadFilter, Timing
+from kla.layers.filters import HeadFilter, TokenInfo
 from kla.layers.multihead import is_swapped
 from kla.layers.window import Scores, WindowFilter
 from kla.models.arguments import refuse_attentions
@@ -124,26 +124,26 @@ def _attend(
     span = flags.span if flags else options.get("sliding_window")
     if causal:
         marks = causal_marks(call.mask, shape, past, span, call.given)
-        timing = Timing(marks.real, marks.reset)
+        info = TokenInfo(marks.real, marks.reset)
         if memory is not None:
             memory.check_and_count(marks)
     elif past or not isinstance(layer.heads, HeadFilter):
         raise ValueError("attention that is not causal can have no window and no cache; leave out is_causal=False")
     else:
-        timing = Timing(observed=unordered_keys(call.mask, shape, call.given))
+        info = TokenInfo(observed=unordered_keys(call.mask, shape, call.given))
 
     collector = call.given.get("output_variance")
     if isinstance(layer.heads, HeadFilter):  # each query head has a filter of its own
         q, k, v = (t.repeat_interleave(query.shape[1] // t.shape[1], 1).transpose(1, 2) for t in (query, key, value))
         if dropout:
             v = v * F.dropout(v.new_ones(*v.shape[:3], 1), dropout)
-        out = layer.heads(call.hidden, q, k, v, state, timing, "auto", causal, with_var=bool(collector))
+        out = layer.heads(call.hidden, q, k, v, state, info, "auto", causal, with_var=bool(collector))
     else:
         angles = call.given.get("position_embeddings")
         tokens, horizon = with_positions(layer, query, key, value, angles, past + shape[1])
         scale = options.get("scaling") or query.shape[3] ** -0.5
         scores = Scores(scale, options.get("softcap"), span, options.get("s_aux"), horizon, dropout)
-        out = layer.heads(tokens, state, timing.mask, timing.reset, scores, "auto")
+        out = layer.heads(tokens, state, info.mask, info.reset, scores, "auto")
     if memory is not None:
         memory.advance(out.state, shape[1])
     if collector:

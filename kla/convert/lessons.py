@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.convert.families import output_projection
-from kla.layers.filters import wide
+from kla.layers.filters import upcast
 from kla.layers.window import SINKS, Scores, Tokens, WindowFilter
 from kla.layers.window.attention import WindowOutput
 from kla.ops.window import LEAD
@@ -23,11 +23,11 @@ def softmax_attention(x: Tokens, scores: Scores, window: int | None = None, olde
     Also how much each token [B, H, T] is wanted: its squared weights for the queries at least `older` tokens later.
     """
     (B, H, T, _), outputs = x.k.shape, []
-    places, wanted = torch.arange(T, device=x.k.device), wide(x.k.new_zeros(B, H, T))
+    places, wanted = torch.arange(T, device=x.k.device), upcast(x.k.new_zeros(B, H, T))
     for first in range(0, T, _QUERIES):
         stop = min(first + _QUERIES, T)
         q, distance = x.q[:, :, first:stop] * scores.scale, places[first:stop, None] - places[:stop]
-        logits = wide(q.reshape(B, H, -1, q.shape[3]) @ x.k[:, :, :stop].mT).unflatten(2, (-1, stop - first))
+        logits = upcast(q.reshape(B, H, -1, q.shape[3]) @ x.k[:, :, :stop].mT).unflatten(2, (-1, stop - first))
         if scores.softcap:
             logits = scores.softcap * (logits / scores.softcap).tanh()
         shown = (
@@ -75,7 +75,7 @@ class Lesson(nn.Module):
         with torch.enable_grad():
             out = student(x, None, None, None, scores, backend)
             found, expected = (
-                wide(t if self.project is None else self.project(t)) for t in (out.mean.flatten(2), target.flatten(2))
+                upcast(t if self.project is None else self.project(t)) for t in (out.mean.flatten(2), target.flatten(2))
             )
             error = (found - expected).square().mean()
             loss = error / (error.detach() + 1e-30)
@@ -88,7 +88,7 @@ class Lesson(nn.Module):
     def _choice_loss(self, x: Tokens, score: Tensor, wanted: Tensor) -> Tensor:
         """A token's score should be the logarithm of the error that dropping it would cause, for each later query."""
         window, T = self.student.window, wanted.shape[2]
-        size = (wide(x.v) - self.student.v_centre[:, None]).square().sum(3)
+        size = (upcast(x.v) - self.student.v_centre[:, None]).square().sum(3)
         harm = (wanted * size)[..., SINKS : T - window]
         chances = (
             torch.arange(T - window - SINKS, 0, -1, device=harm.device).div(window).log1p()
@@ -99,13 +99,13 @@ class Lesson(nn.Module):
     def _calibrate(self, x: Tokens, scores: Scores) -> None:
         student, self.is_calibrated = self.student, True
         for centre, tokens in ((student.q_centre, x.bare_q), (student.k_centre, x.bare_k), (student.v_centre, x.v)):
-            centre.copy_(wide(tokens[:, :, SINKS:]).mean((0, 2)))
+            centre.copy_(upcast(tokens[:, :, SINKS:]).mean((0, 2)))
         lse = student(x, None, None, None, scores, "torch").lse  # the fused kernel does not tell it
         student.lse_centre.copy_(lse[:, student.window + SINKS :].mean((0, 1)))
         student.gate.copy_(torch.tensor(_FIRST_GATE))
         student.dynamics.log_rate.fill_(-6)
         if x.bare_k is not x.k:  # the channels that turn fastest say least about tokens far away
-            turned = (wide(x.k) - wide(x.bare_k))[:, :, : student.window].square().mean((0, 1, 2))
-            fast = (turned / wide(x.k[:, :, : student.window]).square().mean((0, 1, 2)).add(1e-12)).clamp(max=1)
+            turned = (upcast(x.k) - upcast(x.bare_k))[:, :, : student.window].square().mean((0, 1, 2))
+            fast = (turned / upcast(x.k[:, :, : student.window]).square().mean((0, 1, 2)).add(1e-12)).clamp(max=1)
             for linear in (student.q_map, student.k_map):
                 linear.weight.diagonal(0, 1, 2).copy_(1 - 0.8 * fast)

@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers.masking_utils import bidirectional_mask_function, causal_mask_function
 
 from kla.layers.masks import refuse_learned, shown_and_hidden
-from kla.models.marks import Marks, read_mask, read_packing
+from kla.models.marks import TokenMasks, read_mask, read_packing
 from kla.ops.modes import require
 
 _OVERLAY = "this model lets some tokens see later ones, or hides some earlier ones, which a filter cannot express"
@@ -19,7 +19,7 @@ class Flags:
 
     def __init__(self, padding: Tensor | None, reset: Tensor | None, causal: bool, span: int | None) -> None:
         self.padding, self.reset, self.causal, self.span = padding, reset, causal, span
-        self.marks: Marks | None = None  # read by the first layer, for all
+        self.marks: TokenMasks | None = None  # read by the first layer, for all
 
 
 def make_flags(
@@ -46,7 +46,7 @@ def make_flags(
     return Flags(attention_mask, reset, causal, local_size)
 
 
-def causal_marks(mask: Any, shape: torch.Size, past: int, span: int | None, given: dict[str, Any]) -> Marks:
+def causal_marks(mask: Any, shape: torch.Size, past: int, span: int | None, given: dict[str, Any]) -> TokenMasks:
     if isinstance(mask, Flags) and mask.marks is not None:
         return mask.marks
     if isinstance(mask, Flags):

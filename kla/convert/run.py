@@ -26,8 +26,7 @@ from kla.data.text import TextDataModule
 from kla.layers.attention import check_sizes
 from kla.layers.multihead import is_swapped
 from kla.layers.window import SINKS, check_window
-from kla.models.loading import load_model, pick_device, position_limit, save_model
-from kla.models.placing import placed
+from kla.models.loading import load_model, pick_device, position_limit, save_model, to_device
 
 DEFAULT_STEPS = 500
 
@@ -67,7 +66,7 @@ def convert(
         raise ValueError("no text is held out to measure perplexity on; use more text or a larger --data.val_fraction")
 
     dtype = model.dtype
-    model = placed(model, place) if window else model.to(place, torch.float32)  # there its own weights learn too
+    model = to_device(model, place) if window else model.to(place, torch.float32)  # there its own weights learn too
     original = cache_bytes(model, seq_len)
     teachers = {} if window else {path: copy.deepcopy(softmax[path]) for path in chosen}
     replace_attention(model, None if layers is None else chosen, window=window, keep=keep)
@@ -89,7 +88,7 @@ def convert(
     weights = {key: t.to(dtype) if t.is_floating_point() else t for key, t in model.state_dict().items()}
     save_model(out, model, weights, tokenizer)
     model.to("meta")  # the saved model is scored, and a device need not hold both
-    saved = placed(load_model(out)[0], place)
+    saved = to_device(load_model(out)[0], place)
     report(Result("converted", perplexity(saved, text), cache_bytes(saved, seq_len), seq_len))
 
 

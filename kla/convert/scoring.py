@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from kla.data.indexed import IGNORE
 from kla.data.text import TextDataModule
-from kla.layers.filters import wide
+from kla.layers.filters import upcast
 from kla.layers.window import SINKS
 from kla.models.compat import CACHE
 
@@ -41,7 +41,7 @@ def perplexity(model: Any, text: TextDataModule) -> float:
         sample = place * text.val_samples // count
         batch = text.val_batch(range(sample, sample + 1))
         logits, labels = model(batch["input_ids"].to(model.device), use_cache=False).logits[0], batch["labels"][0]
-        nats += F.cross_entropy(wide(logits), labels.to(model.device), reduction="sum").item()
+        nats += F.cross_entropy(upcast(logits), labels.to(model.device), reduction="sum").item()
         tokens += int((labels != IGNORE).sum())
     return torch.tensor(nats / tokens).exp().item()
 

@@ -10,7 +10,7 @@ from kla.belief import Belief
 from kla.layers.carry import Carry
 from kla.layers.conv import ShortConv
 from kla.layers.decoding import layer_step
-from kla.layers.filters import DiagonalFilter, FullFilter, Timing, wide
+from kla.layers.filters import DiagonalFilter, FullFilter, TokenInfo, upcast
 from kla.layers.rotations import RotatingFilter
 from kla.layers.steady import SteadyFilter
 from kla.ops.block import gate
@@ -134,8 +134,8 @@ class KalmanLinearAttention(nn.Module):
                 zero), and no other token sees it.
             dt: the time since the last token, ≥ 0. Default: 1.
         """
-        carry, timing = _carry or Carry(), Timing(attention_mask, reset, observed, dt)
-        out, carry.var, carry.state = self._run(x, carry.state, timing, carry.with_var)
+        carry, info = _carry or Carry(), TokenInfo(attention_mask, reset, observed, dt)
+        out, carry.var, carry.state = self._run(x, carry.state, info, carry.with_var)
         return out
 
     def filter(
@@ -148,7 +148,7 @@ class KalmanLinearAttention(nn.Module):
         dt: Tensor | None = None,
     ) -> LayerOutput:
         """As `forward`, but go on from a `state`, and return the variance and the next state too."""
-        return LayerOutput(*self._run(x, state, Timing(attention_mask, reset, observed, dt), with_var=True))
+        return LayerOutput(*self._run(x, state, TokenInfo(attention_mask, reset, observed, dt), with_var=True))
 
     def step(
         self,
@@ -173,32 +173,32 @@ class KalmanLinearAttention(nn.Module):
         return LayerOutput(mean[:, 0], var[:, 0], state)
 
     def _run(
-        self, x: Tensor, state: LayerState | None, timing: Timing, with_var: bool
+        self, x: Tensor, state: LayerState | None, info: TokenInfo, with_var: bool
     ) -> tuple[Tensor, Any, LayerState]:
-        x, timing = self._checked(x, state, timing)
-        untimed = timing.observed is None and timing.dt is None
-        if untimed and (fused := layer_step(self, x, state, timing.mask, timing.reset, with_var)):
+        x, info = self._checked(x, state, info)
+        untimed = info.observed is None and info.dt is None
+        if untimed and (fused := layer_step(self, x, state, info.mask, info.reset, with_var)):
             return fused[0], fused[1], LayerState(*fused[2:])
         belief, window = state or (None, None)
-        features, window = self.conv(self.in_proj(x), window, *timing[:3], self.backend)
+        features, window = self.conv(self.in_proj(x), window, *info[:3], self.backend)
         v = self.v_proj(features)
         is_read = with_var or not self.causal or bool(self.memory._forward_hooks)
         inputs = [x] if self.rotate is True else []
-        mean, var, belief = self.memory(features, v, belief, timing, self.backend, is_read, *inputs)
+        mean, var, belief = self.memory(features, v, belief, info, self.backend, is_read, *inputs)
         if not self.causal:
             inputs = [t.flip(1) for t in inputs]
-            back = self.memory(features.flip(1), v.flip(1), None, timing.reversed(x), self.backend, True, *inputs)
+            back = self.memory(features.flip(1), v.flip(1), None, info.reversed(x), self.backend, True, *inputs)
             mean, var = _fuse(mean, var, back.mean.flip(1), back.var.flip(1))
         logits = self.gate_proj(x)
-        if timing.mask is not None:  # shut the gate on padding
-            logits = logits * timing.mask[..., None]
+        if info.mask is not None:  # shut the gate on padding
+            logits = logits * info.mask[..., None]
         out = self.out_proj(gate(mean, features, self.skip, logits, self.backend))
         out_var = None
         if with_var:  # given the tokens, the channels are independent, and the gate and projection are linear
             out_var = projected_var(self.out_proj, _by_channel(var, mean) * F.silu(logits).square())
         return out, out_var, LayerState(belief, window)
 
-    def _checked(self, x: Tensor, state: LayerState | None, timing: Timing) -> tuple[Tensor, Timing]:
+    def _checked(self, x: Tensor, state: LayerState | None, info: TokenInfo) -> tuple[Tensor, TokenInfo]:
         """Check the arguments, and clear what padding and unobserved tokens may hold."""
         sizes = {"D": self.d_model, "K": self.conv.weight.shape[0] - 1, "M": self.skip.shape[0]}
         check_shape("x", x, "BTD", sizes)
@@ -208,16 +208,16 @@ class KalmanLinearAttention(nn.Module):
             if not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], tuple)):
                 raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
             check_shape("state.window", state[1], "BKM", sizes)
-        names, dt = ("attention_mask", "reset", "observed"), timing.dt
-        mask, reset, observed = (check_flags(n, t, sizes, x.device) for n, t in zip(names, timing[:3], strict=True))
+        names, dt = ("attention_mask", "reset", "observed"), info.dt
+        mask, reset, observed = (check_flags(n, t, sizes, x.device) for n, t in zip(names, info[:3], strict=True))
         if dt is not None:
             check_shape("dt", dt, "BT", sizes)
-            dt = dt.to(wide(x[:0]).dtype)
+            dt = dt.to(upcast(x[:0]).dtype)
         if observed is not None:
             x = torch.where(x.isnan() & ~observed[..., None], 0, x)
         if mask is not None:
             x, dt = torch.where(mask[..., None], x, 0), None if dt is None else torch.where(mask, dt, 0)
-        return x, Timing(mask, reset, observed, dt)
+        return x, TokenInfo(mask, reset, observed, dt)
 
     def extra_repr(self) -> str:
         rotate = f", rotate={self.rotate!r}" if self.rotate else ""
@@ -254,6 +254,6 @@ def _by_channel(per_group: Tensor, like: Tensor) -> Tensor:
 
 def _fuse(mean: Tensor, var: Tensor, other_mean: Tensor, other_var: Tensor) -> tuple[Tensor, Tensor]:
     """Weigh two estimates by their precisions."""
-    first, second = off_zero(wide(var)), off_zero(wide(other_var))
+    first, second = off_zero(upcast(var)), off_zero(upcast(other_var))
     weight = (first / (first + second)).to(var.dtype)
     return torch.lerp(mean, other_mean, _by_channel(weight, mean)), weight * other_var

@@ -24,7 +24,7 @@ STEPS = (0.001, 0.1)  # the range of the slowest rates at first
 _SOFTPLUS_ONE = math.log(math.e - 1)
 
 
-class Timing(NamedTuple):
+class TokenInfo(NamedTuple):
     """What is known of each token besides its features: [B, T] or None."""
 
     mask: Tensor | None = None
@@ -32,7 +32,7 @@ class Timing(NamedTuple):
     observed: Tensor | None = None
     dt: Tensor | None = None
 
-    def reversed(self, like: Tensor) -> "Timing":
+    def reversed(self, like: Tensor) -> "TokenInfo":
         """For the tokens in reverse. What lay before a token now lies before its real predecessor."""
         mask, reset, observed, dt = (None if t is None else t.flip(1) for t in self)
         places = torch.arange(1, like.shape[1] + 1, device=like.device).expand(like.shape[:2])
@@ -41,10 +41,10 @@ class Timing(NamedTuple):
         if dt is not None:  # the gap to the next document is no part of this one
             dt = F.pad(dt, (1, 0), value=1).gather(1, before)
             dt = dt if reset is None else torch.where(reset, 1, dt)
-        return Timing(mask, reset, observed, dt)
+        return TokenInfo(mask, reset, observed, dt)
 
 
-def wide(x: Tensor) -> Tensor:
+def upcast(x: Tensor) -> Tensor:
     """At least float32: half precision would round a slow decay to 1."""
     return x if x.dtype == torch.float32 else x.to(belief_dtype(x.dtype))
 
@@ -77,10 +77,10 @@ class Dynamics(nn.Module):
 
     def forward(self, pace: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """log_decay and process_var over one unit of time, or over `pace` units."""
-        log_decay = -wide(self.log_rate).exp()
+        log_decay = -upcast(self.log_rate).exp()
         if pace is not None:
             log_decay = log_decay * pace
-        return log_decay, -(2 * log_decay).expm1() * wide(self.log_stationary_var).exp()
+        return log_decay, -(2 * log_decay).expm1() * upcast(self.log_stationary_var).exp()
 
 
 def undecayed(model: nn.Module) -> set[int]:
@@ -93,16 +93,16 @@ def _around_one(x: Tensor) -> Tensor:
     return F.softplus(x + _SOFTPLUS_ONE)
 
 
-def _if_observed(x: Tensor, timing: Timing) -> Tensor:
+def _if_observed(x: Tensor, info: TokenInfo) -> Tensor:
     """An unobserved token has no precision, and no say in the dynamics."""
-    return x if timing.observed is None else x * timing.observed[..., None]
+    return x if info.observed is None else x * info.observed[..., None]
 
 
 def scan(
-    covariance: str, tensors: Any, state: Belief | None, timing: Timing, backend: str, options: Options
+    covariance: str, tensors: Any, state: Belief | None, info: TokenInfo, backend: str, options: Options
 ) -> ScanOutput:
     """The public scans, with `options`. Without `with_var`, the output's `var` means nothing."""
-    x = check_inputs(covariance, tensors, state, timing.dt, timing.mask, timing.reset)
+    x = check_inputs(covariance, tensors, state, info.dt, info.mask, info.reset)
     mean, var, *belief = run_scan(covariance, x, backend, options)
     return ScanOutput(mean, var, Belief(*belief))
 
@@ -119,16 +119,16 @@ class DiagonalFilter(nn.Module):
         self.dynamics = Dynamics(width, slots, **factory)
 
     def forward(
-        self, features: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str, with_var: bool = True
+        self, features: Tensor, v: Tensor, state: Belief | None, info: TokenInfo, backend: str, with_var: bool = True
     ) -> ScanOutput:
         qk, summary = self.qk_proj(features).split_with_sizes(self.sizes, -1)
-        precision, dt = _if_observed(softplus(self.precision_proj(summary), backend), timing), timing.dt
+        precision, dt = _if_observed(softplus(self.precision_proj(summary), backend), info), info.dt
         if self.pace_proj is not None:
-            pace = _around_one(_if_observed(self.pace_proj(summary), timing))
+            pace = _around_one(_if_observed(self.pace_proj(summary), info))
             dt = pace if dt is None else pace * dt[..., None]
-        q, k = unit(wide(qk).unflatten(-1, (2, -1)), backend).unbind(2)
+        q, k = unit(upcast(qk).unflatten(-1, (2, -1)), backend).unbind(2)
         tensors = q, k, v, precision, *self.dynamics()
-        return scan("diagonal", tensors, state, timing._replace(dt=dt), backend, Options(with_var))
+        return scan("diagonal", tensors, state, info._replace(dt=dt), backend, Options(with_var))
 
 
 class HeadFilter(nn.Module):
@@ -146,7 +146,7 @@ class HeadFilter(nn.Module):
         k: Tensor,
         v: Tensor,
         state: Belief | None,
-        timing: Timing,
+        info: TokenInfo,
         backend: str,
         causal: bool = True,
         with_var: bool = True,
@@ -154,18 +154,18 @@ class HeadFilter(nn.Module):
         """q and k are scaled to length 1 here. If not `causal`, read the belief given all keys, with no dynamics."""
         with_var = with_var or bool(self._forward_hooks)
         if not causal:
-            precision = _around_one(wide(self.noise_proj(features))).chunk(3, -1)[0]
-            return condition_on_all(q, k, v, _if_observed(precision, timing), backend, with_var)
-        tensors = q, k, v, *self.noise(features, timing)
-        return scan("full", tensors, state, timing._replace(dt=None), backend, Options(with_var, unit=True))
+            precision = _around_one(upcast(self.noise_proj(features))).chunk(3, -1)[0]
+            return condition_on_all(q, k, v, _if_observed(precision, info), backend, with_var)
+        tensors = q, k, v, *self.noise(features, info)
+        return scan("full", tensors, state, info._replace(dt=None), backend, Options(with_var, unit=True))
 
-    def noise(self, features: Tensor, timing: Timing) -> tuple[Tensor, Tensor, Tensor]:
+    def noise(self, features: Tensor, info: TokenInfo) -> tuple[Tensor, Tensor, Tensor]:
         """The precision, log_decay and process_var of each token and head."""
-        precision, pace, spread = _around_one(wide(self.noise_proj(features))).chunk(3, -1)
-        if timing.observed is not None:
-            pace, spread = (torch.where(timing.observed[..., None] > 0, t, 1) for t in (pace, spread))
-        log_decay, process_var = self.dynamics(pace if timing.dt is None else pace * timing.dt[..., None])
-        return _if_observed(precision, timing), log_decay, process_var * spread
+        precision, pace, spread = _around_one(upcast(self.noise_proj(features))).chunk(3, -1)
+        if info.observed is not None:
+            pace, spread = (torch.where(info.observed[..., None] > 0, t, 1) for t in (pace, spread))
+        log_decay, process_var = self.dynamics(pace if info.dt is None else pace * info.dt[..., None])
+        return _if_observed(precision, info), log_decay, process_var * spread
 
 
 class FullFilter(nn.Module):
@@ -185,8 +185,8 @@ class FullFilter(nn.Module):
         self.k_proj.weight.copy_(self.q_proj.weight)
 
     def forward(
-        self, features: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str, with_var: bool = True
+        self, features: Tensor, v: Tensor, state: Belief | None, info: TokenInfo, backend: str, with_var: bool = True
     ) -> ScanOutput:
         q, k, v = (t.unflatten(-1, self.shape) for t in (self.q_proj(features), self.k_proj(features), v))
-        mean, var, belief = self.heads(features, q, k, v, state, timing, backend, with_var=with_var)
+        mean, var, belief = self.heads(features, q, k, v, state, info, backend, with_var=with_var)
         return ScanOutput(mean.flatten(2), var, belief)

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.layers.attention import check_sizes, projected_var, reset_children
 from kla.layers.decoding import attention_step
-from kla.layers.filters import HeadFilter, Timing, wide
+from kla.layers.filters import HeadFilter, TokenInfo, upcast
 from kla.layers.masks import causal_or_empty, key_weights, refuse_learned
 from kla.layers.window import Scores, Tokens, WindowFilter, WindowState, check_window
 from kla.ops import ScanOutput
@@ -225,8 +225,8 @@ class KalmanMultiheadAttention(nn.Module):
             v = v * F.dropout(v.new_ones(*v.shape[:3], 1), self.dropout)
 
         # No time passes at a hidden key, and its query still reads the belief.
-        timing = Timing() if weight is None else Timing(observed=weight, dt=weight > 0)
-        out = self.heads(key, q, k, v, state, timing, self.backend, causal, with_var)
+        info = TokenInfo() if weight is None else TokenInfo(observed=weight, dt=weight > 0)
+        out = self.heads(key, q, k, v, state, info, self.backend, causal, with_var)
         weights = out.mean[..., self.head_dim :].transpose(1, 2) if need_weights else None
         return out._replace(mean=out.mean[..., : self.head_dim]) if need_weights else out, weights
 
@@ -264,7 +264,7 @@ class KalmanMultiheadAttention(nn.Module):
         if key_padding_mask is None:
             return query, key, value, None
         shape = key.shape[:2] if "B" in sizes else key.shape[1:2]
-        return query, key, value, key_weights(key_padding_mask, shape, wide(key[:0]).dtype).view(key.shape[:2])
+        return query, key, value, key_weights(key_padding_mask, shape, upcast(key[:0]).dtype).view(key.shape[:2])
 
     def _like(self, query: Tensor, out: Tensor) -> Tensor:
         return out[0] if query.ndim == 2 else out if self.batch_first else out.transpose(0, 1)

@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.belief import Belief
-from kla.layers.filters import FullFilter, Timing, scan, wide
+from kla.layers.filters import FullFilter, TokenInfo, scan, upcast
 from kla.ops import ScanOutput
 from kla.ops.block import into_frames, turned, unit
 from kla.ops.inputs import Options
@@ -59,39 +59,39 @@ class RotatingFilter(FullFilter):
         features: Tensor,
         v: Tensor,
         state: Belief | None,
-        timing: Timing,
+        info: TokenInfo,
         backend: str,
         with_var: bool,
         x: Tensor,
     ) -> ScanOutput:
         """The rotation comes from the layer's input x, because the features mix in older tokens."""
         q, k, v = (t.unflatten(-1, self.shape) for t in (self.q_proj(features), self.k_proj(features), v))
-        q, k, noise = wide(q), wide(k), self.heads.noise(features, timing)
-        first = F.pad(wide(self.first_mean), (0, 0, 0, q.shape[3] - self.first_mean.shape[1]))
+        q, k, noise = upcast(q), upcast(k), self.heads.noise(features, info)
+        first = F.pad(upcast(self.first_mean), (0, 0, 0, q.shape[3] - self.first_mean.shape[1]))
         if state is None:
             eye = torch.eye(q.shape[3], dtype=q.dtype, device=q.device)
             state = Belief(first.expand(q.shape[0], -1, -1, -1), eye.expand(q.shape[0], q.shape[2], -1, -1))
-        reset = timing.reset if timing.reset is None or timing.mask is None else timing.reset & timing.mask
-        timing, options = timing._replace(reset=reset, dt=None), Options(with_var, unit=True)
+        reset = info.reset if info.reset is None or info.mask is None else info.reset & info.mask
+        info, options = info._replace(reset=reset, dt=None), Options(with_var, unit=True)
         if q.numel() == 0:
-            mean, var, belief = scan("full", (q, k, v, *noise), state, timing, backend, options)
+            mean, var, belief = scan("full", (q, k, v, *noise), state, info, backend, options)
             return ScanOutput(mean.flatten(2), var, belief)
 
-        q, k, last = into_frames(self._turns(x, timing), q, k, reset, backend)
+        q, k, last = into_frames(self._turns(x, info), q, k, reset, backend)
         if reset is None:
-            mean, var, belief = scan("full", (q, k, v, *noise), state, timing, backend, options)
+            mean, var, belief = scan("full", (q, k, v, *noise), state, info, backend, options)
         else:  # the scan restarts from zero, so it filters the distance from what is left of the first mean
-            left, at_end = _left_since_reset(noise[1], reset, timing.mask, backend)
+            left, at_end = _left_since_reset(noise[1], reset, info.mask, backend)
             in_q, in_k = (left * torch.einsum("bths,hsd->bthd", unit(t, backend), first) for t in (q, k))
-            mean, var, belief = scan("full", (q, k, v - in_k, *noise), state, timing, backend, options)
+            mean, var, belief = scan("full", (q, k, v - in_k, *noise), state, info, backend, options)
             mean, var = (mean + in_q).to(v.dtype), var.to(v.dtype)
             belief = Belief(belief.mean + at_end[..., None] * first, belief.cov)
         return ScanOutput(mean.flatten(2), var, Belief(*turned(last, *belief, backend)))
 
-    def _turns(self, x: Tensor, timing: Timing) -> Tensor:
+    def _turns(self, x: Tensor, info: TokenInfo) -> Tensor:
         """Quaternions [B, T, H, N, 4] around 1. Padding and unobserved tokens turn nothing."""
-        offset = wide(self.turn_proj(x))
-        for flags in (timing.mask, timing.observed):
+        offset = upcast(self.turn_proj(x))
+        for flags in (info.mask, info.observed):
             offset = offset if flags is None else torch.where(flags[..., None], offset, 0)
         return offset.unflatten(-1, (*self.shape, 4)) + torch.eye(1, 4, dtype=offset.dtype, device=offset.device)
 
@@ -104,5 +104,5 @@ def _left_since_reset(log_decay: Tensor, reset: Tensor, mask: Tensor | None, bac
     ones, rate = torch.ones_like(log_decay[..., :1]), torch.ones_like(log_decay[0, 0, :, None])
     precision = reset[..., None].to(ones.dtype).expand_as(log_decay)
     tensors = ones, ones, 2 * log_decay.exp(), precision, -rate, -math.expm1(-2) * rate
-    out = scan("diagonal", tensors, None, Timing(mask, reset, dt=-log_decay), backend, Options())
+    out = scan("diagonal", tensors, None, TokenInfo(mask, reset, dt=-log_decay), backend, Options())
     return out.mean[..., None], out.state.mean

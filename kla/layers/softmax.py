@@ -10,7 +10,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from kla.layers.carry import Carry
 from kla.layers.documents import attend_within
-from kla.layers.filters import wide
+from kla.layers.filters import upcast
 from kla.ops.modes import is_traced, is_transformed
 
 _QUERIES = 512  # that read a cache at once, which bounds their mask
@@ -79,7 +79,7 @@ class SoftmaxAttention(nn.Module):
 
 
 def _rotate(positions: Tensor, heads: Tensor) -> Tensor:
-    dtype, half = wide(heads[:0]).dtype, heads.shape[-1] // 2
+    dtype, half = upcast(heads[:0]).dtype, heads.shape[-1] // 2
     angles = positions[:, None, :, None] * 10_000 ** (-torch.arange(half, device=heads.device, dtype=dtype) / half)
     cos, sin, (a, b) = angles.cos().to(heads.dtype), angles.sin().to(heads.dtype), heads.chunk(2, -1)
     return torch.cat([a * cos - b * sin, a * sin + b * cos], -1)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from kla.belief import Belief
-from kla.layers.filters import HeadFilter, Timing
+from kla.layers.filters import HeadFilter, TokenInfo
 from kla.ops import ScanOutput
 from kla.ops.full.rounding import round_up, wide_dtype
 from kla.ops.inputs import belief_dtype
@@ -33,7 +33,7 @@ class SteadyFilter(nn.Module):
         self.heads.dynamics.reset_parameters()
 
     def forward(
-        self, features: Tensor, v: Tensor, state: Belief | None, timing: Timing, backend: str, with_var: bool = True
+        self, features: Tensor, v: Tensor, state: Belief | None, info: TokenInfo, backend: str, with_var: bool = True
     ) -> ScanOutput:
         (H, S), dtype = self.shape, belief_dtype(v.dtype)
         exact = wide_dtype(v.device, dtype)
@@ -41,14 +41,14 @@ class SteadyFilter(nn.Module):
         first, paired = slot % 2 == 0, slot < S // 2 * 2
         speeds = (head[:, None] + H * (slot // 2) + 0.5) * paired * (math.pi / self.pairs)
         steps = torch.ones_like(v[..., 0], dtype=exact)
-        if timing.dt is not None:  # less whole periods, or one long gap would swallow the later steps in the sum
-            steps = timing.dt.to(exact).nan_to_num(posinf=0) % (4 * self.pairs)
-        steps = (steps if timing.mask is None else steps * timing.mask)[..., None, None]
+        if info.dt is not None:  # less whole periods, or one long gap would swallow the later steps in the sum
+            steps = info.dt.to(exact).nan_to_num(posinf=0) % (4 * self.pairs)
+        steps = (steps if info.mask is None else steps * info.mask)[..., None, None]
 
         angles = steps.cumsum(1) * speeds
         k = torch.where(first, angles.cos(), -angles.sin()).to(dtype)
         v = v.unflatten(-1, (H, -1))
-        mean, var, belief = self.heads(features, k, k, v, state, timing, backend, with_var=with_var)
+        mean, var, belief = self.heads(features, k, k, v, state, info, backend, with_var=with_var)
 
         angles, eye = (steps.sum(1) * speeds)[..., None], slot[:, None] == slot
         below = ((slot[:, None] == slot + 1) & first).to(exact)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
 
-from kla.models.marks import Marks
+from kla.models.marks import TokenMasks
 from kla.ops.modes import require
 
 
@@ -27,7 +27,7 @@ class StateLayer(CacheLayerMixin):
         self.length = 0
         self.skipped: Tensor | None = None  # [B, 2]: the padding so far; and all but the last document's real tokens
 
-    def check_and_count(self, marks: Marks) -> None:
+    def check_and_count(self, marks: TokenMasks) -> None:
         """Call it before `advance`. What a state has taken in, no later mask can hide."""
         if marks.shown is not None:
             hidden = self.length - marks.shown[:, None]

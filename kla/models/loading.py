@@ -122,3 +122,8 @@ def pick_device(name: str | None) -> torch.device:
         return torch.empty(0, device=name or best).device
     except (RuntimeError, AssertionError, ImportError) as error:
         raise ValueError(f"cannot use the device {name!r}: {str(error).splitlines()[0][:200]}") from error
+
+
+def to_device(model: Any, device: torch.device) -> Any:
+    """On a CPU in float32, since most have no arithmetic for half precision and run it many times slower."""
+    return model.to(device, torch.float32) if device.type == "cpu" and model.dtype.itemsize < 4 else model.to(device)

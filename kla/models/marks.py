@@ -14,21 +14,21 @@ from kla.ops.modes import can_read, require
 PACKING = "seq_idx", "cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k"
 
 
-class Marks(NamedTuple):
+class TokenMasks(NamedTuple):
     """For the new tokens of a call."""
 
     real: Tensor | None = None  # [B, T]; None if all are
     reset: Tensor | None = None  # [B, T]; None if no document starts
     shown: Tensor | None = None  # [B]: how many earlier tokens the mask shows, if it says
 
-    def or_reset(self, reset: Tensor | None) -> "Marks":
+    def or_reset(self, reset: Tensor | None) -> "TokenMasks":
         return self if reset is None else self._replace(reset=reset if self.reset is None else self.reset | reset)
 
 
-def read_mask(mask: Any, shape: torch.Size, past: int, span: int | None = None) -> Marks:
+def read_mask(mask: Any, shape: torch.Size, past: int, span: int | None = None) -> TokenMasks:
     """A causal `attention_mask` for [B, T] tokens after `past` cached ones. `span` is a model's own sliding window."""
     if mask is None:
-        return Marks()
+        return TokenMasks()
     B, T = shape
     if not isinstance(mask, Tensor) or mask.ndim not in (2, 4):
         kind = f"{mask.ndim} axes" if isinstance(mask, Tensor) else type(mask).__name__
@@ -43,10 +43,10 @@ def read_mask(mask: Any, shape: torch.Size, past: int, span: int | None = None) 
     if mask.is_floating_point():
         require((mask == 0) | (mask == 1), "attention_mask must hold 1 for a real token and 0 for padding")
     real, earlier = mask.expand(B, -1) != 0, mask.shape[1] - T
-    return Marks(real[:, earlier:], None, real[:, :earlier].sum(1) if earlier else None)
+    return TokenMasks(real[:, earlier:], None, real[:, :earlier].sum(1) if earlier else None)
 
 
-def _read_square(mask: Tensor, shape: torch.Size, span: int | None) -> Marks:
+def _read_square(mask: Tensor, shape: torch.Size, span: int | None) -> TokenMasks:
     """Guess the flags from next to the diagonal, then check that they give this very mask."""
     (B, T), keys = shape, mask.shape[-1]
     shown, hidden = shown_and_hidden(mask) if mask.is_floating_point() else (mask != 0, mask == 0)
@@ -66,14 +66,14 @@ def _read_square(mask: Tensor, shape: torch.Size, span: int | None) -> Marks:
         "documents that follow each other; pass a mask of [batch, tokens], or keep softmax attention in this layer",
     )
     count = known[:, :earlier].sum(1)
-    return Marks(real, reset, torch.where(count > 0, count, -1) if earlier and not span else None)
+    return TokenMasks(real, reset, torch.where(count > 0, count, -1) if earlier and not span else None)
 
 
 def read_packing(
     shape: torch.Size, real: Tensor | None, past: int, position_ids: Tensor | None, given: Mapping[str, Any]
 ) -> Tensor | None:
     """Where documents start [B, T], by `position_ids` and by the arguments named in `PACKING`."""
-    found = Marks()
+    found = TokenMasks()
     if position_ids is not None:
         positions = _by_token("position_ids", position_ids, shape)
         starts = positions == 0

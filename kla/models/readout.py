@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutputWithPast
 
-from kla.layers.filters import wide
+from kla.layers.filters import upcast
 from kla.models.variance import Variances
 
 
@@ -47,12 +47,12 @@ def with_samples(mean: Tensor, var: Tensor, samples: int) -> Tensor:
     """The mean, then draws around it, along a new first axis. They come in opposite pairs, whose errors cancel."""
     half = torch.randn((samples + 1) // 2, *mean.shape, device=mean.device)
     noise = torch.cat([half.new_zeros(1, *mean.shape), half, -half])[: samples + 1]
-    return mean + (noise * (wide(var) + 1e-12).sqrt()).to(mean.dtype)  # the root has no gradient at 0
+    return mean + (noise * (upcast(var) + 1e-12).sqrt()).to(mean.dtype)  # the root has no gradient at 0
 
 
 def mean_of_softmax(head: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:
     """Log-probabilities. One sample at a time, since logits are large."""
-    return reduce(torch.logaddexp, (wide(head(x)).log_softmax(-1) for x in samples)) - math.log(len(samples))
+    return reduce(torch.logaddexp, (upcast(head(x)).log_softmax(-1) for x in samples)) - math.log(len(samples))
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from kla.data.sources import Source
 from kla.data.tokens import IGNORE, Piece, encode
 from kla.layers.attention import check_sizes
-from kla.layers.filters import wide
+from kla.layers.filters import upcast
 from kla.models.compat import CACHE
 from kla.models.loading import is_endless, position_limit
 from kla.models.readout import seeded
@@ -86,7 +86,7 @@ def evaluate(
                 marks = {"reset": starts, CACHE: cache} if packed else {CACHE: None if starts[0, 0] else cache}
                 out = model(ids, use_cache=True, **marks, **options)
                 cache = out[CACHE]
-            nats += F.cross_entropy(wide(out.logits).flatten(0, 1), labels.flatten(), reduction="sum").item()
+            nats += F.cross_entropy(upcast(out.logits).flatten(0, 1), labels.flatten(), reduction="sum").item()
             tokens += sum(map(len, rows))
             bar.update(tokens - bar.n)
             if math.isnan(nats):

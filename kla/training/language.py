@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from kla.data.indexed import IGNORE, Batch
-from kla.layers.filters import undecayed, wide
+from kla.layers.filters import undecayed, upcast
 from kla.models.compat import recompute_activations
 from kla.models.config import KLAConfig
 from kla.models.language import KLAForCausalLM
@@ -158,13 +158,13 @@ class LanguageModule(LightningModule):
     def forward(self, batch: Batch) -> Tensor:
         if self.decoder is not None:
             hidden = self.model.base_model(batch["input_ids"], use_cache=False).last_hidden_state
-            return wide(self.model.lm_head(self.decoder(hidden)))
+            return upcast(self.model.lm_head(self.decoder(hidden)))
         # Samples depend on the step and the batch alone, so a resumed run draws the same ones.
         sampling = self.architecture["readout_samples"]
         with (
             seeded((self.global_step << 16) + int(batch["input_ids"].sum()), self.device) if sampling else nullcontext()
         ):
-            return wide(self.model(**{k: v for k, v in batch.items() if k != "labels"}, use_cache=False).logits)
+            return upcast(self.model(**{k: v for k, v in batch.items() if k != "labels"}, use_cache=False).logits)
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
         if (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0 and self.is_logged(self.global_step + 1):

@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from kla import Belief, KalmanLinearAttention
 from kla.kalman import kalman_filter
-from kla.layers.filters import Timing
+from kla.layers.filters import TokenInfo
 from kla.ops.block import into_frames, quaternions, turned
 
 
@@ -29,7 +29,7 @@ def test_equals_the_kalman_filter_with_dense_transitions(dtype):
     layer.memory.first_mean.normal_()
     memory, (features, v, x) = layer.memory, torch.randn(3, 1, T, H * D, dtype=torch.float64)
     q, k = (F.normalize(p(features).view(T, H, S), dim=-1) for p in (memory.q_proj, memory.k_proj))
-    precision, log_decay, noise = (t.view(T, H, 1, 1) for t in memory.heads.noise(features, Timing()))
+    precision, log_decay, noise = (t.view(T, H, 1, 1) for t in memory.heads.noise(features, TokenInfo()))
     turns = rotation(memory.turn_proj(x).view(T, H, 2, 4) + torch.tensor([1, 0, 0, 0]))
     eye = torch.eye(S, dtype=torch.float64)
     A = eye.repeat(T, H, 1, 1)
@@ -44,7 +44,7 @@ def test_equals_the_kalman_filter_with_dense_transitions(dtype):
     )
     means, covs = exact.filtered_means.permute(0, 2, 3, 1), exact.filtered_covs[:, 0]
     expected = torch.einsum("ths,thsd->thd", q, means).flatten(1), torch.einsum("ths,thsr,thr->th", q, covs, q)
-    mean, var, belief = memory.to(dtype)(features.to(dtype), v.to(dtype), None, Timing(), "auto", True, x.to(dtype))
+    mean, var, belief = memory.to(dtype)(features.to(dtype), v.to(dtype), None, TokenInfo(), "auto", True, x.to(dtype))
     found, tolerance = [t[0] for t in (mean, var, *belief)], 1e-5 if dtype == torch.float32 else 1e-10
     assert_close(found, [*expected, means[-1], covs[-1]], check_dtype=False, atol=tolerance, rtol=tolerance)
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from kla import KalmanLinearAttention, KLAConfig
 from kla.kalman import kalman_filter
-from kla.layers.filters import Timing
+from kla.layers.filters import TokenInfo
 
 
 def make(width=8, heads=4, **options):
@@ -24,7 +24,7 @@ def test_equals_the_kalman_filter_with_dense_transitions(S, dtype):
     """Gaps reach beyond the heads' common period, and a head goes on turning through a missing token."""
     T, H, D = 40, 3, 4
     memory, (features, v) = make(H * D, H, d_state=S).memory.double(), torch.randn(2, 1, T, H * D, dtype=torch.float64)
-    timing = Timing(observed=torch.rand(1, T) < 0.8, dt=30 * torch.rand(1, T, dtype=torch.float64))
+    timing = TokenInfo(observed=torch.rand(1, T) < 0.8, dt=30 * torch.rand(1, T, dtype=torch.float64))
     precision, log_decay, noise = (t.view(T, H, 1, 1) for t in memory.heads.noise(features, timing))
     eye, spin = torch.eye(S, dtype=torch.float64), torch.zeros(H, S, S, dtype=torch.float64)
     for n in range(pairs := H * (S // 2)):
@@ -50,7 +50,7 @@ def test_equals_the_kalman_filter_with_dense_transitions(S, dtype):
 def test_the_last_read_out_of_a_new_layer_holds_one_token_for_each_head():
     H = 32
     impulses = torch.eye(H)[..., None].expand(H, H, H)  # sequence i has a one at place i, in every head
-    weights = make(H, H).memory(torch.zeros(H, H, H), impulses, None, Timing(), "auto").mean[:, -1]
+    weights = make(H, H).memory(torch.zeros(H, H, H), impulses, None, TokenInfo(), "auto").mean[:, -1]
     assert torch.linalg.cond(weights) < 10  # so every place can be read back
 
 

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.belief import Belief
-from kla.layers.filters import Dynamics, Timing, scan, wide
+from kla.layers.filters import Dynamics, TokenInfo, scan, upcast
 from kla.layers.window import exact
 from kla.layers.window.fused import fused_window
 from kla.layers.window.linear import HeadLinear
@@ -145,7 +145,7 @@ class WindowFilter(nn.Module):
         self, query: Tensor, k: Tensor, v: Tensor, real: Tensor, place: Tensor, belief: Belief, backend: str
     ) -> tuple[Tensor, Tensor, Tensor, Belief]:
         """The read-out's mean and variance for each query, each token's surprise and own score, and the last belief."""
-        k, v, H = _centred(k, self.k_centre, backend), wide(v) - self.v_centre[:, None], k.shape[1]
+        k, v, H = _centred(k, self.k_centre, backend), upcast(v) - self.v_centre[:, None], k.shape[1]
         judged = self.judge_out(F.silu(self.judge_in(torch.cat([k, _centred(v, None, backend)], 3))))
         log_precision, pace, worth = judged.to(v.dtype).unbind(3)
         log_precision, enters = log_precision.clamp(max=MAX_LOG_PRECISION), (real & (place >= SINKS))[:, None]
@@ -154,11 +154,11 @@ class WindowFilter(nn.Module):
 
         # A key also reads the belief, as one more query of its group. What it misses of its value tells its innovation.
         q = torch.cat([self.q_map(query).transpose(1, 2).unflatten(2, (H, -1)), k[:, :, :, None]], 3).flatten(2, 3)
-        tensors, timing = (
+        tensors, info = (
             (q, k, v.transpose(1, 2), precision, log_decay, noise + MIN_NOISE * enters.mT),
-            Timing(reset=real & (place == SINKS)),
+            TokenInfo(reset=real & (place == SINKS)),
         )
-        mean, var, belief = scan("full", tensors, belief, timing, backend, Options(unit=True))
+        mean, var, belief = scan("full", tensors, belief, info, backend, Options(unit=True))
         mean, var = mean.transpose(1, 2).unflatten(1, (H, -1)), var.mT.unflatten(1, (H, -1))
         with torch.no_grad():
             shrink = (1 - precision.mT * var[:, :, -1]).clamp(min=1e-6)
@@ -185,7 +185,7 @@ class WindowFilter(nn.Module):
         return torch.lerp(out.to(far.dtype), far, share[..., None]), (share * gain).square() * var
 
     def _first_state(self, x: Tokens) -> WindowState:
-        (B, H, _, S), D, slots, like = x.k.shape, x.v.shape[3], SINKS + self.keep, wide(x.k[:0])
+        (B, H, _, S), D, slots, like = x.k.shape, x.v.shape[3], SINKS + self.keep, upcast(x.k[:0])
         belief = Belief(
             like.new_zeros(B, H, S, D), torch.eye(S, dtype=like.dtype, device=like.device).expand(B, H, S, S)
         )
@@ -225,4 +225,4 @@ def _with_neighbours(scores: Tensor, before: Tensor, clock: exact.Clock, taken: 
 
 def _centred(x: Tensor, centre: Tensor | None, backend: str) -> Tensor:
     """With a root mean square of 1, whatever the model's own scale."""
-    return unit(wide(x) if centre is None else wide(x) - centre[:, None], backend) * x.shape[-1] ** 0.5
+    return unit(upcast(x) if centre is None else upcast(x) - centre[:, None], backend) * x.shape[-1] ** 0.5

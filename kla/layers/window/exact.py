@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.layers.filters import wide
+from kla.layers.filters import upcast
 from kla.layers.window.state import Scores, Tokens
 from kla.ops.window import DOCUMENT_BIT, FOREVER, SINKS
 
@@ -99,7 +99,7 @@ def attend(
 
     def product(q: Tensor, keys: Tensor) -> Tensor:
         rows = _blocks(q * scores.scale, size, 2).unflatten(1, (H, -1)).transpose(2, 3)
-        return wide(rows.flatten(3, 4) @ keys.mT).unflatten(3, (-1, size))
+        return upcast(rows.flatten(3, 4) @ keys.mT).unflatten(3, (-1, size))
 
     logits = product(x.q, keys)
     if x.far_q is not None:
@@ -110,7 +110,7 @@ def attend(
     hidden = ~torch.cat([shown, near.expand(B, H, -1, -1, -1)], 4)
     logits = logits.add_((hidden * logits.new_full((), torch.finfo(logits.dtype).min / 2))[:, :, :, None])
     if scores.spare is not None:
-        logits = torch.cat([logits, wide(scores.spare).view(H, 1, -1, 1, 1).expand(*logits.shape[:5], 1)], 5)
+        logits = torch.cat([logits, upcast(scores.spare).view(H, 1, -1, 1, 1).expand(*logits.shape[:5], 1)], 5)
     weights = logits.softmax(5)
     lse = logits.amax(5, keepdim=True) - weights.amax(5, keepdim=True).log()  # with no second exponential
     weights = F.dropout(weights[..., : keys.shape[3]], scores.dropout).to(values.dtype)
