@@ -6,21 +6,23 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from kla.belief import Belief
+from kla.belief import Belief, portable
 from kla.layers.carry import Carry
 from kla.layers.conv import ShortConv
 from kla.layers.decoding import layer_step
-from kla.layers.filters import DiagonalFilter, FullFilter, TokenInfo, upcast
+from kla.layers.filters import DiagonalFilter, FullFilter, upcast
+from kla.layers.inputs import Flags, Gaps, TokenInfo, check_step, check_tokens
 from kla.layers.rotations import RotatingFilter
 from kla.layers.steady import SteadyFilter
 from kla.ops.block import gate
 from kla.ops.block.torch import off_zero
 from kla.ops.dispatch import check_backend
-from kla.ops.inputs import check_flags, check_shape
+from kla.ops.inputs import check_shape
 
 WHY_FULL = "a rotation correlates the slots, and a diagonal covariance cannot hold that"
 
 
+@portable
 class LayerState(NamedTuple):
     """All that a layer remembers: the filter's belief, and the convolution's last inputs [B, conv_size − 1, M]."""
 
@@ -28,6 +30,7 @@ class LayerState(NamedTuple):
     window: Tensor
 
 
+@portable
 class LayerOutput(NamedTuple):
     """The output, its variance (of the same shape), and the state to go on from."""
 
@@ -118,14 +121,14 @@ class KalmanLinearAttention(nn.Module):
     def forward(
         self,
         x: Tensor,
-        attention_mask: Tensor | None = None,
-        reset: Tensor | None = None,
-        observed: Tensor | None = None,
-        dt: Tensor | None = None,
+        attention_mask: Flags = None,
+        reset: Flags = None,
+        observed: Flags = None,
+        dt: Gaps = None,
         *,
         _carry: Carry | None = None,
     ) -> Tensor:
-        """Map x [B, T, d_model] to the same shape. The other arguments are [B, T].
+        """Map x [B, T, d_model] to the same shape. The other arguments are [B, T], or one number for all tokens.
 
         Args:
             attention_mask: true for a real token. Padding, wherever it lies, is skipped and outputs zeros.
@@ -134,7 +137,8 @@ class KalmanLinearAttention(nn.Module):
                 zero), and no other token sees it.
             dt: the time since the last token, ≥ 0. Default: 1.
         """
-        carry, info = _carry or Carry(), TokenInfo(attention_mask, reset, observed, dt)
+        x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
+        carry = _carry or Carry()
         out, carry.var, carry.state = self._run(x, carry.state, info, carry.with_var)
         return out
 
@@ -142,40 +146,36 @@ class KalmanLinearAttention(nn.Module):
         self,
         x: Tensor,
         state: LayerState | None = None,
-        attention_mask: Tensor | None = None,
-        reset: Tensor | None = None,
-        observed: Tensor | None = None,
-        dt: Tensor | None = None,
+        attention_mask: Flags = None,
+        reset: Flags = None,
+        observed: Flags = None,
+        dt: Gaps = None,
     ) -> LayerOutput:
         """As `forward`, but go on from a `state`, and return the variance and the next state too."""
-        return LayerOutput(*self._run(x, state, TokenInfo(attention_mask, reset, observed, dt), with_var=True))
+        x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
+        return LayerOutput(*self._run(x, state, info, with_var=True))
 
     def step(
         self,
         x_t: Tensor,
         state: LayerState | None = None,
-        attention_mask: Tensor | None = None,
-        reset: Tensor | None = None,
-        observed: Tensor | None = None,
-        dt: Tensor | None = None,
+        attention_mask: Flags = None,
+        reset: Flags = None,
+        observed: Flags = None,
+        dt: Gaps = None,
     ) -> LayerOutput:
-        """`filter` for one token, in constant time: x_t is [B, d_model], and the other tensors are [B]."""
+        """`filter` for one token, in constant time: x_t is [B, d_model], and the others are [B] or numbers."""
         if not self.causal:
             raise ValueError("a layer with causal=False needs the whole sequence; call forward or filter")
-        sizes = {"D": self.d_model}
-        check_shape("x_t", x_t, "BD", sizes)
-        extras = {"attention_mask": attention_mask, "reset": reset, "observed": observed, "dt": dt}
-        for name, extra in extras.items():
-            if extra is not None:
-                check_shape(name, extra, "B", sizes)
-                extras[name] = extra[:, None]
-        mean, var, state = self.filter(x_t[:, None], state, **extras)
+        x, info = check_step(x_t, self.d_model, attention_mask, reset, observed, dt)
+        mean, var, state = self._run(x, state, info, with_var=True)
         return LayerOutput(mean[:, 0], var[:, 0], state)
 
     def _run(
         self, x: Tensor, state: LayerState | None, info: TokenInfo, with_var: bool
     ) -> tuple[Tensor, Any, LayerState]:
-        x, info = self._checked(x, state, info)
+        if state is not None:
+            self._check_state(state, x)
         untimed = info.observed is None and info.dt is None
         if untimed and (fused := layer_step(self, x, state, info.mask, info.reset, with_var)):
             return fused[0], fused[1], LayerState(*fused[2:])
@@ -198,26 +198,13 @@ class KalmanLinearAttention(nn.Module):
             out_var = projected_var(self.out_proj, _by_channel(var, mean) * F.silu(logits).square())
         return out, out_var, LayerState(belief, window)
 
-    def _checked(self, x: Tensor, state: LayerState | None, info: TokenInfo) -> tuple[Tensor, TokenInfo]:
-        """Check the arguments, and clear what padding and unobserved tokens may hold."""
-        sizes = {"D": self.d_model, "K": self.conv.weight.shape[0] - 1, "M": self.skip.shape[0]}
-        check_shape("x", x, "BTD", sizes)
-        if state is not None:
-            if not self.causal:
-                raise ValueError("a layer with causal=False cannot go on from a state; pass the whole sequence")
-            if not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], tuple)):
-                raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
-            check_shape("state.window", state[1], "BKM", sizes)
-        names, dt = ("attention_mask", "reset", "observed"), info.dt
-        mask, reset, observed = (check_flags(n, t, sizes, x.device) for n, t in zip(names, info[:3], strict=True))
-        if dt is not None:
-            check_shape("dt", dt, "BT", sizes)
-            dt = dt.to(upcast(x[:0]).dtype)
-        if observed is not None:
-            x = torch.where(x.isnan() & ~observed[..., None], 0, x)
-        if mask is not None:
-            x, dt = torch.where(mask[..., None], x, 0), None if dt is None else torch.where(mask, dt, 0)
-        return x, TokenInfo(mask, reset, observed, dt)
+    def _check_state(self, state: LayerState, x: Tensor) -> None:
+        if not self.causal:
+            raise ValueError("a layer with causal=False cannot go on from a state; pass the whole sequence")
+        if not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], tuple)):
+            raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
+        sizes = {"B": x.shape[0], "K": self.conv.weight.shape[0] - 1, "M": self.skip.shape[0]}
+        check_shape("state.window", state[1], "BKM", sizes)
 
     def extra_repr(self) -> str:
         rotate = f", rotate={self.rotate!r}" if self.rotate else ""

@@ -5,43 +5,23 @@ over one unit of time the decay is exp(−r) and the process noise is σ²·(1 �
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.belief import Belief
+from kla.layers.inputs import TokenInfo
 from kla.ops import ScanOutput
 from kla.ops.block import softplus, unit
 from kla.ops.dispatch import run_scan
 from kla.ops.full.conditioning import condition_on_all
 from kla.ops.inputs import Options, belief_dtype, check_inputs
-from kla.ops.loop import running_max
 
 RANK = 16  # of the projections to a precision, and a pace, for every channel
 STEPS = (0.001, 0.1)  # the range of the slowest rates at first
 _SOFTPLUS_ONE = math.log(math.e - 1)
-
-
-class TokenInfo(NamedTuple):
-    """What is known of each token besides its features: [B, T] or None."""
-
-    mask: Tensor | None = None
-    reset: Tensor | None = None
-    observed: Tensor | None = None
-    dt: Tensor | None = None
-
-    def reversed(self, like: Tensor) -> "TokenInfo":
-        """For the tokens in reverse. What lay before a token now lies before its real predecessor."""
-        mask, reset, observed, dt = (None if t is None else t.flip(1) for t in self)
-        places = torch.arange(1, like.shape[1] + 1, device=like.device).expand(like.shape[:2])
-        before = F.pad(places if mask is None else running_max(places * mask), (1, -1))
-        reset = None if reset is None else F.pad(reset, (1, 0)).gather(1, before)
-        if dt is not None:  # the gap to the next document is no part of this one
-            dt = F.pad(dt, (1, 0), value=1).gather(1, before)
-            dt = dt if reset is None else torch.where(reset, 1, dt)
-        return TokenInfo(mask, reset, observed, dt)
 
 
 def upcast(x: Tensor) -> Tensor:

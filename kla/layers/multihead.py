@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.layers.attention import check_sizes, projected_var, reset_children
 from kla.layers.decoding import attention_step
-from kla.layers.filters import HeadFilter, TokenInfo, upcast
+from kla.layers.filters import HeadFilter, upcast
+from kla.layers.inputs import TokenInfo
 from kla.layers.masks import causal_or_empty, key_weights, refuse_learned
 from kla.layers.window import Scores, Tokens, WindowFilter, WindowState, check_window
 from kla.ops import ScanOutput

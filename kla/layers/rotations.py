@@ -12,7 +12,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.belief import Belief
-from kla.layers.filters import FullFilter, TokenInfo, scan, upcast
+from kla.layers.filters import FullFilter, scan, upcast
+from kla.layers.inputs import TokenInfo
 from kla.ops import ScanOutput
 from kla.ops.block import into_frames, turned, unit
 from kla.ops.inputs import Options

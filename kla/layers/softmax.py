@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from kla.belief import portable
 from kla.layers.carry import Carry
 from kla.layers.documents import attend_within
 from kla.layers.filters import upcast
@@ -16,6 +17,7 @@ from kla.ops.modes import is_traced, is_transformed
 _QUERIES = 512  # that read a cache at once, which bounds their mask
 
 
+@portable
 class KeyValues(NamedTuple):
     """Every token so far."""
 

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from kla.belief import Belief
-from kla.layers.filters import HeadFilter, TokenInfo
+from kla.layers.filters import HeadFilter
+from kla.layers.inputs import TokenInfo
 from kla.ops import ScanOutput
 from kla.ops.full.rounding import round_up, wide_dtype
 from kla.ops.inputs import belief_dtype

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from kla.belief import Belief
+from kla.ops.modes import can_read
 
 # One letter for each axis: batch, time, slots, channels, heads, values per head.
 LAYOUTS = {
@@ -53,7 +54,7 @@ def belief_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
 
-def check_shape(name: str, tensor: Tensor, axes: str, sizes: dict[str, int]) -> None:
+def check_shape(name: str, tensor: object, axes: str, sizes: dict[str, int]) -> Tensor:
     """Hold `tensor` to the axes already in `sizes`, and record the new ones."""
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a tensor of shape [{', '.join(axes)}], got {type(tensor).__name__}")
@@ -61,6 +62,7 @@ def check_shape(name: str, tensor: Tensor, axes: str, sizes: dict[str, int]) -> 
         expected = ", ".join(f"{a}={sizes[a]}" if a in sizes else a for a in axes)
         raise ValueError(f"{name} must have shape [{expected}], got {list(tensor.shape)}")
     sizes.update(zip(axes, tensor.shape, strict=True))
+    return tensor
 
 
 def check_flags(name: str, flags: Tensor | None, sizes: dict[str, int], device: torch.device) -> Tensor | None:
@@ -68,13 +70,25 @@ def check_flags(name: str, flags: Tensor | None, sizes: dict[str, int], device: 
     if flags is None:
         return None
     check_shape(name, flags, "BT", sizes)
-    _check_device(name, flags, device)
+    check_device(name, flags, device)
     if flags.is_floating_point():  # an additive mask, where 0 marks a real token, would be read backwards
         raise TypeError(f"{name} must be boolean or integer, got {flags.dtype}; convert ones and zeros with .bool()")
     return flags.bool()
 
 
-def _check_device(name: str, tensor: Tensor, device: torch.device) -> None:
+def check_dt(dt: Tensor) -> Tensor:
+    """Refuse a negative time step. Where looking would stall a GPU or freeze a graph, it counts as 0 instead."""
+    if not can_read(dt):
+        return dt.clamp(min=0)
+    if (negative := dt < 0).any():
+        raise ValueError(
+            f"dt is the time since the last token and cannot be negative, got {dt.detach()[negative].min():g}; "
+            "sort the tokens by time, and give the first token of each sequence a dt of 0 or more"
+        )
+    return dt
+
+
+def check_device(name: str, tensor: Tensor, device: torch.device) -> None:
     if tensor.device != device:
         raise ValueError(f"{name} is on {tensor.device} but the other inputs are on {device}; move it with .to()")
 
@@ -108,7 +122,7 @@ def check_inputs(
     sizes: dict[str, int] = {}
     for name, tensor, axes in floats:
         check_shape(name, tensor, axes, sizes)
-        _check_device(name, tensor, q.device)
+        check_device(name, tensor, q.device)
         if tensor.dtype not in FLOATS:
             raise TypeError(f"{name} must be float16, bfloat16, float32 or float64, got {tensor.dtype}")
         if (tensor.dtype == torch.float64) != (q.dtype == torch.float64):

@@ -2,13 +2,15 @@
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
-from kla.belief import Belief
+from kla.belief import Belief, portable
 from kla.ops.dispatch import run_scan
-from kla.ops.inputs import Options, check_inputs
+from kla.ops.inputs import Options, check_dt, check_inputs
 
 
+@portable
 class ScanOutput(NamedTuple):
     """The read-out of every token, and the belief after the last one."""
 
@@ -50,6 +52,8 @@ def diagonal_scan(
         `mean` and `var` [B, T, M] in `v`'s dtype, and the last belief in float32 (float64 for float64 inputs).
     """
     x = check_inputs("diagonal", (q, k, v, precision, log_decay, process_var), state, dt, attention_mask, reset)
+    if x.dt is not None:
+        x = x._replace(dt=check_dt(x.dt if x.mask is None else torch.where(x.mask[..., None], x.dt, 0)))
     mean, var, *belief = run_scan("diagonal", x, backend, Options())
     return ScanOutput(mean, var, Belief(*belief))
 

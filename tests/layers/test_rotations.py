@@ -9,7 +9,7 @@ from torch.testing import assert_close
 
 from kla import Belief, KalmanLinearAttention
 from kla.kalman import kalman_filter
-from kla.layers.filters import TokenInfo
+from kla.layers.inputs import TokenInfo
 from kla.ops.block import into_frames, quaternions, turned
 
 

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 
 from kla import KalmanLinearAttention, KLAConfig
 from kla.kalman import kalman_filter
-from kla.layers.filters import TokenInfo
+from kla.layers.inputs import TokenInfo
 
 
 def make(width=8, heads=4, **options):
