@@ -3,9 +3,11 @@
 import argparse
 import os
 import sys
+from contextlib import nullcontext
 from importlib import import_module
 
 import kla
+from kla.output import surviving_closed_pipes
 
 COMMANDS = {
     "train": "train a language model on text",
@@ -15,6 +17,7 @@ COMMANDS = {
     "convert": "give a pretrained transformer a constant memory",
     "doctor": "check and time the backends on this machine",
 }
+_WRITE_RESULTS = "train", "forecast", "convert"
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -26,7 +29,8 @@ def main(argv: list[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     command = parser.parse_args(argv[:1] or ["--help"]).command
     try:
-        return import_module(f"kla.cli.{command}").main(argv[1:])
+        with surviving_closed_pipes() if command in _WRITE_RESULTS else nullcontext():
+            return import_module(f"kla.cli.{command}").main(argv[1:])
     except BrokenPipeError:  # the reader has left, as `head` does
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141

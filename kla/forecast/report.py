@@ -2,7 +2,6 @@
 
 import math
 import re
-import tempfile
 import warnings
 from pathlib import Path
 
@@ -13,7 +12,8 @@ from matplotlib.figure import Figure
 
 from kla.forecast.forecaster import Forecaster
 from kla.forecast.series.panel import Series
-from kla.forecast.storage import FILE, replacing
+from kla.forecast.storage import FILE
+from kla.output import check_writable, staged_folder
 
 MAX_PANELS = 12
 _NAMES = "forecast.csv", "forecast.png", FILE, "effects.csv"
@@ -21,31 +21,27 @@ _NAMES = "forecast.csv", "forecast.png", FILE, "effects.csv"
 
 def check_folder(folder: Path, source: Path) -> None:
     """Fail before the work is done, and leave nothing behind."""
-    if any((folder / name).exists() and (folder / name).samefile(source) for name in _NAMES):
+    folder = check_writable(folder)
+    if any((folder / name).exists() and (folder / name).samefile(source.expanduser()) for name in _NAMES):
         raise ValueError(f"the results would overwrite {source}; choose another --out")
-    try:
-        tempfile.TemporaryFile(dir=next(path for path in (folder, *folder.absolute().parents) if path.exists())).close()
-    except OSError as error:
-        raise ValueError(f"--out: cannot write in {folder} ({error.strerror}); choose another folder") from error
 
 
 def write_results(forecaster: Forecaster, folder: Path) -> list[Path]:
-    forecast = forecaster.predict()
-    forecaster.save(folder)
-    with replacing(folder / "forecast.csv") as path:
-        _write_csv(forecast, path)
-    with replacing(folder / "forecast.png") as path, warnings.catch_warnings(), rc_context({"text.usetex": False}):
-        warnings.filterwarnings("ignore", "Glyph")  # a script that the font lacks shows as boxes
-        _plot(forecaster, forecast).savefig(path, dpi=110)
-    state = forecaster._state
-    if not state.regressors:
-        stale = folder / "effects.csv"
-        if stale.is_file() and stale.read_bytes().startswith(b"series,regressor,effect,"):  # of an earlier run
-            stale.unlink()
-        return [folder / name for name in _NAMES[:-1]]
-    with replacing(folder / "effects.csv") as path:
-        _write_csv(state.regressors.table(state.series, state.clock), path)
-    return [folder / name for name in _NAMES]
+    forecast, state, folder = forecaster.predict(), forecaster._state, folder.expanduser()
+    with staged_folder(folder) as stage:
+        forecaster.save(stage)
+        _write_csv(forecast, stage / "forecast.csv")
+        with warnings.catch_warnings(), rc_context({"text.usetex": False}):
+            warnings.filterwarnings("ignore", "Glyph")  # a script that the font lacks shows as boxes
+            _plot(forecaster, forecast).savefig(stage / "forecast.png", dpi=110)
+        if state.regressors:
+            _write_csv(state.regressors.table(state.series, state.clock), stage / "effects.csv")
+    if state.regressors:
+        return [folder / name for name in _NAMES]
+    stale = folder / "effects.csv"
+    if stale.is_file() and stale.read_bytes().startswith(b"series,regressor,effect,"):  # of an earlier run
+        stale.unlink()
+    return [folder / name for name in _NAMES[:-1]]
 
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:

@@ -2,9 +2,6 @@
 
 import hashlib
 import json
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,33 +9,21 @@ import numpy as np
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save_file
 
+from kla.output import staged_folder
+
 FORMAT_VERSION = 2
 FILE = "forecaster.safetensors"
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A place to write to, which takes the place of `path` only once it is whole."""
-    partial = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write(folder: Path, description: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
     text, arrays = json.dumps(description), {name: np.asarray(array, order="C") for name, array in arrays.items()}
     header = {"format_version": str(FORMAT_VERSION), "description": text, "sha256": _checksum(text, arrays)}
-    folder.mkdir(parents=True, exist_ok=True)
-    with replacing(folder / FILE) as path:
-        path.write_bytes(b"")
-        mode = path.stat().st_mode  # safetensors would let only the owner read it
-        save_file(arrays, path, header)  # with no copy in memory
-        path.chmod(mode)
+    with staged_folder(folder) as stage:
+        save_file(arrays, stage / FILE, header)  # with no copy in memory
 
 
 def read(folder: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    folder = folder.expanduser()
     path = folder if folder.is_file() else folder / FILE
     if not path.exists():
         raise FileNotFoundError(f"{folder} holds no {FILE}; pass the folder that `save` or `kla forecast` wrote")

@@ -1,7 +1,5 @@
 """Save and load a language model with its tokenizer. No code from the folder ever runs."""
 
-import os
-import shutil
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,10 +9,12 @@ import torch
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
-from transformers import AutoModelForCausalLM
+from transformers import AutoModelForCausalLM, PreTrainedModel
+from transformers import PreTrainedTokenizerBase as Tokenizer
 from transformers.utils import logging
 
 from kla.models.tokenizer import load_tokenizer
+from kla.output import staged_folder
 
 
 def load_model(folder: str | Path) -> tuple[Any, Any]:
@@ -53,36 +53,31 @@ def load_model(folder: str | Path) -> tuple[Any, Any]:
     return model, tokenizer
 
 
-def save_model(folder: Path, model: Any, weights: dict[str, Tensor], tokenizer: Any) -> None:
+def save_model(
+    folder: Path,
+    model: PreTrainedModel,
+    weights: dict[str, Tensor],
+    tokenizer: Tokenizer | None,
+    overwrite: bool = True,
+) -> None:
     """Write a transformers folder, or update it, so that it is whole at every moment.
 
     `weights` come apart from `model` because a sharded model does not hold them all.
     """
-    partial = folder.with_name(folder.name + ".partial")
-    shutil.rmtree(partial, ignore_errors=True)
     tied = model.all_tied_weights_keys
-    try:
-        model.config.architectures = [type(model).__name__]
-        for part in (model.config, model.generation_config, tokenizer):
-            if part is not None:
-                part.save_pretrained(partial)
-        tensors = {name: weights[name].cpu().contiguous() for name in sorted(weights) if name not in tied}
-        save_file(tensors, partial / "model.safetensors", {"format": "pt", "crc32": _checksum(tensors.values())})
-        shutil.copymode(partial / "config.json", partial / "model.safetensors")
-        for file in partial.iterdir():
-            sync(file)
-        if not folder.exists():
-            partial.rename(folder)
-        else:
-            for file in partial.iterdir():
-                file.replace(folder / file.name)
-    except Exception as error:
-        raise OSError(f"cannot write {folder}: {error}") from error
-    finally:
-        shutil.rmtree(partial, ignore_errors=True)
+    model.config.architectures = [type(model).__name__]
+    tensors = {name: weights[name].cpu().contiguous() for name in sorted(weights) if name not in tied}
+    with staged_folder(folder, overwrite) as stage:
+        try:
+            for part in (model.config, model.generation_config, tokenizer):
+                if part is not None:
+                    part.save_pretrained(stage)
+            save_file(tensors, stage / "model.safetensors", {"format": "pt", "crc32": checksum(tensors.values())})
+        except Exception as error:  # each library has its own kind for a full disk
+            raise OSError(error) from error
 
 
-def _checksum(tensors: Iterable[Tensor]) -> str:
+def checksum(tensors: Iterable[Tensor]) -> str:
     value = 0
     for tensor in tensors:
         value = zlib.crc32(tensor.detach().flatten().view(torch.uint8).numpy().data, value)
@@ -94,15 +89,8 @@ def _check_weights(path: Path) -> None:
     if path.is_file():
         with safe_open(path, "pt") as file:
             saved = (file.metadata() or {}).get("crc32")
-            if saved is not None and saved != _checksum(map(file.get_tensor, sorted(file.keys()))):
+            if saved is not None and saved != checksum(map(file.get_tensor, sorted(file.keys()))):
                 raise SafetensorError("the checksum does not match")
-
-
-def sync(path: Path) -> None:
-    """A file has to be on the disk before it takes the place of a good one."""
-    if path.is_file():
-        with open(path, "r+b") as file:
-            os.fsync(file.fileno())
 
 
 def position_limit(model: Any) -> int | None:

@@ -13,7 +13,8 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from kla.models.config import check_format
-from kla.models.loading import save_model, sync
+from kla.models.loading import save_model
+from kla.output import STOP_SIGNALS, staged_file
 
 FORMAT_VERSION = 2  # as the model's: only a run with rotations is written as 2
 LAST = "checkpoints/last.ckpt"
@@ -38,18 +39,12 @@ class AtomicCheckpointIO(TorchCheckpointIO):
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
         if "://" in str(path):
             return super().save_checkpoint(checkpoint, path, storage_options)
-        partial = Path(f"{path}.partial")
         try:
-            partial.parent.mkdir(parents=True, exist_ok=True)
-            with open(partial, "wb") as file:
+            with staged_file(path) as staged, open(staged, "wb") as file:
                 torch.save(checkpoint, file)
-            sync(partial)
-            partial.replace(path)
-        except (OSError, RuntimeError) as error:  # torch wraps a failed write
-            cause = error.__context__ if isinstance(error.__context__, OSError) else error
+        except RuntimeError as error:  # torch wraps a failed write
+            cause = error.__context__ or error
             raise OSError(f"cannot write {path}: {cause}; any earlier checkpoint is intact, for --resume") from error
-        finally:
-            partial.unlink(missing_ok=True)
 
 
 def check_checkpoint(path: Path, architecture: dict[str, Any]) -> int:
@@ -81,8 +76,9 @@ class Guard(Callback):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         # These replace Lightning's handlers, and Lightning puts the original ones back when the fit ends.
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                signal.signal(number, self._on_signal)
+            for number in STOP_SIGNALS:
+                if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
+                    signal.signal(number, self._on_signal)
 
     def _on_signal(self, number: int, frame: Any) -> None:
         if self.signal == number == signal.SIGINT:  # a second Ctrl-C does not wait

@@ -12,6 +12,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from tqdm import tqdm
 
+from kla.output import staged_file
 from kla.training.checkpoints import Diverged, Interrupted
 from kla.training.health import filters
 
@@ -40,9 +41,8 @@ class Monitor(Callback):
         self.columns = [*COLUMNS, *health]
         if trainer.is_global_zero:  # what came after the checkpoint is about to happen again
             kept = [row for row in read_metrics(self.path) if row["step"] <= trainer.global_step]
-            partial = self.path.with_suffix(".partial")
-            partial.write_text(",".join(self.columns) + "\n" + "".join(map(self._line, kept)))
-            partial.replace(self.path)
+            with staged_file(self.path) as staged:
+                staged.write_text(",".join(self.columns) + "\n" + "".join(map(self._line, kept)))
         self.clock = None
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, batch: Any, batch_idx: int) -> None:

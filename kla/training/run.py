@@ -17,6 +17,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from kla.data.text import TextDataModule
 from kla.layers.attention import check_sizes
 from kla.ops.dispatch import backend_in_use
+from kla.output import check_writable, remove_stages, resolve, staged_file
 from kla.training.checkpoints import LAST, AtomicCheckpointIO, Diverged, Guard, Interrupted, check_checkpoint
 from kla.training.health import filters
 from kla.training.language import LanguageModule
@@ -116,8 +117,7 @@ class Run(LightningCLI):
             config = parser.read(["--config", str(self.out / "config.yaml"), *args])
         elif (self.out / "config.yaml").exists():
             raise FileExistsError(f"{self.out} already holds a run; add --resume to go on, or choose another --out")
-        elif self.out.exists() and (self.out.is_file() or any(p.name[0] != "." for p in self.out.iterdir())):
-            raise FileExistsError(f"{self.out} exists and is not an empty folder; choose another --out")
+        check_writable(self.out, empty=not self.resume)
         if config.trainer.max_steps < 1:
             raise ValueError(f"--trainer.max_steps must be at least 1, got {config.trainer.max_steps}")
         for name in ("max_epochs", "min_epochs", "limit_train_batches", "overfit_batches"):
@@ -217,7 +217,7 @@ class _Claim(Callback):
         if not trainer.is_global_zero:
             return
         run, config = self.run, self.run.out / "config.yaml"
-        run.out.mkdir(parents=True, exist_ok=True)
+        resolve(run.out).mkdir(parents=True, exist_ok=True)
         try:
             self.lock.acquire()
         except Timeout:
@@ -226,8 +226,9 @@ class _Claim(Callback):
             ) from None
         if config.exists() and not run.resume:
             raise FileExistsError(f"another run has just taken {run.out}; choose another --out")
-        config.with_name(".config.partial").write_text(run.resolved(), encoding="utf-8")
-        config.with_name(".config.partial").replace(config)
+        remove_stages(run.out)
+        with staged_file(config) as staged:
+            staged.write_text(run.resolved(), encoding="utf-8")
         size = sum(p.numel() for p in module.parameters())
         steps = f"steps {run.first_step + 1} to {trainer.max_steps}"
         print(f"training {size:,} parameters in {run.out}, {steps}, backend {run.backend()}", file=sys.stderr)

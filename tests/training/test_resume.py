@@ -66,14 +66,16 @@ def test_resuming_under_accumulation(train, out, tmp_path, monkeypatch):
 
 @posix
 def test_kill_during_a_save_leaves_the_last_checkpoint_usable(train, config, out, unbroken):
-    partial = out / f"{LAST}.partial"
+    def is_saving():
+        return any((out / "checkpoints").glob(".kla-*"))
+
     with started(config, out, "--checkpoint_every", "1") as process:
         while True:
             assert process.poll() is None, process.stderr.read()
-            if (out / LAST).exists() and partial.exists():
+            if (out / LAST).exists() and is_saving():
                 process.send_signal(signal.SIGSTOP)
                 os.waitpid(process.pid, os.WUNTRACED)
-                if partial.exists():
+                if is_saving():
                     break
                 process.send_signal(signal.SIGCONT)
             time.sleep(0.001)
@@ -81,7 +83,7 @@ def test_kill_during_a_save_leaves_the_last_checkpoint_usable(train, config, out
     assert 1 <= saved_step(out) < STEPS
     load_model(out)
     assert_resumes_to(unbroken, out)
-    assert not partial.exists()
+    assert not is_saving()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only there can a worker tell who has signalled it")
@@ -107,7 +109,7 @@ def test_a_full_disk_leaves_the_last_checkpoint_usable(train, out, unbroken, mon
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert (code, saved_step(out)) == (1, 4)
     assert f"cannot write run/{Path(file).parent}" in only_error(capsys)
-    assert not list(out.rglob("*.partial"))
+    assert not list(out.rglob(".kla-*"))
     load_model(out)
     assert_resumes_to(unbroken, out)
 
