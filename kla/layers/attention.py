@@ -9,25 +9,26 @@ from torch import Tensor, nn
 from kla.belief import Belief, portable
 from kla.layers.carry import Carry
 from kla.layers.conv import ShortConv
-from kla.layers.decoding import layer_step
+from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.filters import DiagonalFilter, FullFilter, upcast
 from kla.layers.inputs import Flags, Gaps, TokenInfo, check_step, check_tokens
 from kla.layers.rotations import RotatingFilter
 from kla.layers.steady import SteadyFilter
+from kla.ops import step
 from kla.ops.block import gate
 from kla.ops.block.torch import off_zero
 from kla.ops.dispatch import check_backend
-from kla.ops.inputs import check_shape
+from kla.ops.step import Pair
 
 WHY_FULL = "a rotation correlates the slots, and a diagonal covariance cannot hold that"
 
 
 @portable
 class LayerState(NamedTuple):
-    """All that a layer remembers: the filter's belief, and the convolution's last inputs [B, conv_size − 1, M]."""
+    """All that a layer remembers."""
 
-    belief: Belief
-    window: Tensor
+    belief: Belief  # [B, M, S] twice if diagonal; or a mean [B, H, S, D] and a covariance [B, H, S, S]
+    window: Tensor  # the conv state: the convolution's last inputs, [B, conv_size − 1, M]
 
 
 @portable
@@ -153,7 +154,9 @@ class KalmanLinearAttention(nn.Module):
     ) -> LayerOutput:
         """As `forward`, but go on from a `state`, and return the variance and the next state too."""
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
-        return LayerOutput(*self._run(x, state, info, with_var=True))
+        mean, var, state = self._run(x, state, info, with_var=True)
+        assert var is not None
+        return LayerOutput(mean, var, state)
 
     def step(
         self,
@@ -169,18 +172,22 @@ class KalmanLinearAttention(nn.Module):
             raise ValueError("a layer with causal=False needs the whole sequence; call forward or filter")
         x, info = check_step(x_t, self.d_model, attention_mask, reset, observed, dt)
         mean, var, state = self._run(x, state, info, with_var=True)
+        assert var is not None
         return LayerOutput(mean[:, 0], var[:, 0], state)
 
     def _run(
         self, x: Tensor, state: LayerState | None, info: TokenInfo, with_var: bool
-    ) -> tuple[Tensor, Any, LayerState]:
+    ) -> tuple[Tensor, Tensor | None, LayerState]:
         if state is not None:
-            self._check_state(state, x)
-        untimed = info.observed is None and info.dt is None
-        if untimed and (fused := layer_step(self, x, state, info.mask, info.reset, with_var)):
-            return fused[0], fused[1], LayerState(*fused[2:])
-        belief, window = state or (None, None)
-        features, window = self.conv(self.in_proj(x), window, *info[:3], self.backend)
+            if not self.causal:
+                raise ValueError("a layer with causal=False cannot go on from a state; pass the whole sequence")
+            if not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], tuple)):
+                raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
+            if weights := self._step_weights(x, state, info):
+                out, var, after = step.kalman_layer(x, *state, self.skip, weights, with_var)
+                return out, var, LayerState(*after)
+        belief, conv_state = state or (None, None)
+        features, conv_state = self.conv(self.in_proj(x), conv_state, info, self.backend)
         v = self.v_proj(features)
         is_read = with_var or not self.causal or bool(self.memory._forward_hooks)
         inputs = [x] if self.rotate is True else []
@@ -196,15 +203,17 @@ class KalmanLinearAttention(nn.Module):
         out_var = None
         if with_var:  # given the tokens, the channels are independent, and the gate and projection are linear
             out_var = projected_var(self.out_proj, _by_channel(var, mean) * F.silu(logits).square())
-        return out, out_var, LayerState(belief, window)
+        return out, out_var, LayerState(belief, conv_state)
 
-    def _check_state(self, state: LayerState, x: Tensor) -> None:
-        if not self.causal:
-            raise ValueError("a layer with causal=False cannot go on from a state; pass the whole sequence")
-        if not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], tuple)):
-            raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
-        sizes = {"B": x.shape[0], "K": self.conv.weight.shape[0] - 1, "M": self.skip.shape[0]}
-        check_shape("state.window", state[1], "BKM", sizes)
+    def _step_weights(self, x: Tensor, state: LayerState, info: TokenInfo) -> dict[str, Pair] | None:
+        """What the fused step needs, if it serves this call: a real, observed token after one unit of time."""
+        if not is_one_token(x) or info.observed is not None or info.dt is not None:
+            return None
+        weights = step_weights(self._modules.items(), self.backend, x, *state[0], state[1], self.skip)
+        if weights is None or "pace_proj" in weights:
+            return None
+        is_ordinary = (info.mask is None or info.mask.all()) and (info.reset is None or not info.reset.any())
+        return weights if is_ordinary else None
 
     def extra_repr(self) -> str:
         rotate = f", rotate={self.rotate!r}" if self.rotate else ""

@@ -4,7 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from kla.layers.inputs import TokenInfo
 from kla.ops.block import conv_silu
+from kla.ops.inputs import check_shape
 from kla.ops.loop import running_max
 
 
@@ -22,26 +24,19 @@ class ShortConv(nn.Module):
 
     reset_own_parameters = reset_parameters
 
-    def forward(
-        self,
-        x: Tensor,
-        window: Tensor | None,
-        mask: Tensor | None,
-        reset: Tensor | None,
-        observed: Tensor | None,
-        backend: str,
-    ) -> tuple[Tensor, Tensor]:
-        """Encode x [B, T, M], given the inputs before it [B, size − 1, M]. Return the next window too."""
-        lags = self.weight.shape[0] - 1
-        window = x.new_zeros(x.shape[0], lags, x.shape[2]) if window is None else window.to(x.dtype)
-        sources = None
-        if lags and any(flags is not None for flags in (mask, reset, observed)):
-            sources = _sources(x, lags, mask, reset, observed)
-        return conv_silu(x, window, self.weight, self.bias, sources, backend)
+    def forward(self, x: Tensor, conv_state: Tensor | None, info: TokenInfo, backend: str) -> tuple[Tensor, Tensor]:
+        """Encode x [B, T, M], given the inputs before it [B, size − 1, M]. Return the next conv state too."""
+        lags, sources = self.weight.shape[0] - 1, None
+        if conv_state is None:
+            conv_state = x.new_zeros(x.shape[0], lags, x.shape[2])
+        check_shape("state.window", conv_state, "BKM", {"B": x.shape[0], "K": lags, "M": x.shape[2]})
+        if lags and any(flags is not None for flags in (info.mask, info.reset, info.observed)):
+            sources = _sources(x, lags, info.mask, info.reset, info.observed)
+        return conv_silu(x, conv_state.to(x.dtype), self.weight, self.bias, sources, backend)
 
 
 def _sources(x: Tensor, lags: int, mask: Tensor | None, reset: Tensor | None, observed: Tensor | None) -> Tensor:
-    """[B, T + 1, lags]: the row of [zeros, window, x] that each token, and the next to come, reads at each lag."""
+    """[B, T + 1, lags]: the row of [zeros, conv state, x] that each token, and the next to come, reads at each lag."""
     real = x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
     rows = torch.arange(1 + lags + x.shape[1], device=x.device)
     previous = F.pad(running_max(rows * F.pad(real, (1 + lags, 0), value=True)), (1, 0))

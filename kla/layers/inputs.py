@@ -44,6 +44,8 @@ def check_tokens(
     """Check x [B, T, width] and what goes with it. Padding, and NaN in an unobserved token, come back as zeros."""
     sizes = {"D": width}
     check_shape("x", x, "BTD", sizes)
+    if attention_mask is reset is observed is dt is None:
+        return x, TokenInfo()
     mask = check_flags("attention_mask", _for_all(attention_mask, x), sizes, x.device)
     reset = check_flags("reset", _for_all(reset, x), sizes, x.device)
     observed = check_flags("observed", _for_all(observed, x), sizes, x.device)

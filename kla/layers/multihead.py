@@ -9,15 +9,16 @@ from torch import Tensor, nn
 
 from kla.belief import Belief
 from kla.layers.attention import check_sizes, projected_var, reset_children
-from kla.layers.decoding import attention_step
+from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.filters import HeadFilter, upcast
 from kla.layers.inputs import TokenInfo
 from kla.layers.masks import causal_or_empty, key_weights, refuse_learned
 from kla.layers.window import Scores, Tokens, WindowFilter, WindowState, check_window
-from kla.ops import ScanOutput
+from kla.ops import ScanOutput, step
 from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_shape
 from kla.ops.modes import can_read, require
+from kla.ops.step import Pair
 
 _NEEDS_ORDER = (
     "a window is for causal self-attention; pass a causal attn_mask or is_causal=True, or give this layer no window"
@@ -186,12 +187,23 @@ class KalmanMultiheadAttention(nn.Module):
             raise ValueError("only causal attention goes on from a state; pass all keys at once")
         tokens = self._batched(query, key, value, key_padding_mask)
         self._note_use(is_causal, unmasked=False)
-        is_plain = state is not None and not self.window and tokens[3] is None and not (self.training and self.dropout)
-        if is_plain and (fused := attention_step(self, *tokens[:3], state, self._projections())):
-            return ScanOutput(self._like(query, fused[0]), self._like(query, fused[1]), fused[2])
+        if isinstance(state, Belief) and (weights := self._step_weights(*tokens, state)):
+            mean, var, belief = step.attention(*tokens[:3], state, weights)
+            return ScanOutput(self._like(query, mean), self._like(query, var), belief)
         out, _ = self._attend(*tokens, state, is_causal, False, with_var=True)
         var = projected_var(self.out_proj, out.var.repeat_interleave(self.head_dim, -1))
         return ScanOutput(self._like(query, self.out_proj(out.mean.flatten(2))), self._like(query, var), out.state)
+
+    def _step_weights(
+        self, query: Tensor, key: Tensor, value: Tensor, weight: Tensor | None, state: Belief
+    ) -> dict[str, Pair] | None:
+        """What the fused step needs, if this call is one that it serves."""
+        if not (is_one_token(query) and is_one_token(key)) or weight is not None or (self.training and self.dropout):
+            return None
+        own = dict(zip(("q_proj", "k_proj", "v_proj"), self._projections(), strict=True))
+        tensors = [t for pair in own.values() for t in pair if t is not None]
+        weights = step_weights(self._modules.items(), self.backend, query, key, value, *state, *tensors)
+        return weights and weights | own
 
     def _attend(
         self,

@@ -10,6 +10,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from kla.belief import portable
 from kla.layers.carry import Carry
+from kla.layers.decoding import project
 from kla.layers.documents import attend_within
 from kla.layers.filters import upcast
 from kla.ops.modes import is_traced, is_transformed
@@ -28,11 +29,13 @@ class KeyValues(NamedTuple):
 
 
 class SoftmaxAttention(nn.Module):
-    def __init__(self, d_model: int, num_heads: int) -> None:
+    backend = "auto"  # for layers that an earlier release pickled
+
+    def __init__(self, d_model: int, num_heads: int, backend: str = "auto") -> None:
         super().__init__()
         if d_model % (2 * num_heads):
             raise ValueError(f"rotary heads need an even width: {d_model} is no multiple of 2 × {num_heads} heads")
-        self.num_heads = num_heads
+        self.num_heads, self.backend = num_heads, backend
         self.qkv_proj = nn.Linear(d_model, 3 * d_model, bias=False)
         self.out_proj = nn.Linear(d_model, d_model, bias=False)
 
@@ -54,7 +57,7 @@ class SoftmaxAttention(nn.Module):
         real = x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
         if positions is None:
             positions = real.cumsum(1) + (-1 if past is None else past.position)
-        qkv = self.qkv_proj(x).unflatten(-1, (3, self.num_heads, -1)).permute(2, 0, 3, 1, 4)
+        qkv = project(self.qkv_proj, x, self.backend).unflatten(-1, (3, self.num_heads, -1)).permute(2, 0, 3, 1, 4)
         (q, k), v = _rotate(positions, qkv[:2]), qkv[2]
         if past is not None:
             k, v = _append(past.keys, k), _append(past.values, v)
@@ -77,7 +80,7 @@ class SoftmaxAttention(nn.Module):
             visible = None if document is None else document == document.amax(1, keepdim=True).clamp(min=0)
             _carry.state = KeyValues(k, v, visible, positions[:, -1:].expand(x.shape[0], -1))
         mixed = mixed.transpose(1, 2).flatten(2)
-        return self.out_proj(mixed if mask is None else torch.where(mask[..., None], mixed, 0))
+        return project(self.out_proj, mixed if mask is None else torch.where(mask[..., None], mixed, 0), self.backend)
 
 
 def _rotate(positions: Tensor, heads: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A block of the language model, and the fused steps that decode a token through one block or through all."""
+"""A block of the language model: a mixer and a gated MLP."""
 
 from typing import Any
 
@@ -7,27 +7,27 @@ from torch import Tensor, nn
 from transformers.cache_utils import Cache
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from kla.layers import KalmanLinearAttention, LayerState
+from kla.layers import KalmanLinearAttention
 from kla.layers.carry import Carry
-from kla.layers.decoding import add_layer, add_linear, add_norm, if_fusable, plain
+from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.softmax import SoftmaxAttention
 from kla.models.cache import state_layer
 from kla.models.config import KLAConfig
 from kla.models.readout import with_samples
-from kla.ops.block.program import MLP, Program
+from kla.ops import step
 
 
 class Block(GradientCheckpointingLayer):
-    kind = ""  # for blocks that the first release pickled
+    kind, backend = "", "auto"  # for blocks that an earlier release pickled
 
     def __init__(self, config: KLAConfig, index: int) -> None:
         super().__init__()
         width, hidden, mixer = config.hidden_size, config.intermediate_size or 0, config.layer_mixers[index]
-        self.index, self.kind = index, mixer
+        self.index, self.kind, self.backend = index, mixer, config.backend
         self.mixer_norm = nn.LayerNorm(width, bias=False)
         self.mixer: KalmanLinearAttention | SoftmaxAttention
         if mixer == "softmax":
-            self.mixer = SoftmaxAttention(width, config.softmax_heads)
+            self.mixer = SoftmaxAttention(width, config.softmax_heads, config.backend)
         else:
             names = "d_state", "expand", "num_heads", "conv_size", "selective", "backend"
             options = {name: getattr(config, name) for name in names}
@@ -55,38 +55,14 @@ class Block(GradientCheckpointingLayer):
             mixed = with_samples(mixed, carry.var, samples)
         if memory is not None:
             memory.advance(carry.state, x.shape[1])
-        x = x + mixed
-        if samples is None and (fused := _mlp_step(self, x)) is not None:
-            return fused
-        gate, value = self.up_proj(self.mlp_norm(x)).chunk(2, -1)
-        x = x + self.down_proj(F.silu(gate) * value)
+        x = self._add_mlp(x, mixed)
         return x if samples is None else (x, carry.var)
 
-
-def _add_mlp(program: Program, block: Block, width: int) -> None:
-    add_norm(program, block._modules["mlp_norm"], width)
-    program.step(MLP)
-    add_linear(program, block._modules["down_proj"], add_linear(program, block._modules["up_proj"], width) // 2, width)
-
-
-@if_fusable
-def _mlp_step(block: Block, x: Tensor) -> Tensor:
-    program = Program(x, out := x.contiguous().clone())
-    _add_mlp(program, block, x.shape[2])
-    program.run()
-    return out
-
-
-@if_fusable
-def blocks_step(blocks: nn.ModuleList, x: Tensor, mask: Tensor | None, reset: Tensor | None, cache: Cache) -> Tensor:
-    """All blocks in one kernel, if all their mixers are filters. Python then runs once, and not between the blocks."""
-    program, width, after = Program(x, out := x.contiguous().clone(), mask, reset), x.shape[2], []
-    for block in (plain(block, Block) for block in blocks):
-        parts, memory = block._modules, state_layer(cache, block.index)
-        add_norm(program, parts["mixer_norm"], width)
-        after.append((memory, add_layer(program, plain(parts["mixer"], KalmanLinearAttention), memory.state, width)))
-        _add_mlp(program, block, width)
-    program.run()
-    for memory, state in after:
-        memory.advance(LayerState(*state), 1)
-    return out
+    def _add_mlp(self, x: Tensor, mixed: Tensor) -> Tensor:
+        parts = [(name, self._modules[name]) for name in ("mlp_norm", "up_proj", "down_proj")]
+        if is_one_token(x) and mixed.shape == x.shape and (weights := step_weights(parts, self.backend, x, mixed)):
+            norm, up_proj, down_proj = weights.values()
+            return step.gated_mlp(x, mixed, norm, self.mlp_norm.eps, up_proj, down_proj)
+        x = x + mixed
+        gate, value = self.up_proj(self.mlp_norm(x)).chunk(2, -1)
+        return x + self.down_proj(F.silu(gate) * value)

@@ -18,9 +18,9 @@ from transformers.modeling_layers import GenericForSequenceClassification
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 from transformers.utils.generic import can_return_tuple
 
-from kla.layers.decoding import linear_step
+from kla.layers.decoding import project
 from kla.models.arguments import LOSS, check_others, chosen_states, kept_tokens
-from kla.models.block import Block, blocks_step
+from kla.models.block import Block
 from kla.models.cache import state_layer
 from kla.models.compat import CACHE, either_cache_name
 from kla.models.config import KLAConfig
@@ -28,8 +28,6 @@ from kla.models.marks import read_mask, read_packing
 from kla.models.readout import KLACausalLMOutput, KLAModelOutput, check_readout, mean_of_softmax
 from kla.models.variance import generate_with_variances
 from kla.ops.inputs import check_shape
-
-_LARGE_VOCABULARY = 4096  # below this, the head is too small to repay a fused step
 
 
 class KLAPreTrainedModel(PreTrainedModel):
@@ -103,11 +101,9 @@ class KLAModel(KLAPreTrainedModel):
 
         wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
         variances: list[Tensor | None] = []
-        hidden_states, samples, fused = [], None, None
-        if past and (wanted is None or wanted is False) and not (output_variance or readout_samples):
-            fused = blocks_step(self.layers, x, marks.real, marks.reset, cache)
+        hidden_states, samples = [], None
         for_softmax = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}
-        for index, block in enumerate(self.layers if fused is None else [], 1):
+        for index, block in enumerate(self.layers, 1):
             hidden_states.append(x)
             draws, variance = readout_samples if index == len(self.layers) else 0, None
             if draws or (output_variance and self.config.layer_mixers[index - 1] != "softmax"):
@@ -115,7 +111,7 @@ class KLAModel(KLAPreTrainedModel):
             else:
                 x = block(x, marks.real, marks.reset, cache=cache, **for_softmax)
             variances.append(variance)
-        x = self.norm(x if fused is None else fused)
+        x = self.norm(x)
         if readout_samples:
             x, samples = x[0], x[1:]
         return KLAModelOutput(
@@ -166,9 +162,7 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
         if samples:
             logits = mean_of_softmax(self.lm_head, kept_tokens(out.samples, logits_to_keep))
         else:
-            hidden = kept_tokens(out.last_hidden_state, logits_to_keep)
-            fused = linear_step(self.lm_head, hidden) if self.config.vocab_size > _LARGE_VOCABULARY else None
-            logits = self.lm_head(hidden) if fused is None else fused
+            logits = project(self.lm_head, kept_tokens(out.last_hidden_state, logits_to_keep), self.config.backend)
         loss, for_loss = None, {name: kwargs[name] for name in LOSS if kwargs.get(name) is not None}
         if labels is not None or "shift_labels" in for_loss:
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **for_loss)

@@ -58,10 +58,11 @@ def check_shape(name: str, tensor: object, axes: str, sizes: dict[str, int]) -> 
     """Hold `tensor` to the axes already in `sizes`, and record the new ones."""
     if not isinstance(tensor, Tensor):
         raise TypeError(f"{name} must be a tensor of shape [{', '.join(axes)}], got {type(tensor).__name__}")
-    if tensor.ndim != len(axes) or any(sizes.get(a, n) != n for a, n in zip(axes, tensor.shape, strict=True)):
+    shape = tensor.shape
+    if len(shape) != len(axes) or tuple(map(sizes.get, axes, shape)) != shape:
         expected = ", ".join(f"{a}={sizes[a]}" if a in sizes else a for a in axes)
-        raise ValueError(f"{name} must have shape [{expected}], got {list(tensor.shape)}")
-    sizes.update(zip(axes, tensor.shape, strict=True))
+        raise ValueError(f"{name} must have shape [{expected}], got {list(shape)}")
+    sizes.update(zip(axes, shape))  # noqa: B905 (checked above)
     return tensor
 
 

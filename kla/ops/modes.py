@@ -1,25 +1,53 @@
 """The modes of torch that a fused kernel cannot serve, and what to do in them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.nn.modules import module as hooks
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
+
+_PLAIN = Tensor, nn.Parameter
 
 
 def is_traced(*tensors: Tensor | None) -> bool:
     """Whether a compiler, a dispatch mode or a tensor subclass needs to see every op."""
     if torch.compiler.is_compiling() or torch.jit.is_tracing() or is_in_torch_dispatch_mode():
         return True
-    return not all(t is None or type(t) in (Tensor, nn.Parameter) for t in tensors)
+    return bool(tensors) and not all(t is None or type(t) in _PLAIN for t in tensors)
 
 
 def is_transformed() -> bool:
     """Whether a `torch.func` transform or forward-mode autograd is at work."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def can_fuse(
+    backend: str,
+    *tensors: Tensor,
+    dtypes: Container[torch.dtype] = (torch.float32,),
+    bypassing: Sequence[nn.Module] = (),
+) -> bool:
+    """Whether a Numba kernel may stand in for plain PyTorch on these tensors. Every fused path asks here.
+
+    A decoding step also stands in for calls of the modules `bypassing`, and has no gradient.
+    """
+    if backend not in ("auto", "cpu") or is_traced() or is_transformed():
+        return False
+    for tensor in tensors:
+        if type(tensor) not in _PLAIN or not tensor.is_cpu or tensor.dtype not in dtypes:
+            return False
+    if not bypassing:
+        return True
+    if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu"):
+        return False
+    for module in bypassing:
+        if module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__:
+            return False
+    return not (hooks._global_forward_hooks or hooks._global_forward_pre_hooks)
 
 
 def is_onnx() -> bool:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 
 import torch
 import torch.nn.functional as F
+from contenders import differentiated
+from timing import race
 from torch import Tensor
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
@@ -86,9 +88,6 @@ CONTENDERS = {
 
 
 def _cell(function: Callable[..., Tensor], inputs: Sequence[Tensor]) -> str:
-    from contenders import differentiated
-    from speed import race
-
     leaves = [t.detach().requires_grad_() for t in inputs]
     forward, both = race(lambda: function(*inputs), differentiated(lambda: [function(*leaves)], leaves))
     return f"{1e3 * forward:.2f} / {1e3 * both:.2f}"

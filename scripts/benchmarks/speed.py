@@ -5,48 +5,21 @@ Contenders take turns within one run, and each is given by its median. The Mamba
 
 import argparse
 import multiprocessing
-import statistics
 import sys
 from collections.abc import Callable
 from itertools import product
-from time import perf_counter
 from typing import Any
 
 import contenders as c
+import gpu
 import torch
 from contenders import Work
+from timing import on_gpu, race, timed
 from torch.nn import MultiheadAttention
 
 from kla import KalmanMultiheadAttention
 
 SHAPES = (4, 512), (1, 4096), (1, 16_384)
-SECONDS = 2.0  # of turns for each comparison, but at least three turns
-
-
-def on_gpu() -> bool:
-    return torch.get_default_device().type == "cuda"
-
-
-def timed(work: Work, repeats: int) -> float:
-    wait = torch.cuda.synchronize if on_gpu() else lambda: None
-    wait()
-    start = perf_counter()
-    for _ in range(repeats):
-        work()
-    wait()
-    return (perf_counter() - start) / repeats
-
-
-def race(*works: Work) -> list[float]:
-    """Seconds for each. A turn lasts about 50 ms, so that one contender does not pay for another's use of the cache."""
-    firsts = [timed(work, 1) for work in works]
-    repeats = [
-        1 if first > 1 else max(1, int(0.05 / timed(work, 1))) for work, first in zip(works, firsts, strict=True)
-    ]
-    turns, start = [], perf_counter()
-    while len(turns) < 3 or perf_counter() - start < SECONDS:
-        turns.append([timed(*pair) for pair in zip(works, repeats, strict=True)])
-    return [statistics.median(times) for times in zip(*turns, strict=True)]
 
 
 def compare(title: str, tokens: int, ours: dict[str, Work], peers: dict[str, Work]) -> None:
@@ -238,8 +211,6 @@ def main() -> None:
     set_up(args.device, args.threads)
     race(c.sdpa(4, 512))  # a new process's threads take a moment to spread over the cores
     if on_gpu() and not args.cases and not args.plot:
-        import gpu
-
         return gpu.table()
     if args.plot:
         plot(args.plot)

@@ -9,6 +9,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from kla import KalmanLinearAttention
+from kla.layers.inputs import TokenInfo
 
 KINDS = {"diagonal": {}, "selective": {"selective": True}, "full": {"covariance": "full", "num_heads": 2}}
 KINDS["rotating"] = KINDS["full"] | {"rotate": True}
@@ -57,7 +58,7 @@ def test_fused_block_equals_the_plain_one(kind, with_extras, threads, monkeypatc
 def test_encoder_is_a_causal_convolution():
     conv, x = make("diagonal").conv, tokens(2, 9)
     expected = F.conv1d(F.pad(x.mT, (3, 0)), conv.weight.T.flip(1)[:, None], conv.bias, groups=12)
-    assert_close(conv(x, None, None, None, None, "auto")[0], F.silu(expected).mT)
+    assert_close(conv(x, None, TokenInfo(), "auto")[0], F.silu(expected).mT)
 
 
 @every_kind

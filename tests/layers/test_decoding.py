@@ -6,16 +6,20 @@ import pytest
 import torch
 from torch import nn
 
-from kla import KalmanLinearAttention, KalmanMultiheadAttention
+from kla import KalmanLinearAttention, KalmanMultiheadAttention, KLAConfig, KLAForCausalLM
+from kla.layers.decoding import project
 from kla.models.compat import CACHE
-from kla.ops.block import cpu_decode
+from kla.ops import step
+from kla.ops.cpu import launch
 from tests.models.test_language import make
 
 
 @pytest.fixture
 def fused_calls(monkeypatch):
-    calls, decode = [], cpu_decode.decode
-    monkeypatch.setattr(cpu_decode, "decode", lambda *args: calls.append(1) or decode(*args))
+    calls = []
+    for name in ("linear", "gated_mlp", "kalman_layer"):
+        op = getattr(step, name)
+        monkeypatch.setattr(step, name, lambda *args, op=op: calls.append(op.__name__) or op(*args))
     return calls
 
 
@@ -32,11 +36,11 @@ def shaken(layer):
 @pytest.mark.parametrize("threads", [1, 2])
 @torch.no_grad()
 def test_steps_equal_the_reference(fused_calls, width, options, covariance, rotate, threads, monkeypatch):
-    monkeypatch.setattr(cpu_decode, "team_size", lambda work: threads)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
     layer = shaken(KalmanLinearAttention(width, covariance=covariance, num_heads=2, rotate=rotate, **options))
     x, log_rate = torch.randn(3, 40, width), next(p for name, p in layer.named_parameters() if "log_rate" in name)
     log_rate[0], log_rate[1] = -30, 30 if covariance == "diagonal" else 0
-    mask, reset = torch.rand(3, 40) < 0.8, torch.rand(3, 40) < 0.1
+    mask, reset = torch.rand(3, 40) < 0.9, torch.rand(3, 40) < 0.05
     reference = copy.deepcopy(layer).double()
     reference.backend = "reference"
     expected = reference.filter(x.double(), None, mask, reset)
@@ -49,8 +53,28 @@ def test_steps_equal_the_reference(fused_calls, width, options, covariance, rota
         torch.testing.assert_close(found, wanted, check_dtype=False, atol=1e-4, rtol=1e-4)
         torch.testing.assert_close(old, kept, atol=0, rtol=0)
     torch.testing.assert_close(state, expected.state, check_dtype=False, atol=1e-4, rtol=1e-4)
-    restarts = reset[:, 1:].any(0).sum() if covariance == "full" else 0  # these take the scan
-    assert len(fused_calls) == 39 - restarts
+    assert len(fused_calls) == (mask & ~reset)[:, 1:].all(0).sum() > 15  # the other steps take the scan
+
+
+@pytest.mark.parametrize(("rows", "columns"), [(1, 1), (7, 33), (1001, 530)])
+@pytest.mark.parametrize("threads", [1, 3])
+@torch.no_grad()
+def test_a_projection_equals_torchs(fused_calls, rows, columns, threads, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: threads)
+    linear, x = nn.Linear(columns, rows), torch.randn(3, 1, 2 * columns)[..., ::2]
+    torch.testing.assert_close(project(linear, x, "auto"), linear(x))
+    assert fused_calls == ["linear"]
+    with pytest.raises(ValueError, match="does not fit"):
+        project(linear, torch.ones(1, 1, columns + 1), "auto")
+
+
+@pytest.mark.parametrize("backend", ["torch", "reference"])
+def test_a_named_backend_decodes_without_numba(backend, monkeypatch):
+    monkeypatch.setattr(launch, "without_denormals", None)  # every kernel needs one of these
+    monkeypatch.setattr(launch, "current_team", None)
+    config = KLAConfig(hidden_size=32, num_hidden_layers=3, mixers=["diagonal", "softmax", "full"], backend=backend)
+    prompt = torch.zeros(1, 4, dtype=torch.long)
+    assert KLAForCausalLM(config).eval().generate(prompt, max_new_tokens=3).shape == (1, 7)
 
 
 @pytest.mark.parametrize("options", [{}, {"kdim": 5, "vdim": 3, "bias": False}], ids=str)
@@ -78,10 +102,9 @@ def test_a_fused_step_keeps_a_covariance_under_precise_repeated_keys():
         assert torch.linalg.eigvalsh(state.cov.double()).min() >= 0
 
 
-@pytest.mark.parametrize(("middle", "calls"), [("full", 3 + 8 + 9), ("softmax", 3 + 8 * 5 + 9)])
+@pytest.mark.parametrize(("middle", "filters"), [("full", 3), ("softmax", 2)])
 @torch.no_grad()
-def test_a_models_fused_blocks_equal_one_pass(fused_calls, middle, calls, monkeypatch):
-    monkeypatch.setattr("kla.models.language._LARGE_VOCABULARY", 0)
+def test_a_models_fused_blocks_equal_one_pass(fused_calls, middle, filters):
     model, ids, mask = (
         make(["diagonal", middle, "full"]),
         torch.randint(31, (2, 9)),
@@ -91,7 +114,7 @@ def test_a_models_fused_blocks_equal_one_pass(fused_calls, middle, calls, monkey
     for t in range(1, 9):
         out.append(model(ids[:, t : t + 1], mask[:, : t + 1], **{CACHE: out[0][CACHE]}))
     torch.testing.assert_close(torch.cat([o.logits for o in out], 1), model(ids, mask).logits)
-    assert len(fused_calls) == calls
+    assert fused_calls.count("kalman_layer") == 7 * filters  # all but the first and the padded step
 
 
 CHANGES = {

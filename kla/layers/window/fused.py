@@ -8,11 +8,9 @@ from torch import Tensor, nn
 from torch.nn.modules import module as hooks
 
 from kla.belief import Belief
-from kla.layers.decoding import plain
 from kla.layers.filters import Dynamics
 from kla.layers.window.linear import HeadLinear
 from kla.layers.window.state import Scores, Tokens, WindowState
-from kla.ops.block.program import UnfusableError
 from kla.ops.modes import is_traced, is_transformed
 from kla.ops.window import FOREVER
 
@@ -20,6 +18,16 @@ _MAPS = "q_map", "k_map", "judge_in", "judge_out", "gate_map"
 
 
 _arrays: WeakKeyDictionary[nn.Module, tuple[list[Any], Any]] = WeakKeyDictionary()
+
+
+class UnfusableError(Exception):
+    """The kernel might not give what the modules themselves would."""
+
+
+def plain(module: Any, kind: Any) -> Any:
+    if type(module) is not kind or module._forward_hooks or module._forward_pre_hooks or "forward" in module.__dict__:
+        raise UnfusableError
+    return module
 
 
 def _array(tensor: Any, dtype: torch.dtype = torch.float32) -> Any:

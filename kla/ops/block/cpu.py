@@ -34,23 +34,23 @@ def _launch_conv(function: Callable, inputs: tuple[Tensor, ...], sources: Tensor
     launch(function, batch * groups, threads, groups, _arrays(*inputs), index, _arrays(*outputs))
 
 
-def conv_silu(x: Tensor, window: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None) -> Tensor:
+def conv_silu(x: Tensor, conv_state: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None) -> Tensor:
     out = empty(x.shape, x.dtype)
-    _launch_conv(_conv_forward, (x, window, weight, bias), sources, out)
+    _launch_conv(conv_forward, (x, conv_state, weight, bias), sources, out)
     return out
 
 
 def conv_silu_backward(
-    grad: Tensor, x: Tensor, window: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None
+    grad: Tensor, x: Tensor, conv_state: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None
 ) -> tuple[Tensor | None, ...]:
-    d_x, d_window, d_taps = (
+    d_x, d_conv_state, d_taps = (
         empty(x.shape, x.dtype),
-        x.new_zeros(window.shape),
+        x.new_zeros(conv_state.shape),
         x.new_zeros(len(x), len(weight) + 1, len(bias)),
     )
-    _launch_conv(_conv_backward, (x, window, weight, bias), sources, grad, d_x, d_window, d_taps)
+    _launch_conv(_conv_backward, (x, conv_state, weight, bias), sources, grad, d_x, d_conv_state, d_taps)
     d_taps = d_taps.sum(0)
-    return d_x, d_window, d_taps[:-1], d_taps[-1], None
+    return d_x, d_conv_state, d_taps[:-1], d_taps[-1], None
 
 
 @inline
@@ -63,26 +63,26 @@ def _channels(task: int, groups: int, width: int) -> tuple[int, int, int]:
 
 @inline
 def _source(sources: np.ndarray, b: int, t: int, lag: int, lags: int) -> int:
-    """The token read at a lag. Those of the window are negative, and one below them is none."""
+    """The token read at a lag. Those of the conv state are negative, and one below them is none."""
     return sources[b, t, lag] - 1 - lags if sources.size else t - 1 - lag
 
 
 @inline
 def _convolve(inputs: tuple, sources: np.ndarray, b: int, t: int, first: int, last: int, sums: np.ndarray) -> None:
-    x, window, weight, bias = inputs
-    lags = window.shape[1]
+    x, conv_state, weight, bias = inputs
+    lags = conv_state.shape[1]
     for m in range(first, last, LANES):
         store(sums, (m,), load(bias, (m,)) + load(weight, (0, m)) * load(x, (b, t, m)))
     for lag in range(lags):
         source = _source(sources, b, t, lag, lags)
         if source >= -lags:
-            row = x[b, source] if source >= 0 else window[b, lags + source]
+            row = x[b, source] if source >= 0 else conv_state[b, lags + source]
             for m in range(first, last, LANES):
                 add_to(sums, (m,), load(weight, (1 + lag, m)) * load(row, (m,)))
 
 
 @kernel
-def _conv_forward(start: int, stop: int, groups: int, inputs: tuple, sources: np.ndarray, outputs: tuple) -> None:
+def conv_forward(start: int, stop: int, groups: int, inputs: tuple, sources: np.ndarray, outputs: tuple) -> None:
     for task in range(start, stop):
         _conv_forward_task(task, groups, inputs, sources, outputs[0])
 
@@ -107,8 +107,8 @@ def _conv_backward(start: int, stop: int, groups: int, inputs: tuple, sources: n
 def _conv_backward_task(
     task: int, groups: int, inputs: tuple, sources: np.ndarray, outputs: tuple, d_total: np.ndarray
 ) -> None:
-    (x, window, weight, _), (grad, d_x, d_window, d_taps) = inputs, outputs
-    (b, first, last), lags = _channels(task, groups, x.shape[2]), window.shape[1]
+    (x, conv_state, weight, _), (grad, d_x, d_conv_state, d_taps) = inputs, outputs
+    (b, first, last), lags = _channels(task, groups, x.shape[2]), conv_state.shape[1]
     for t in range(x.shape[1]):
         _convolve(inputs, sources, b, t, first, last, d_total)
         for m in range(first, last, LANES):
@@ -120,8 +120,8 @@ def _conv_backward_task(
         for lag in range(lags):
             source = _source(sources, b, t, lag, lags)
             if source >= -lags:
-                row = x[b, source] if source >= 0 else window[b, lags + source]
-                d_row = d_x[b, source] if source >= 0 else d_window[b, lags + source]
+                row = x[b, source] if source >= 0 else conv_state[b, lags + source]
+                d_row = d_x[b, source] if source >= 0 else d_conv_state[b, lags + source]
                 for m in range(first, last, LANES):
                     d = load(d_total, (m,))
                     add_to(d_row, (m,), d * load(weight, (1 + lag, m)))
@@ -143,7 +143,7 @@ def _by_rows(function: Callable, *inputs: Tensor) -> Tensor:
 
 
 def gate(mean: Tensor, features: Tensor, skip: Tensor, logits: Tensor) -> Tensor:
-    return _by_rows(_gate_forward, mean, features, skip, logits)
+    return _by_rows(gate_forward, mean, features, skip, logits)
 
 
 def gate_backward(grad: Tensor, mean: Tensor, features: Tensor, skip: Tensor, logits: Tensor) -> tuple[Tensor, ...]:
@@ -157,7 +157,7 @@ def gate_backward(grad: Tensor, mean: Tensor, features: Tensor, skip: Tensor, lo
 
 
 @kernel
-def _gate_forward(
+def gate_forward(
     start: int, stop: int, mean: np.ndarray, features: np.ndarray, skip: np.ndarray, logits: np.ndarray, out: np.ndarray
 ) -> None:
     for i in range(start * ROWS, min(stop * ROWS, len(out))):
@@ -180,7 +180,7 @@ def _gate_backward(start: int, stop: int, arrays: tuple) -> None:
 
 
 def softplus(x: Tensor) -> Tensor:
-    return _by_rows(_softplus_forward, x)
+    return _by_rows(softplus_forward, x)
 
 
 def softplus_backward(grad: Tensor, x: Tensor) -> tuple[Tensor]:
@@ -198,7 +198,7 @@ def softplus_of(x: Vec) -> Vec:
 
 
 @kernel
-def _softplus_forward(start: int, stop: int, x: np.ndarray, out: np.ndarray) -> None:
+def softplus_forward(start: int, stop: int, x: np.ndarray, out: np.ndarray) -> None:
     for i in range(start * ROWS, min(stop * ROWS, len(x))):
         for m in range(0, x.shape[1], LANES):
             store(out, (i, m), softplus_of(load(x, (i, m))))

@@ -1,4 +1,4 @@
-"""Rotations on CPUs: `into_frames` and `turned` of `quaternions.py` fused, and the decode step's turn.
+"""Rotations on CPUs: `into_frames` and `turned` of `quaternions.py`, fused.
 
 A task is one head of one sequence, and it computes in float64.
 """
@@ -13,8 +13,6 @@ from torch import Tensor
 from kla.ops.block.quaternions import TINY
 from kla.ops.cpu.arrays import as_array, empty
 from kla.ops.cpu.launch import inline, kernel, launch, subroutine, team_size
-from kla.ops.cpu.simd import LANES, load, store
-from kla.ops.cpu.team import next_task
 from kla.ops.full.cpu_rounding import round_up
 
 Vector = tuple[float, float, float]
@@ -41,7 +39,7 @@ def backward(
 def turned(frames: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     mean, cov = (t.clone(memory_format=torch.contiguous_format) for t in (mean, cov))
     arrays = (as_array(t.flatten(0, 1), t.dtype) for t in (frames, mean, cov))
-    launch(_turned, cov.shape[0] * cov.shape[1], team_size(cov.numel()), *arrays)
+    launch(turn_beliefs, cov.shape[0] * cov.shape[1], team_size(cov.numel()), *arrays)
     return mean, cov
 
 
@@ -160,32 +158,10 @@ def _backward(
 
 
 @kernel
-def _turned(start: int, stop: int, frames: np.ndarray, means: np.ndarray, covs: np.ndarray) -> None:
+def turn_beliefs(start: int, stop: int, frames: np.ndarray, means: np.ndarray, covs: np.ndarray) -> None:
     work = np.empty((3 * frames.shape[1] + 1, covs.shape[1]))
     for task in range(start, stop):
         _turn_belief(frames[task], means[task], covs[task], work)
-
-
-@subroutine
-def turn_heads(team: tuple, turns: np.ndarray, real: np.ndarray, means: tuple, covs: tuple, work: np.ndarray) -> None:
-    """A phase of the decode step, from the old state into the new. `turns` [B, H, N, 4] are offsets from 1 at first."""
-    B, H, N, _ = turns.shape
-    task = next_task(team, B * H, -1)
-    while task >= 0:
-        b, h = divmod(task, H)
-        _copy(means[1][b, h], means[0][b, h]), _copy(covs[1][b, h], covs[0][b, h])
-        for n in range(N):
-            turns[b, h, n, 0] += 1
-        if real[b]:
-            _turn_belief(turns[b, h], means[1][b, h], covs[1][b, h], work)
-        task = next_task(team, B * H, task)
-
-
-@inline
-def _copy(out: np.ndarray, x: np.ndarray) -> None:
-    for i in range(len(x)):
-        for j in range(0, x.shape[1], LANES):
-            store(out, (i, j), load(x, (i, j)))
 
 
 @subroutine

@@ -7,21 +7,23 @@ from torch import Tensor
 
 from kla.ops.block import quaternions
 from kla.ops.block import torch as plain
-from kla.ops.modes import is_plain_backward, is_traced, is_transformed, plain_backward
+from kla.ops.modes import can_fuse, is_plain_backward, plain_backward
+
+_SMALL = 4096  # numbers, below which a launch takes longer than the plain form
 
 
 def conv_silu(
-    x: Tensor, window: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None, backend: str
+    x: Tensor, conv_state: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None, backend: str
 ) -> tuple[Tensor, Tensor]:
-    """See `torch.conv_silu`. Also returns the next window, whose `sources` come after the last token's."""
-    if _fusable(backend, x, window, weight, bias):
-        features = _Fused.apply("conv_silu", x, window, weight, bias, sources)
+    """See `torch.conv_silu`. Also returns the next conv state, whose `sources` come after the last token's."""
+    if _pays(backend, x, conv_state, weight, bias):
+        features = _Fused.apply("conv_silu", x, conv_state, weight, bias, sources)
     else:
-        features = plain.conv_silu(x, window, weight, bias, sources)
-    lags = window.shape[1]
+        features = plain.conv_silu(x, conv_state, weight, bias, sources)
+    lags = conv_state.shape[1]
     if sources is not None:
-        return features, plain.pick(plain.rows(x, window), sources[:, -1].flip(1))
-    return features, _last(torch.cat([window, _last(x, lags)], 1), lags)
+        return features, plain.pick(plain.rows(x, conv_state), sources[:, -1].flip(1))
+    return features, _last(torch.cat([conv_state, _last(x, lags)], 1), lags)
 
 
 def _last(x: Tensor, count: int) -> Tensor:
@@ -42,22 +44,20 @@ def unit(x: Tensor, backend: str) -> Tensor:
 
 def into_frames(turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None, backend: str) -> Any:
     """See `quaternions.into_frames`. Its plain form has so many steps that the kernel pays at any size."""
-    return (_Frames.apply if _fusable(backend, turns, q, k, least=1) else quaternions.into_frames)(turns, q, k, reset)
+    return (_Frames.apply if _pays(backend, turns, q, k, least=1) else quaternions.into_frames)(turns, q, k, reset)
 
 
 def turned(frames: Tensor, mean: Tensor, cov: Tensor, backend: str) -> Any:
     """See `quaternions.turned`."""
-    return (_Turned.apply if _fusable(backend, frames, mean, cov, least=1) else quaternions.turned)(frames, mean, cov)
+    return (_Turned.apply if _pays(backend, frames, mean, cov, least=1) else quaternions.turned)(frames, mean, cov)
 
 
 def _run(name: str, backend: str, *inputs: Tensor) -> Tensor:
-    return _Fused.apply(name, *inputs) if _fusable(backend, *inputs) else getattr(plain, name)(*inputs)
+    return _Fused.apply(name, *inputs) if _pays(backend, *inputs) else getattr(plain, name)(*inputs)
 
 
-def _fusable(backend: str, *tensors: Tensor, least: int = 4096) -> bool:
-    if backend not in ("auto", "cpu") or is_traced(*tensors) or is_transformed():
-        return False
-    return tensors[0].numel() >= least and all(t.is_cpu and t.dtype == torch.float32 for t in tensors)
+def _pays(backend: str, *tensors: Tensor, least: int = _SMALL) -> bool:
+    return can_fuse(backend, *tensors) and tensors[0].numel() >= least
 
 
 class _Fused(torch.autograd.Function):

@@ -7,21 +7,21 @@ from torch import Tensor
 from kla.ops.modes import is_onnx
 
 
-def conv_silu(x: Tensor, window: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None) -> Tensor:
-    """SiLU of a depthwise causal convolution of x [B, T, M], with `weight` [1 + lags, M] and `window` [B, lags, M].
+def conv_silu(x: Tensor, conv_state: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None) -> Tensor:
+    """SiLU of a depthwise causal convolution of x [B, T, M], with `weight` [1 + lags, M] and `conv_state` [B, lags, M].
 
-    `sources` [B, ≥ T, lags] gives the row of [zeros, window, x] to read at each lag. Default: the rows just before.
+    `sources` [B, ≥ T, lags] gives the row of [zeros, conv_state, x] to read at each lag. Default: the rows just before.
     """
-    length, lags = x.shape[1], window.shape[1]
-    past, total = rows(x, window), torch.addcmul(bias, x, weight[0])
+    length, lags = x.shape[1], conv_state.shape[1]
+    past, total = rows(x, conv_state), torch.addcmul(bias, x, weight[0])
     for lag in range(lags):
         lagged = past.narrow(1, lags - lag, length) if sources is None else pick(past, sources[:, :length, lag])
         total = torch.addcmul(total, lagged, weight[1 + lag])
     return F.silu(total).to(x.dtype)
 
 
-def rows(x: Tensor, window: Tensor) -> Tensor:
-    return torch.cat([F.pad(window, (0, 0, 1, 0)), x], 1)
+def rows(x: Tensor, conv_state: Tensor) -> Tensor:
+    return torch.cat([F.pad(conv_state, (0, 0, 1, 0)), x], 1)
 
 
 def pick(past: Tensor, index: Tensor) -> Tensor:

@@ -17,11 +17,12 @@ import torch
 MIN_WORK = 1 << 17  # numbers to process before a second thread pays for waking it
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
 _PART = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
+Team = tuple[int, int]  # for `team.for_each`: the address of GOMP_parallel, and the number of threads
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """Compile `function(first_task, last_task, ...)` at its first call, and cache it on disk where possible."""
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` at its first call, and cache it on disk where possible."""
     try:
         return numba.njit(function, cache=True, **_OPTIONS)
     except RuntimeError:  # no folder is writable
@@ -43,27 +44,36 @@ def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(function, _nrt=False, **_PART)
 
 
+def current_team() -> Team:
+    return (0, 1) if _openmp is None else (_openmp_address, torch.get_num_threads())
+
+
+def without_denormals(function: Callable[..., Any], *args: Any) -> Any:
+    """Denormals are a hundred times slower, and a decaying belief passes through them. The mode is per thread."""
+    was_flushing = sys.float_info.min / 2 == 0
+    try:
+        torch.set_flush_denormal(True)
+        return function(*args)
+    finally:
+        torch.set_flush_denormal(was_flushing)
+
+
 def team_size(work: int) -> int:
     return max(1, min(torch.get_num_threads(), work // MIN_WORK))
 
 
 def launch(function: Callable[..., None], tasks: int, threads: int, *args: Any) -> None:
-    """Share `tasks` evenly among `threads` calls of a kernel."""
+    """Share `tasks` evenly among `threads` calls of a kernel `function(first_task, last_task, *args)`."""
     threads = min(threads, tasks)
     shares = [(tasks * i // threads, tasks * (i + 1) // threads) for i in range(threads)]
     errors: list[BaseException] = []
 
     def work(_: object = None) -> None:
-        # Denormals are a hundred times slower, and a decaying belief passes through them. The mode is per thread.
-        was_flushing = sys.float_info.min / 2 == 0
         try:
-            torch.set_flush_denormal(True)
             while share := _take(shares):  # OpenMP may grant fewer threads than asked for
-                function(*share, *args)
+                without_denormals(function, *share, *args)
         except BaseException as error:  # it cannot travel through the C callback
             errors.append(error)
-        finally:
-            torch.set_flush_denormal(was_flushing)
 
     if threads == 1 or not function.signatures:  # type: ignore[attr-defined]
         work()
@@ -100,5 +110,6 @@ def _forget_openmp() -> None:
 
 
 _openmp = _find_openmp()
+_openmp_address = ctypes.cast(_openmp, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_openmp)

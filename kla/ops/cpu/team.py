@@ -1,57 +1,63 @@
-"""Let the threads of one launch work through several phases together, each of which needs the one before it.
+"""A parallel loop inside a kernel, on torch's threads.
 
-Every thread runs the same code, and takes tasks as it comes to them. So a thread that starts late holds up nobody.
+`launch` reaches them through Python, whose lock takes longer to change hands than a decoded token's product takes.
 """
 
 from typing import Any
 
-import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from kla.ops.cpu.launch import inline
-
-_TAKEN, _DONE = 0, 8  # a cache line apart
-
-
-def counters(phases: int) -> np.ndarray:
-    """What the threads share. Each adds a `phase` of its own, `np.zeros(1, np.int64)`, to make its `team`."""
-    return np.zeros((phases, 2 * _DONE), np.int64)
-
-
-def _counter(context: Any, builder: Any, kind: Any, args: Any) -> Any:
-    return cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, args[0]), args[1:]
-    )
+_I32 = ir.IntType(32)
+_WORKER = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
+_GOMP_PARALLEL = ir.FunctionType(ir.VoidType(), [_WORKER.as_pointer(), cgutils.voidptr_t, _I32, _I32])
 
 
 @intrinsic
-def _increment(typing: Any, array: Any, row: Any, column: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.atomic_rmw("add", _counter(context, builder, array, args), args[1].type(1), "acq_rel")
+def for_each(typing: Any, team: Any, function: Any, tasks: Any, args: Any) -> Any:
+    """Call the subroutine `function(task, *args)` for each task. `team` is a `launch.Team`."""
+    called = function.get_call_type(typing, (types.intp, *args), {})
+    compiled = function.dispatcher.overloads[called.args]
 
-    return types.int64(array, types.int64, types.int64), emit
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        context.add_linking_libs([compiled.library])
+        # What the threads share: the number of tasks taken, that of all tasks, and the arguments.
+        job = cgutils.make_anonymous_struct(builder, [cgutils.intp_t(0), values[2], values[3]])
+        worker = ir.Function(builder.module, _WORKER, builder.module.get_unique_name("worker"))
+        worker.linkage = "internal"
+        _emit_worker(context, worker, job.type, compiled)
+
+        start, threads = cgutils.unpack_tuple(builder, values[0])
+        shared = builder.bitcast(cgutils.alloca_once_value(builder, job), cgutils.voidptr_t)
+        several = builder.and_(*(builder.icmp_signed(">", n, n.type(1)) for n in (threads, values[2])))
+        with builder.if_else(several) as (together, alone):
+            with together:
+                parallel = builder.inttoptr(start, _GOMP_PARALLEL.as_pointer())
+                builder.call(parallel, [worker, shared, builder.trunc(threads, _I32), _I32(0)])
+            with alone:
+                builder.call(worker, [shared])
+
+    return types.none(team, function, types.intp, args), emit
 
 
-@intrinsic
-def _look(typing: Any, array: Any, row: Any, column: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load_atomic(_counter(context, builder, array, args), "acquire", 8, typ=args[1].type)
+def _emit_worker(context: Any, worker: Any, job_type: Any, compiled: Any) -> None:
+    """Each thread takes the next task until none is left, so one that starts late holds up nobody."""
+    entry, take, work, done = (worker.append_basic_block() for _ in range(4))
+    builder = ir.IRBuilder(entry)
+    job = builder.bitcast(worker.args[0], job_type.as_pointer())
+    taken, tasks, args = (cgutils.gep_inbounds(builder, job, 0, field) for field in range(3))
+    builder.branch(take)
 
-    return types.int64(array, types.int64, types.int64), emit
+    builder.position_at_end(take)
+    task = builder.atomic_rmw("add", taken, cgutils.intp_t(1), "monotonic")
+    builder.cbranch(builder.icmp_signed("<", task, builder.load(tasks)), work, done)
 
+    builder.position_at_end(work)
+    arguments = [task, *cgutils.unpack_tuple(builder, builder.load(args))]
+    context.call_internal_no_propagate(builder, compiled.fndesc, compiled.signature, arguments)
+    builder.branch(take)
 
-@inline
-def next_task(team: tuple, count: int, finished: int) -> int:
-    """A task of this phase, or -1 once all `count` are done. `finished` is the thread's last task, or -1 at first."""
-    shared, phase = team
-    if finished >= 0:
-        _increment(shared, phase[0], _DONE)
-    task = _increment(shared, phase[0], _TAKEN)
-    if task < count:
-        return task
-    while _look(shared, phase[0], _DONE) < count:
-        pass
-    phase[0] += 1
-    return -1
+    builder.position_at_end(done)
+    builder.ret_void()

@@ -73,6 +73,13 @@ def copy_belief(source: np.ndarray, target: np.ndarray) -> None:
 
 
 @inline
+def update(mean: Vec, cov: Vec, phi: Vec, r: Vec) -> tuple[Vec, Vec, Vec]:
+    """From a predicted belief, φ = k²·λ and r: the belief after the reading, and g."""
+    g = 1 / (1 + cov * phi)
+    return g * (mean + cov * r), g * cov, g
+
+
+@inline
 def step(
     block: np.ndarray, token: np.ndarray, v: Vec, precision: Vec, old: np.ndarray, new: np.ndarray, keep: bool
 ) -> tuple:
@@ -81,9 +88,8 @@ def step(
     weighted = precision * v
     for s in range(len(block)):
         cov = load(block, (s, DECAY2)) * load(old, (s, COV)) + load(block, (s, NOISE))
-        g = 1 / (1 + cov * (token[s, K2] * precision))
-        mean = g * (load(block, (s, DECAY)) * load(old, (s, MEAN)) + cov * (token[s, K] * weighted))
-        cov = g * cov
+        mean = load(block, (s, DECAY)) * load(old, (s, MEAN))
+        mean, cov, g = update(mean, cov, token[s, K2] * precision, token[s, K] * weighted)
         store(new, (s, MEAN), mean)
         store(new, (s, COV), cov)
         if keep:

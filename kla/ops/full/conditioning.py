@@ -10,7 +10,7 @@ from kla.ops.block.torch import unit
 from kla.ops.full.rounding import wide_dtype
 from kla.ops.inputs import Outputs, belief_dtype
 from kla.ops.loop import Tensors, over_time
-from kla.ops.modes import is_onnx, is_plain_backward, is_traced, is_transformed, plain_backward, without_autocast
+from kla.ops.modes import can_fuse, is_onnx, is_plain_backward, plain_backward, without_autocast
 from kla.ops.scans import ScanOutput
 
 
@@ -20,8 +20,9 @@ def condition_on_all(q: Tensor, k: Tensor, v: Tensor, precision: Tensor, backend
     q and k are scaled to length 1 first.
     """
     inputs = q, k, v, precision
-    fusable = backend in ("auto", "cpu") and not is_traced(*inputs) and not is_transformed()
-    if fusable and all(t.is_cpu and t.dtype != torch.float64 and t.numel() for t in inputs):
+    if can_fuse(backend, *inputs, dtypes=(torch.float16, torch.bfloat16, torch.float32)) and all(
+        map(torch.numel, inputs)
+    ):
         mean, var, *belief = _Fused.apply(with_var, *inputs)
     else:
         mean, var, *belief = _plain(*inputs)

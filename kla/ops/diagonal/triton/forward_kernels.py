@@ -50,9 +50,9 @@ def scan(
 @triton.jit
 def _extend(run: tl.tuple, a: Tile, p: Tile, phi: Tile, r: Tile) -> tl.tuple:
     """Add a token to an element (A, b, C, η, J) of the scan that `kla.ops.diagonal.torch` describes."""
-    A, b, C = a * run[0], a * run[1], a * a * run[2] + p
-    g = reciprocal(1 + C * phi)
-    return g * A, g * (b + C * r), g * C, run[3] + g * A * (r - phi * b), run[4] + g * A * A * phi
+    A, prior_mean = a * run[0], a * run[1]
+    b, C, g = parts.update(prior_mean, a * a * run[2] + p, phi, r)
+    return g * A, b, C, run[3] + g * A * (r - phi * prior_mean), run[4] + g * A * A * phi
 
 
 @triton.jit(do_not_specialize=["T", "span", "splits"])
@@ -122,9 +122,7 @@ def step(
         a, p = parts.pace(log_decay, p, load(x.dt, (b, t, m), real & has_m)[:, None])
     mean = a * tl.where(restart, 0.0, load(x.mean, index, mask))
     cov = a * a * tl.where(restart, 1.0, load(x.cov, index, mask)) + p
-    g = 1 / (1 + cov * k * k * precision)
-    cov = g * cov
-    mean = g * mean + cov * k * (precision * v)
+    mean, cov = parts.update(mean, cov, k * k * precision, k * (precision * v))[:2]
     store(last[0], index, mean, mask)
     store(last[1], index, cov, mask)
     store(out[0], (b, t, m), tl.sum(q * mean, 1), has_m)

@@ -163,15 +163,19 @@ def terms(steps: tl.tuple) -> tl.tuple:
 
 
 @triton.jit
+def update(mean: Tile, cov: Tile, phi: Tile, r: Tile) -> tl.tuple:
+    """From a predicted belief, φ = k²·λ and r = k·λ·v: the belief after the reading, and g."""
+    g = reciprocal(1 + cov * phi)
+    return g * (mean + cov * r), g * cov, g
+
+
+@triton.jit
 def filter_tile(mean: Tile, cov: Tile, steps: tl.tuple) -> tl.tuple:
     """From the belief before a tile: the mean and variance after each token, its g, and the belief before it."""
     a, p, phi, r = terms(steps)
     means, covs, gains, old_means, old_covs = phi, phi, phi, phi, phi
     for i in tl.static_range(phi.shape[0]):
         old_means, old_covs, decay = with_row(old_means, i, mean), with_row(old_covs, i, cov), row(a, i)
-        prior = decay * decay * cov + row(p, i)
-        g = reciprocal(1 + prior * row(phi, i))
-        cov = g * prior
-        mean = g * decay * mean + cov * row(r, i)
+        mean, cov, g = update(decay * mean, decay * decay * cov + row(p, i), row(phi, i), row(r, i))
         means, covs, gains = with_row(means, i, mean), with_row(covs, i, cov), with_row(gains, i, g)
     return means, covs, gains, old_means, old_covs

@@ -1,0 +1,83 @@
+"""A linear layer for a few rows, whose time goes into reading the weights. torch would read them on one thread."""
+
+from typing import Any
+
+import numpy as np
+from numba import carray, types
+from numba.extending import intrinsic
+
+from kla.ops.cpu.launch import Team, helper, inline, subroutine
+from kla.ops.cpu.matrices import get
+from kla.ops.cpu.simd import LANES, full, load, total
+from kla.ops.cpu.team import for_each
+
+_TASK = 1 << 16  # weights in one task, about
+
+
+@intrinsic
+def _pointer(typing: Any, address: Any) -> Any:
+    kind = types.CPointer(types.float32)
+    return kind(types.int64), lambda context, builder, _, args: builder.inttoptr(args[0], context.get_value_type(kind))
+
+
+@helper
+def as_arrays(pair: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """Two parameters, from the address and shape of each."""
+    return carray(_pointer(pair[0]), pair[1]), carray(_pointer(pair[2]), pair[3])
+
+
+@helper
+def linear(team: Team, x: np.ndarray, layer: tuple) -> np.ndarray:
+    """x [B, ·] through `layer`: a weight, and a bias that may be empty."""
+    weight, bias = as_arrays(layer)
+    return _product(team, x, weight, bias, np.bool_(False))  # a literal would compile it twice
+
+
+@helper
+def projected_var(team: Team, var: np.ndarray, layer: tuple) -> np.ndarray:
+    """The variances of `linear`, for independent inputs."""
+    weight, bias = as_arrays(layer)
+    return _product(team, var, weight, bias[:0], np.bool_(True))
+
+
+@helper
+def _product(team: Team, x: np.ndarray, weight: np.ndarray, bias: np.ndarray, squared: bool) -> np.ndarray:
+    if weight.shape[1] != x.shape[1] or (bias.size and bias.size != len(weight)):
+        raise ValueError("a projection's shape does not fit its input")
+    out = np.empty((len(x), len(weight)), np.float32)
+    threads = team[1]
+    tasks = max(1, weight.size // (threads * _TASK) * threads)
+    for_each(team, _rows, tasks, (tasks, out, x, weight, bias, squared))
+    return out
+
+
+@subroutine
+def _rows(
+    task: int, tasks: int, out: np.ndarray, x: np.ndarray, weight: np.ndarray, bias: np.ndarray, squared: bool
+) -> None:
+    first, stop = len(weight) * task // tasks, len(weight) * (task + 1) // tasks
+    gap = (stop - first + 3) // 4
+    for i in range(first, first + gap):
+        rows = i, min(i + gap, stop - 1), min(i + 2 * gap, stop - 1), min(i + 3 * gap, stop - 1)
+        for b in range(len(x)):
+            sums = _four_dots(weight, rows, x, b, squared)
+            for n, row in enumerate(range(i, stop, gap)):
+                out[b, row] = sums[n] + bias[row] if bias.size else sums[n]
+
+
+@inline
+def _four_dots(weight: np.ndarray, rows: tuple, x: np.ndarray, b: int, squared: bool) -> tuple[float, ...]:
+    """Memory delivers four streams faster than one."""
+    c0 = c1 = c2 = c3 = full(x, 0)
+    (i0, i1, i2, i3), whole = rows, 0 if squared else x.shape[1] // LANES * LANES
+    for j in range(0, whole, LANES):
+        part = get(x, b, j)
+        c0, c1 = c0 + get(weight, i0, j) * part, c1 + get(weight, i1, j) * part
+        c2, c3 = c2 + get(weight, i2, j) * part, c3 + get(weight, i3, j) * part
+    for j in range(whole, x.shape[1], LANES):
+        part = load(x, (b, j))
+        w0, w1, w2, w3 = load(weight, (i0, j)), load(weight, (i1, j)), load(weight, (i2, j)), load(weight, (i3, j))
+        if squared:
+            w0, w1, w2, w3 = w0 * w0, w1 * w1, w2 * w2, w3 * w3
+        c0, c1, c2, c3 = c0 + w0 * part, c1 + w1 * part, c2 + w2 * part, c3 + w3 * part
+    return total(c0), total(c1), total(c2), total(c3)
