@@ -6,6 +6,9 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils.prune import BasePruningMethod
+from torch.nn.utils.spectral_norm import SpectralNorm
+from torch.nn.utils.weight_norm import WeightNorm
 
 from kla.belief import Belief
 from kla.layers.attention import check_sizes, projected_var, reset_children
@@ -23,6 +26,7 @@ from kla.ops.step import Pair
 _NEEDS_ORDER = (
     "a window is for causal self-attention; pass a causal attn_mask or is_causal=True, or give this layer no window"
 )
+_WEIGHT_HOOKS = BasePruningMethod, SpectralNorm, WeightNorm
 PROJECTIONS = ("in_proj_weight", "q_proj_weight", "k_proj_weight", "v_proj_weight", "in_proj_bias", "out_proj")
 
 
@@ -187,12 +191,16 @@ class KalmanMultiheadAttention(nn.Module):
             raise ValueError("only causal attention goes on from a state; pass all keys at once")
         tokens = self._batched(query, key, value, key_padding_mask)
         self._note_use(is_causal, unmasked=False)
+        for hook in self._forward_pre_hooks.values():  # these compute a weight before each call, and this is one
+            if isinstance(hook, _WEIGHT_HOOKS):
+                hook(self, ())
         if isinstance(state, Belief) and (weights := self._step_weights(*tokens, state)):
             mean, var, belief = step.attention(*tokens[:3], state, weights)
             return ScanOutput(self._like(query, mean), self._like(query, var), belief)
         out, _ = self._attend(*tokens, state, is_causal, False, with_var=True)
+        mean = self.out_proj(out.mean.flatten(2))
         var = projected_var(self.out_proj, out.var.repeat_interleave(self.head_dim, -1))
-        return ScanOutput(self._like(query, self.out_proj(out.mean.flatten(2))), self._like(query, var), out.state)
+        return ScanOutput(self._like(query, mean), self._like(query, var), out.state)
 
     def _step_weights(
         self, query: Tensor, key: Tensor, value: Tensor, weight: Tensor | None, state: Belief

@@ -13,7 +13,8 @@ from kla.layers.carry import Carry
 from kla.layers.decoding import project
 from kla.layers.documents import attend_within
 from kla.layers.filters import upcast
-from kla.ops.modes import is_traced, is_transformed
+from kla.ops.modes import is_onnx, is_traced, is_transformed
+from kla.ops.quarantine import surely_finite
 
 _QUERIES = 512  # that read a cache at once, which bounds their mask
 
@@ -69,6 +70,12 @@ class SoftmaxAttention(nn.Module):
                 seen = real.new_ones(x.shape[0], past.keys.shape[2]) if past.visible is None else past.visible
                 document = torch.cat([seen.long() - 1, document], 1)
 
+        keys, values, spoilt = k, v, None
+        if document is not None and not is_onnx() and not surely_finite(k, v):  # a weight of 0 does not hide a NaN
+            bad = ~(k.isfinite() & v.isfinite()).all(3).all(1)
+            spoilt = (torch.where(bad, document, -1).cummax(1).values == document)[:, k.shape[2] - x.shape[1] :] & real
+            k, v = k.nan_to_num(0, 0, 0), v.nan_to_num(0, 0, 0)
+
         with sdpa_kernel(SDPBackend.MATH) if eager or is_transformed() else nullcontext():
             if past is not None:
                 mixed = _attend_to_cache(q, k, v, document)
@@ -78,8 +85,10 @@ class SoftmaxAttention(nn.Module):
                 mixed = F.scaled_dot_product_attention(q, k, v, is_causal=True)
         if _carry is not None:
             visible = None if document is None else document == document.amax(1, keepdim=True).clamp(min=0)
-            _carry.state = KeyValues(k, v, visible, positions[:, -1:].expand(x.shape[0], -1))
+            _carry.state = KeyValues(keys, values, visible, positions[:, -1:].expand(x.shape[0], -1))
         mixed = mixed.transpose(1, 2).flatten(2)
+        if spoilt is not None:
+            mixed = torch.where(spoilt[..., None], torch.nan, mixed)
         return project(self.out_proj, mixed if mask is None else torch.where(mask[..., None], mixed, 0), self.backend)
 
 

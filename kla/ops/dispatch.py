@@ -10,6 +10,7 @@ from kla.ops.full import torch as full_torch
 from kla.ops.inputs import Inputs, Options, Outputs
 from kla.ops.modes import is_onnx, is_transformed
 from kla.ops.options import spelled_out
+from kla.ops.quarantine import quarantined, surely_finite
 from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
@@ -70,6 +71,13 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
         zero = sum(t[:0].sum() for t in x if t is not None and t.is_floating_point())
         mean, var = (x.v.new_zeros(shape) + zero for shape in x.output_shapes(Options())[:2])
         return mean, var, x.mean + zero, x.cov + zero
+    is_a_loop = backend == "reference" or (covariance, backend) == ("diagonal", "cpu")
+    if x.reset is None or is_a_loop or surely_finite(*x[:9]):
+        return _run_backend(covariance, x, backend, options)
+    return quarantined(lambda x: _run_backend(covariance, x, backend, options), x)
+
+
+def _run_backend(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
     if (covariance, backend) in _SERVE_OPTIONS or (backend == "torch" and _should_recompute(x)):
         return kernel_scan(covariance, x, backend, options)
     if backend == "cpu":

@@ -218,3 +218,17 @@ def test_compile_export_and_checkpointing(kind):
 def test_bad_input_says_what_to_change(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@every_kind
+@pytest.mark.parametrize("backend", ["cpu", "torch", "reference"])
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+@torch.no_grad()
+def test_a_reset_clears_what_is_not_finite(kind, backend, poison):
+    layer, x = make(kind, backend=backend, dtype=torch.float32), torch.randn(2, 30, 12)
+    x[0, 10, 3], reset = poison, (torch.arange(30) == 20).expand(2, -1)
+    fresh, whole = layer.filter(x[:, 20:]), layer.filter(x, reset=reset)
+    resumed = layer.filter(x[:, 20:], layer.filter(x[:, :20]).state, reset=reset[:, 20:])
+    assert_close((whole.mean[:, 20:], whole.var[:, 20:], whole.state), tuple(fresh), atol=1e-4, rtol=1e-4)
+    assert_close(resumed, fresh, atol=1e-4, rtol=1e-4)
+    assert whole.mean[0, 10:20].isnan().all() and whole.mean[1].isfinite().all()

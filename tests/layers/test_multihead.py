@@ -1,9 +1,11 @@
 import warnings
+from functools import partial
 
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 
 from kla import KalmanMultiheadAttention
@@ -169,3 +171,20 @@ def test_a_mask_that_cannot_be_read_still_chooses_the_attention():
 def test_what_a_filter_cannot_express_is_refused(call, message):
     with pytest.raises(ValueError, match=message):
         call(tokens(2, 4, 8))
+
+
+@pytest.mark.parametrize("name", ["in_proj_weight", "out_proj.weight"])
+@pytest.mark.parametrize("tool", [partial(prune.l1_unstructured, amount=0.5), parametrizations.weight_norm])
+def test_a_computed_weight_is_fresh_in_every_call(tool, name):
+    attention, x = KalmanMultiheadAttention(8, 2, batch_first=True), torch.randn(2, 5, 8)
+    owner, _, name = name.rpartition(".")
+    tool(attention.get_submodule(owner), name)
+    optimiser = torch.optim.SGD(attention.parameters(), 0.1)
+    for _ in range(2):
+        attention.filter(x, x, x).mean.square().sum().backward()
+        optimiser.step()
+    with torch.no_grad():
+        first = attention.filter(*[x[:, :4]] * 3)
+        last = attention.filter(*[x[:, 4:]] * 3, first.state)
+        torch.testing.assert_close(torch.cat([first.mean, last.mean], 1), attention(x, x, x, is_causal=True)[0])
+        torch.testing.assert_close(torch.cat([first.var, last.var], 1), attention.filter(x, x, x).var)

@@ -42,3 +42,12 @@ def test_the_cache_grows_in_place():
         moves += before is None or before.keys.data_ptr() != carry.state.keys.data_ptr()
     assert_close(torch.cat(outputs, 1), layer(x))
     assert moves < 15
+
+
+def test_a_reset_clears_a_nan_from_the_cache():
+    layer, x, cache = SoftmaxAttention(8, 2), torch.randn(1, 9, 8), Carry()
+    x[0, 1, 0], reset = torch.nan, (torch.arange(9) == 6)[None]
+    layer(x[:, :4], _carry=cache)
+    out = layer(x[:, 4:], None, reset[:, 4:], _carry=cache)
+    torch.testing.assert_close(out[:, 2:], layer(x[:, 6:]))
+    assert out[:, :2].isnan().all()

@@ -172,3 +172,18 @@ def test_repeats_are_bit_identical(scan):
     x = scan.inputs(*EVERYTHING)
     first, second = differentiate(scan, x), differentiate(scan, x)
     assert all(torch.equal(first[name], second[name]) for name in first)
+
+
+@every_backend
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+def test_a_reset_clears_what_is_not_finite(scan, poison):
+    x = scan.inputs("state", "dt", B=9, T=12, M=2)
+    x["reset"] = (torch.arange(12) == 7).expand(9, -1)
+    names = ["v", "k", "precision", "mean", "cov", "q"]
+    names += ["dt"] if scan.covariance == "diagonal" else ["log_decay", "process_var"]
+    for row, name in enumerate(names):  # the last row stays clean
+        x[name][row, 0 if name in ("mean", "cov") else 4] = poison
+    later = {name: t for name, t in scan.tokens(x, slice(7, None)).items() if name not in ("mean", "cov", "reset")}
+    (mean, var, *belief), loop = scan(x), Scan(scan.covariance, "reference")
+    torch.testing.assert_close([mean[:, 7:], var[:, 7:], *belief], loop(later), atol=1e-4, rtol=1e-4)
+    assert torch.equal(mean.isfinite().flatten(2).all(2), loop(x)[0].isfinite().flatten(2).all(2))

@@ -49,6 +49,9 @@ def into_frames(turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None) -> tu
     `turns` [B, T ≥ 1, H, N, 4] holds the R, at any length. They act on the first 3·N slots of q and k [B, T, H, S].
     The product starts anew where `reset` [B, T] is true.
     """
+    if reset is not None:  # a NaN would outlive the reset here, so the key takes it to the scan, which contains it
+        finite = turns.isfinite().all(-1, keepdim=True)
+        turns, k = torch.where(finite, turns, 0), torch.where(finite.all(3), k, torch.nan)
     turns, slots = normalised(turns), 3 * turns.shape[3]
     starts = (torch.arange(turns.shape[1], device=turns.device) == 0)[None]
     starts = (starts if reset is None else starts | reset)[..., None, None, None]
