@@ -8,11 +8,11 @@ from kla.layers.attention import WHY_FULL, check_sizes
 from kla.models.readout import check_readout
 from kla.ops.dispatch import check_backend
 
-FORMAT_VERSION = 2  # which adds rotations. A model without them is still written as 1, for earlier releases to read
+FORMAT_VERSION = 2  # which adds rotations
 MIXERS = ("diagonal", "full", "steady", "softmax")
 
 
-def check_format(version: Any, known: int, what: str) -> None:
+def check_format(version: object, known: int, what: str) -> None:
     if not isinstance(version, int) or version > known:
         raise ValueError(
             f"{what} has format version {version!r}, and this release reads up to {known}; "
@@ -25,7 +25,7 @@ class KLAConfig(PreTrainedConfig):
 
     Args:
         mixers: "diagonal", "full", "steady" or "softmax", or a list with one of these for each layer. "steady" is the
-            full filter with `rotate="steady"`, which stores tokens by their place.
+            full filter with `rotate="steady"`, which stores tokens by their position.
         intermediate_size: the MLP's width. Default: about 2.5 × `hidden_size`.
         num_heads: of all but "diagonal" mixers. Default: heads of width 32, or of 4 for "steady".
         d_state, expand, conv_size, selective, backend: as in `KalmanLinearAttention`. The backend is not saved.
@@ -62,6 +62,7 @@ class KLAConfig(PreTrainedConfig):
 
     def __post_init__(self, **kwargs: Any) -> None:
         self.check()
+        self.format_version = FORMAT_VERSION  # whichever was read, this one is written
         heads = self.softmax_heads
         if kwargs.pop("num_attention_heads", heads) != heads and self.transformers_version is None:  # not from a file
             raise ValueError("this model calls its number of heads num_heads; pass that, not num_attention_heads")
@@ -95,8 +96,6 @@ class KLAConfig(PreTrainedConfig):
         if self.rotate and "full" not in self.layer_mixers:
             why = f": {WHY_FULL}" if "diagonal" in self.layer_mixers else ""
             raise ValueError(f"rotate=True needs a 'full' mixer, but mixers is {self.mixers!r}{why}")
-        if self.rotate or "steady" in self.layer_mixers:
-            self.format_version = max(self.format_version, 2)
 
     @property
     def softmax_heads(self) -> int:

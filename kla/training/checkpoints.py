@@ -16,7 +16,7 @@ from kla.models.config import check_format
 from kla.models.loading import save_model
 from kla.output import STOP_SIGNALS, staged_file
 
-FORMAT_VERSION = 2  # as the model's: only a run with rotations is written as 2
+FORMAT_VERSION = 2
 LAST = "checkpoints/last.ckpt"
 
 
@@ -108,7 +108,7 @@ class Guard(Callback):
             self.save(trainer, module)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["kla"] = {"format_version": module.model.config.format_version, "architecture": module.architecture}
+        checkpoint["kla"] = {"format_version": FORMAT_VERSION, "architecture": module.architecture}
 
     def save(self, trainer: Trainer, module: Any) -> None:
         state = trainer.strategy.lightning_module_state_dict()

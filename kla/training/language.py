@@ -115,8 +115,7 @@ class LanguageModule(LightningModule):
         )  # fmt: skip
         if rotate == "if_full":
             rotate = "full" in ([mixers] if isinstance(mixers, str) else mixers)
-        if rotate:  # earlier releases resume a run only if they know every key here
-            self.architecture["rotate"] = True
+        self.architecture["rotate"] = bool(rotate)
         KLAConfig(**self.architecture, backend=backend)  # a bad size is reported before any text is read
         self.backend, self.recompute, self.compiled = backend, activation_checkpointing, compile
         self.lr, self.final_lr_ratio, self.warmup_steps = lr, final_lr_ratio, warmup_steps

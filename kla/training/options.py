@@ -15,18 +15,6 @@ from kla.data.encoding import read_text
 from kla.models.config import check_format
 
 FORMAT_VERSION = 2
-_NEW_TASK_OPTIONS = "grow_from", "grow_steps", "revisit", "published", "unlisted"
-_SINCE_FORMAT_2 = "model.rotate", "model.label_smoothing", *(f"task.init_args.{name}" for name in _NEW_TASK_OPTIONS)
-
-
-def dump_in_oldest_format(parser: Any, config: Any) -> str:
-    """YAML without the newer options that a run does not use, so that earlier releases can still resume it."""
-    unused = [key for key in _SINCE_FORMAT_2 if not config.get(key)]
-    for key in unused:
-        config.pop(key, None)
-    config.pop("format_version", None)  # it must come first, before any key that an earlier release would refuse
-    version = 2 if len(unused) < len(_SINCE_FORMAT_2) or "steady" in config["model.mixers"] else 1
-    return f"format_version: {version}\n" + parser.dump(config, skip_unset=False)
 
 
 def named_configs() -> dict[str, Path]:

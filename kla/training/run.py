@@ -22,7 +22,7 @@ from kla.training.checkpoints import LAST, AtomicCheckpointIO, Diverged, Guard, 
 from kla.training.health import filters
 from kla.training.language import LanguageModule
 from kla.training.monitor import Monitor, Progress
-from kla.training.options import FORMAT_VERSION, Parser, dump_in_oldest_format, named_configs
+from kla.training.options import FORMAT_VERSION, Parser, named_configs
 from kla.training.strategies import FullySharded, check_strategy
 
 RUNS = Path("runs")
@@ -204,7 +204,8 @@ class Run(LightningCLI):
         for key in ("data.tokenizer", "data.cache_dir"):
             if config[key] not in (None, "bytes") and Path(str(config[key])).is_dir():
                 config[key] = str(Path(config[key]).absolute())
-        return dump_in_oldest_format(self.parser, config)
+        del config["format_version"]  # it comes first, so that a reader checks it before any key that it may not know
+        return f"format_version: {FORMAT_VERSION}\n" + self.parser.dump(config, skip_unset=False)
 
 
 class _Claim(Callback):

@@ -67,11 +67,11 @@ def test_newer_format_is_refused(tmp_path):
         KLAForCausalLM.from_pretrained(tmp_path)
 
 
-def test_a_model_with_rotations_decodes_and_is_saved_in_a_newer_format(tmp_path):
-    for last, rotate, version in (("full", False, 1), ("full", True, 2), ("steady", False, 2), ("steady", True, 2)):
+def test_a_model_with_rotations_decodes_and_every_model_is_saved_in_todays_format(tmp_path):
+    for last, rotate in (("full", False), ("steady", True)):
         model, ids = make(["diagonal", "full", last], rotate=rotate), torch.randint(31, (2, 5))
         model.save_pretrained(tmp_path)
-        assert json.loads((tmp_path / "config.json").read_text())["format_version"] == version
+        assert json.loads((tmp_path / "config.json").read_text())["format_version"] == FORMAT_VERSION
     loaded = KLAForCausalLM.from_pretrained(tmp_path)
     assert [block.mixer.rotate for block in loaded.model.layers] == [False, True, "steady"]
     out = loaded.generate(ids, max_new_tokens=6, output_logits=True, return_dict_in_generate=True)

@@ -68,13 +68,6 @@ def test_a_config_with_growing_lengths_takes_a_length_below_its_first(train_task
     assert lengths == {8}
 
 
-def test_a_run_without_the_newer_options_keeps_the_first_format(train_task, out):
-    assert train_task("tasks/recall", "--trainer.max_steps=1", "--task.val_samples=0") == 0
-    text, header = (out / "config.yaml").read_text(), torch.load(out / "checkpoints" / "last.ckpt")["kla"]
-    assert (yaml.safe_load(text)["format_version"], header["format_version"]) == (1, 1)
-    assert not any(word in text + str(header) for word in ("rotate", "grow_", "published", "smoothing"))
-
-
 def test_labels_are_smoothed_in_training_alone_and_after_resuming(train_task, out, monkeypatch):
     seen, forward = {}, LanguageModule.forward
 
