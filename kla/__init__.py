@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from kla.models.config import KLAConfig
     from kla.models.language import KLAForCausalLM, KLAModel
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "Belief",
     "Forecaster",
