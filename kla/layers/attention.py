@@ -1,16 +1,16 @@
 """The Kalman attention layer: project in, encode, filter, add a skip, gate, project out."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.belief import Belief, portable
-from kla.layers.carry import Carry
+from kla.layers.cache import LayerCache
 from kla.layers.conv import ShortConv
 from kla.layers.decoding import is_one_token, step_weights
-from kla.layers.filters import DiagonalFilter, FullFilter, upcast
+from kla.layers.filters import DiagonalFilter, Factory, FullFilter, upcast
 from kla.layers.inputs import Flags, Gaps, TokenInfo, check_step, check_tokens
 from kla.layers.rotations import RotatingFilter
 from kla.layers.steady import SteadyFilter
@@ -51,9 +51,9 @@ class KalmanLinearAttention(nn.Module):
         num_heads: for "full"; it divides M. Default: heads of width 32 (4 if steady), or the next that fits.
         conv_size: the tokens that the encoder sees, the current one included.
         causal: if false, a second filter runs backwards, and the two read-outs are fused by their precisions.
-        selective: let each token pace the diagonal dynamics, through `dt`. The full filter always does.
+        selective: let each token scale the diagonal filter's time step. The full filter always does.
         rotate: let each token choose a rotation as part of A, so that the layer can track a state. With "steady", each
-            head turns at a fixed frequency instead, and the layer stores tokens by their place. Both need "full".
+            head turns at a fixed frequency instead, and the layer stores tokens by their position. Both need "full".
         backend: as in `kla.ops.diagonal_scan`.
     """
 
@@ -83,7 +83,7 @@ class KalmanLinearAttention(nn.Module):
         if rotate and covariance != "full":
             raise ValueError(f"rotate={rotate!r} needs covariance='full': {WHY_FULL}")
         self.d_model, self.covariance, self.causal, self.backend = d_model, covariance, causal, backend
-        width, factory = expand * d_model, dict[str, Any](device=device, dtype=dtype)
+        width, factory = expand * d_model, Factory(device=device, dtype=dtype)
 
         self.in_proj = nn.Linear(d_model, width, bias=False, **factory)
         self.conv = ShortConv(width, conv_size, **factory)
@@ -127,7 +127,7 @@ class KalmanLinearAttention(nn.Module):
         observed: Flags = None,
         dt: Gaps = None,
         *,
-        _carry: Carry | None = None,
+        _carry: LayerCache[LayerState] | None = None,
     ) -> Tensor:
         """Map x [B, T, d_model] to the same shape. The other arguments are [B, T], or one number for all tokens.
 
@@ -139,8 +139,8 @@ class KalmanLinearAttention(nn.Module):
             dt: the time since the last token, ≥ 0. Default: 1.
         """
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
-        carry = _carry or Carry()
-        out, carry.var, carry.state = self._run(x, carry.state, info, carry.with_var)
+        cache = _carry or LayerCache()
+        out, cache.var, cache.state = self._run(x, cache.state, info, cache.with_var)
         return out
 
     def filter(

@@ -17,16 +17,16 @@ def attend_within(q: Tensor, k: Tensor, v: Tensor, document: Tensor, real: Tenso
 def _one_by_one(q: Tensor, k: Tensor, v: Tensor, document: Tensor, real: Tensor) -> Tensor:
     """Each document becomes a row of its own, in a batch with those of a like length."""
     B, H, T, D = q.shape
-    places = real.flatten().nonzero()[:, 0]
+    indices = real.flatten().nonzero()[:, 0]
     lengths = (
-        (document + (T + 1) * torch.arange(B)[:, None]).flatten()[places].unique_consecutive(return_counts=True)[1]
+        (document + (T + 1) * torch.arange(B)[:, None]).flatten()[indices].unique_consecutive(return_counts=True)[1]
     )
     starts, classes = lengths.cumsum(0) - lengths, (2 * lengths.log2()).ceil()
     flat = [t.transpose(1, 2).reshape(B * T, H, D) for t in (q, k, v)]
     outputs, source, count = [v.new_zeros(1, H, D)], torch.zeros(B * T, dtype=torch.long), 1
     for chosen in (classes == one for one in classes.unique()):
         steps, length = torch.arange(int(lengths[chosen].max())), lengths[chosen, None]
-        index = places[starts[chosen, None] + steps.minimum(length - 1)]  # a short row repeats its last token
+        index = indices[starts[chosen, None] + steps.minimum(length - 1)]  # a short row repeats its last token
         q, k, v = (t.index_select(0, index.flatten()).unflatten(0, index.shape).transpose(1, 2) for t in flat)
         outputs.append(F.scaled_dot_product_attention(q, k, v, is_causal=True).transpose(1, 2).flatten(0, 1))
         inside = steps < length

@@ -5,11 +5,12 @@ over one unit of time the decay is exp(−r) and the process noise is σ²·(1 �
 """
 
 import math
-from typing import Any
+from typing import TypedDict
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 from kla.belief import Belief
 from kla.layers.inputs import TokenInfo
@@ -19,7 +20,7 @@ from kla.ops.dispatch import run_scan
 from kla.ops.full.conditioning import condition_on_all
 from kla.ops.inputs import Options, belief_dtype, check_inputs
 
-RANK = 16  # of the projections to a precision, and a pace, for every channel
+RANK = 16  # of the projections to a precision, and a time step, for every channel
 STEPS = (0.001, 0.1)  # the range of the slowest rates at first
 _SOFTPLUS_ONE = math.log(math.e - 1)
 
@@ -29,10 +30,17 @@ def upcast(x: Tensor) -> Tensor:
     return x if x.dtype == torch.float32 else x.to(belief_dtype(x.dtype))
 
 
+class Factory(TypedDict, total=False):
+    """Where a module's parameters are made."""
+
+    device: torch.device | str | None
+    dtype: torch.dtype | None
+
+
 class Dynamics(nn.Module):
     """The learned r and σ², for each of [M, S] slots or of [H] heads."""
 
-    def __init__(self, *shape: int, **factory: Any) -> None:
+    def __init__(self, *shape: int, **factory: Unpack[Factory]) -> None:
         super().__init__()
         self.steps = STEPS
         self.log_rate = nn.Parameter(torch.empty(shape, **factory))
@@ -55,11 +63,11 @@ class Dynamics(nn.Module):
 
     reset_own_parameters = reset_parameters
 
-    def forward(self, pace: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """log_decay and process_var over one unit of time, or over `pace` units."""
+    def forward(self, dt: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """log_decay and process_var over one unit of time, or over `dt`."""
         log_decay = -upcast(self.log_rate).exp()
-        if pace is not None:
-            log_decay = log_decay * pace
+        if dt is not None:
+            log_decay = log_decay * dt
         return log_decay, -(2 * log_decay).expm1() * upcast(self.log_stationary_var).exp()
 
 
@@ -79,7 +87,7 @@ def _if_observed(x: Tensor, info: TokenInfo) -> Tensor:
 
 
 def scan(
-    covariance: str, tensors: Any, state: Belief | None, info: TokenInfo, backend: str, options: Options
+    covariance: str, tensors: tuple[Tensor, ...], state: Belief | None, info: TokenInfo, backend: str, options: Options
 ) -> ScanOutput:
     """The public scans, with `options`. Without `with_var`, the output's `var` means nothing."""
     x = check_inputs(covariance, tensors, state, info.dt, info.mask, info.reset)
@@ -90,12 +98,12 @@ def scan(
 class DiagonalFilter(nn.Module):
     """S scalar filters for each channel of v [B, T, M]."""
 
-    def __init__(self, width: int, slots: int, selective: bool, **factory: Any) -> None:
+    def __init__(self, width: int, slots: int, selective: bool, **factory: Unpack[Factory]) -> None:
         super().__init__()
         self.sizes = [2 * slots, RANK]
         self.qk_proj = nn.Linear(width, sum(self.sizes), bias=False, **factory)
         self.precision_proj = nn.Linear(RANK, width, **factory)
-        self.pace_proj = nn.Linear(RANK, width, bias=False, **factory) if selective else None
+        self.pace_proj = nn.Linear(RANK, width, bias=False, **factory) if selective else None  # scales dt
         self.dynamics = Dynamics(width, slots, **factory)
 
     def forward(
@@ -104,8 +112,8 @@ class DiagonalFilter(nn.Module):
         qk, summary = self.qk_proj(features).split_with_sizes(self.sizes, -1)
         precision, dt = _if_observed(softplus(self.precision_proj(summary), backend), info), info.dt
         if self.pace_proj is not None:
-            pace = _around_one(_if_observed(self.pace_proj(summary), info))
-            dt = pace if dt is None else pace * dt[..., None]
+            dt_scale = _around_one(_if_observed(self.pace_proj(summary), info))
+            dt = dt_scale if dt is None else dt_scale * dt[..., None]
         q, k = unit(upcast(qk).unflatten(-1, (2, -1)), backend).unbind(2)
         tensors = q, k, v, precision, *self.dynamics()
         return scan("diagonal", tensors, state, info._replace(dt=dt), backend, Options(with_var))
@@ -114,7 +122,7 @@ class DiagonalFilter(nn.Module):
 class HeadFilter(nn.Module):
     """The exact filter in each head, given q, k and v [B, T, H, ·]. The token sets A, Σproc and Σobs."""
 
-    def __init__(self, width: int, heads: int, **factory: Any) -> None:
+    def __init__(self, width: int, heads: int, **factory: Unpack[Factory]) -> None:
         super().__init__()
         self.noise_proj = nn.Linear(width, 3 * heads, **factory)
         self.dynamics = Dynamics(heads, **factory)
@@ -141,17 +149,17 @@ class HeadFilter(nn.Module):
 
     def noise(self, features: Tensor, info: TokenInfo) -> tuple[Tensor, Tensor, Tensor]:
         """The precision, log_decay and process_var of each token and head."""
-        precision, pace, spread = _around_one(upcast(self.noise_proj(features))).chunk(3, -1)
+        precision, dt_scale, noise_scale = _around_one(upcast(self.noise_proj(features))).chunk(3, -1)
         if info.observed is not None:
-            pace, spread = (torch.where(info.observed[..., None] > 0, t, 1) for t in (pace, spread))
-        log_decay, process_var = self.dynamics(pace if info.dt is None else pace * info.dt[..., None])
-        return _if_observed(precision, info), log_decay, process_var * spread
+            dt_scale, noise_scale = (torch.where(info.observed[..., None] > 0, t, 1) for t in (dt_scale, noise_scale))
+        log_decay, process_var = self.dynamics(dt_scale if info.dt is None else dt_scale * info.dt[..., None])
+        return _if_observed(precision, info), log_decay, process_var * noise_scale
 
 
 class FullFilter(nn.Module):
     """`HeadFilter` with the call of `DiagonalFilter`."""
 
-    def __init__(self, width: int, slots: int, heads: int, **factory: Any) -> None:
+    def __init__(self, width: int, slots: int, heads: int, **factory: Unpack[Factory]) -> None:
         super().__init__()
         self.shape = heads, -1
         self.q_proj = nn.Linear(width, heads * slots, bias=False, **factory)

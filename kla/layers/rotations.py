@@ -5,14 +5,14 @@ on turned queries and keys, and the belief is turned back at the end of a call.
 """
 
 import math
-from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 from kla.belief import Belief
-from kla.layers.filters import FullFilter, scan, upcast
+from kla.layers.filters import Factory, FullFilter, scan, upcast
 from kla.layers.inputs import TokenInfo
 from kla.ops import ScanOutput
 from kla.ops.block import into_frames, turned, unit
@@ -32,7 +32,7 @@ def triples(slots: int) -> int:
 class RotatingFilter(FullFilter):
     """Each head turns its first slots, in threes. It starts from a learned mean, since a zero looks the same turned."""
 
-    def __init__(self, d_model: int, width: int, slots: int, heads: int, **factory: Any) -> None:
+    def __init__(self, d_model: int, width: int, slots: int, heads: int, **factory: Unpack[Factory]) -> None:
         if slots < 3:
             raise ValueError(f"rotate=True turns three slots at a time, so d_state must be at least 3, got {slots}")
         super().__init__(width, slots, heads, **factory)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
 from kla.belief import portable
-from kla.layers.carry import Carry
+from kla.layers.cache import LayerCache
 from kla.layers.decoding import project
 from kla.layers.documents import attend_within
 from kla.layers.filters import upcast
@@ -48,13 +48,13 @@ class SoftmaxAttention(nn.Module):
         *,
         positions: Tensor | None = None,
         eager: bool = False,
-        _carry: Carry | None = None,
+        _carry: LayerCache[KeyValues] | None = None,
     ) -> Tensor:
         """`mask` and `reset` are [B, T] booleans that mean what they do in `KalmanLinearAttention`.
 
         `positions` default to counting the real tokens. `eager` avoids the fused kernel, which has one derivative.
         """
-        past: KeyValues | None = None if _carry is None else _carry.state
+        past = None if _carry is None else _carry.state
         real = x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
         if positions is None:
             positions = real.cumsum(1) + (-1 if past is None else past.position)
@@ -117,9 +117,9 @@ def _attend_to_cache(q: Tensor, k: Tensor, v: Tensor, document: Tensor | None) -
     count, total = q.shape[2], k.shape[2]
     if document is None and count == 1:
         return F.scaled_dot_product_attention(q, k, v)
-    places, outputs = torch.arange(total, device=q.device), []
+    indices, outputs = torch.arange(total, device=q.device), []
     for part in [slice(None)] if is_traced(q) else [slice(i, i + _QUERIES) for i in range(0, count or 1, _QUERIES)]:
-        allowed = places <= places[total - count :][part, None]
+        allowed = indices <= indices[total - count :][part, None]
         if document is not None:
             allowed = allowed & (document[:, None, None] == document[:, None, total - count :][:, :, part, None])
         outputs.append(F.scaled_dot_product_attention(q[:, :, part], k, v, allowed))

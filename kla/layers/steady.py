@@ -1,20 +1,20 @@
 """The exact filter of a seasonal model: each pair of slots turns at a frequency of its own, and C is constant.
 
-A pair then holds one Fourier coefficient of the values, so the layer stores tokens by their place and not by a key. As
+A pair then holds one Fourier coefficient of the values, so the layer stores tokens by their position and not by a key. As
 in `rotations.py`, the scan runs in the frame that turns with the state.
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
 from kla.belief import Belief
-from kla.layers.filters import HeadFilter
+from kla.layers.filters import Factory, HeadFilter
 from kla.layers.inputs import TokenInfo
 from kla.ops import ScanOutput
-from kla.ops.full.rounding import round_up, wide_dtype
+from kla.ops.full.rounding import highest_dtype, round_up
 from kla.ops.inputs import belief_dtype
 
 STEADY_STEPS = (0.003, 0.003)  # heads that forgot at different rates would no longer add up to one transform
@@ -26,7 +26,7 @@ class SteadyFilter(nn.Module):
     C sums the first slot of each of a head's pairs. An odd slot is a level: C reads it, and it stands still.
     """
 
-    def __init__(self, width: int, slots: int, heads: int, **factory: Any) -> None:
+    def __init__(self, width: int, slots: int, heads: int, **factory: Unpack[Factory]) -> None:
         super().__init__()
         self.shape, self.pairs = (heads, slots), max(1, heads * (slots // 2))
         self.heads = HeadFilter(width, heads, **factory)
@@ -37,7 +37,7 @@ class SteadyFilter(nn.Module):
         self, features: Tensor, v: Tensor, state: Belief | None, info: TokenInfo, backend: str, with_var: bool = True
     ) -> ScanOutput:
         (H, S), dtype = self.shape, belief_dtype(v.dtype)
-        exact = wide_dtype(v.device, dtype)
+        exact = highest_dtype(v.device, dtype)
         head, slot = (torch.arange(size, dtype=exact, device=v.device) for size in (H, S))
         first, paired = slot % 2 == 0, slot < S // 2 * 2
         speeds = (head[:, None] + H * (slot // 2) + 0.5) * paired * (math.pi / self.pairs)

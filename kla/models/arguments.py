@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedConfig
 
 from kla.models.marks import PACKING
 from kla.ops.modes import require
@@ -13,13 +14,13 @@ LOSS = "num_items_in_batch", "shift_labels", "ignore_index"
 _ELSEWHERE = {*PACKING, *LOSS, "output_attentions", "is_causal", "output_router_logits"}
 
 
-def refuse_attentions(config: Any, given: dict[str, Any]) -> None:
+def refuse_attentions(config: PreTrainedConfig, given: dict[str, Any]) -> None:
     wanted = given.get("output_attentions")
     if config.output_attentions if wanted is None else wanted:
         raise ValueError("a filter has no attention matrix to return; leave out output_attentions")
 
 
-def check_others(config: Any, given: dict[str, Any], past: int, tokens: int) -> None:
+def check_others(config: PreTrainedConfig, given: dict[str, Any], past: int, tokens: int) -> None:
     refuse_attentions(config, given)
     if given.get("is_causal", getattr(config, "is_causal", None)) is False:
         raise ValueError("this model is causal; leave out is_causal=False, or use KalmanLinearAttention(causal=False)")
@@ -37,7 +38,7 @@ def check_others(config: Any, given: dict[str, Any], past: int, tokens: int) -> 
             raise TypeError(f"this model's forward takes no argument {name!r}; leave it out")
 
 
-def chosen_states(states: list[Tensor], wanted: bool | int | Sequence[int] | None) -> tuple[Any, ...] | None:
+def chosen_states(states: list[Tensor], wanted: bool | int | Sequence[int] | None) -> tuple[Tensor | None, ...] | None:
     """All hidden states, or those of some layers with None in place of the others."""
     if wanted is None or isinstance(wanted, bool):
         return tuple(states) if wanted else None

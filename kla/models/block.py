@@ -1,14 +1,12 @@
 """A block of the language model: a mixer and a gated MLP."""
 
-from typing import Any
-
 import torch.nn.functional as F
 from torch import Tensor, nn
 from transformers.cache_utils import Cache
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from kla.layers import KalmanLinearAttention
-from kla.layers.carry import Carry
+from kla.layers.cache import LayerCache
 from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.softmax import SoftmaxAttention
 from kla.models.cache import state_layer
@@ -44,19 +42,19 @@ class Block(GradientCheckpointingLayer):
         reset: Tensor | None,
         cache: Cache | None = None,
         samples: int | None = None,
-        **softmax_options: Any,
-    ) -> Any:
+        **softmax_options: Tensor | bool | None,
+    ) -> Tensor | tuple[Tensor, Tensor | None]:
         """With `samples`, return the filter's variance too. Above 0, the output is stacked on that many draws."""
         memory = None if cache is None else state_layer(cache, self.index)
-        carry = Carry(None if memory is None else memory.state, with_var=samples is not None)
+        layer_cache = LayerCache(None if memory is None else memory.state, with_var=samples is not None)
         options = softmax_options if self.kind == "softmax" else {}
-        mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=carry, **options)
-        if carry.var is not None and samples:
-            mixed = with_samples(mixed, carry.var, samples)
+        mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=layer_cache, **options)
+        if layer_cache.var is not None and samples:
+            mixed = with_samples(mixed, layer_cache.var, samples)
         if memory is not None:
-            memory.advance(carry.state, x.shape[1])
+            memory.advance(layer_cache.state, x.shape[1])
         x = self._add_mlp(x, mixed)
-        return x if samples is None else (x, carry.var)
+        return x if samples is None else (x, layer_cache.var)
 
     def _add_mlp(self, x: Tensor, mixed: Tensor) -> Tensor:
         parts = [(name, self._modules[name]) for name in ("mlp_norm", "up_proj", "down_proj")]

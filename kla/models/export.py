@@ -1,19 +1,18 @@
 """Export a language model's decode step to ONNX, with its state as inputs and outputs."""
 
 from pathlib import Path
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils import _pytree as pytree
-from transformers import DynamicCache
+from transformers import DynamicCache, PreTrainedModel
 
 from kla.layers.softmax import KeyValues
 from kla.models.cache import state_layer
 from kla.models.compat import CACHE
 
 
-def export_decoder(model: Any, path: str | Path) -> None:
+def export_decoder(model: PreTrainedModel, path: str | Path) -> None:
     """Write a graph from `input_ids` [B, T], `reset` [B, T] and `state_0`, ... to `logits` and `next_state_0`, ...
 
     To begin a text, pass states of zeros, with `reset` true at its first token. A state's first axis is the batch. That
@@ -48,7 +47,7 @@ def export_decoder(model: Any, path: str | Path) -> None:
 
 
 class _Step(nn.Module):
-    def __init__(self, model: Any, structure: Any) -> None:
+    def __init__(self, model: PreTrainedModel, structure: pytree.TreeSpec) -> None:
         super().__init__()
         self.model, self.structure = model, structure
 

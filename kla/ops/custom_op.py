@@ -1,11 +1,7 @@
 """The fused kernels as `torch.library` ops, so that autograd, `torch.compile` and `torch.export` can use them.
 
 A kernel backend is the module `kla.ops.<covariance>.<backend>`, imported at its first call, or an object that stands
-in for one. It provides
-
-    checkpoint_size(x)                         how many numbers the forward pass keeps for the backward pass
-    forward(x, checkpoints, options)           the outputs; fills `checkpoints` unless it is None
-    backward(x, checkpoints, grads, options)   the gradient of each float input, in order
+in for one. Both follow `kla.ops.inputs.KernelBackend`.
 
 `kla.ops.dispatch` gives grouped queries, and other `Options` than the default, only to the kernels that serve them.
 """
@@ -17,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from kla.ops.inputs import Inputs, Options, Outputs
-from kla.ops.modes import is_plain_backward, is_traced, plain_backward
+from kla.ops.inputs import Inputs, KernelBackend, Options, Outputs
+from kla.ops.modes import Context, is_plain_backward, is_traced, plain_backward
 from kla.ops.options import spelled_out
 from kla.ops.recompute import Recomputed
 from kla.ops.triton.fallback import Fallback, import_kernels
@@ -46,18 +42,18 @@ class _Eager(torch.autograd.Function):
     """The op without the dispatcher, whose two trips through Python cost as much as a short scan."""
 
     @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, ...]:
+    def forward(ctx: Context, *inputs: Any) -> tuple[Tensor, ...]:
         output = _forward(*inputs)
         _setup_context(ctx, inputs, output)
         return output
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         return _gradients(ctx, *grads)
 
 
 @cache
-def _kernel(covariance: str, backend: str) -> Any:
+def _kernel(covariance: str, backend: str) -> KernelBackend:
     if backend == "auto":
         return Fallback(covariance)
     if backend == "torch":
@@ -94,14 +90,14 @@ def _fake_backward(covariance: str, backend: str, *args: Any) -> list[Tensor]:
     return [t.new_empty(t.shape) for t in _floats(Inputs(*args[:_COUNT]))]
 
 
-def _setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+def _setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     ctx.names, ctx.options = inputs[:2], Options(*inputs[3 + _COUNT :])
     ctx.save_for_backward(*inputs[2 : 2 + _COUNT], output[-1])
     ctx.mark_non_differentiable(output[-1])
     ctx.set_materialize_grads(False)  # or autograd would fill a tensor of the checkpoints' size with zeros
 
 
-def _gradients(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+def _gradients(ctx: Context, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
     *tensors, checkpoints = ctx.saved_tensors
     x, found = Inputs(*tensors), list[Any]()
     if is_plain_backward(grads):  # a second derivative, or a batch of gradients

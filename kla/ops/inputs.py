@@ -1,6 +1,6 @@
 """What every backend receives, and the one place that checks it."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -50,6 +50,17 @@ class Inputs(NamedTuple):
         return [(*heads, *self.v.shape[3:]), heads if options.with_var else (0, 0, 0), self.mean.shape, self.cov.shape]
 
 
+class KernelBackend(Protocol):
+    def checkpoint_size(self, x: Inputs) -> int:
+        """How many numbers the forward pass keeps for the backward pass."""
+
+    def forward(self, x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
+        """Fills `checkpoints` unless it is None."""
+
+    def backward(self, x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options) -> list[Tensor]:
+        """The gradient of each float input, in order."""
+
+
 def belief_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
@@ -96,7 +107,7 @@ def check_device(name: str, tensor: Tensor, device: torch.device) -> None:
 
 def check_inputs(
     covariance: str,
-    tensors: tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor],
+    tensors: tuple[Tensor, ...],
     state: Belief | None,
     dt: Tensor | None,
     attention_mask: Tensor | None,
@@ -143,14 +154,10 @@ def check_inputs(
         cov = unit.expand([sizes[a] for a in layout["cov"]])
     else:
         mean, cov = state[0].to(dtype), state[1].to(dtype)
-    return Inputs(
-        *tensors,
-        mean,
-        cov,
-        dt.unsqueeze(-1) if dt is not None and dt.ndim == 2 else dt,
-        check_flags("attention_mask", attention_mask, sizes, q.device),
-        check_flags("reset", reset, sizes, q.device),
-    )
+    dt = dt.unsqueeze(-1) if dt is not None and dt.ndim == 2 else dt
+    mask = check_flags("attention_mask", attention_mask, sizes, q.device)
+    reset = check_flags("reset", reset, sizes, q.device)
+    return Inputs(q, k, v, precision, log_decay, process_var, mean, cov, dt, mask, reset)
 
 
 def cleaned(x: Inputs) -> Inputs:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Container, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,16 @@ from torch.nn.modules import module as hooks
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 _PLAIN = Tensor, nn.Parameter
+
+
+class Context(Protocol):
+    """What autograd hands from a forward pass to its backward pass. It takes any further attribute."""
+
+    saved_tensors: tuple[Tensor, ...]
+    needs_input_grad: tuple[bool, ...]
+
+    def __getattr__(self, name: str) -> Any: ...
+    def __setattr__(self, name: str, value: object) -> None: ...
 
 
 def is_traced(*tensors: Tensor | None) -> bool:
@@ -54,7 +64,7 @@ def is_onnx() -> bool:
     return (torch.compiler.is_exporting() or torch.jit.is_tracing()) and torch.onnx.is_in_onnx_export()
 
 
-def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     return nullcontext() if device.type == "meta" else torch.autocast(device.type, enabled=False)
 
 

@@ -1,7 +1,7 @@
 """The torch backend as a kernel backend, as `kla.ops.custom_op` describes them.
 
-Autograd would keep dozens of tensors for every token. This keeps the belief before each span of tokens, and the
-backward pass differentiates one span at a time.
+Autograd would keep dozens of tensors for every token. This keeps the belief before each segment of tokens, and the
+backward pass differentiates one segment at a time.
 """
 
 from collections.abc import Iterator
@@ -11,11 +11,11 @@ from importlib import import_module
 import torch
 from torch import Tensor
 
-from kla.ops.full.rounding import round_up, wide_dtype
+from kla.ops.full.rounding import highest_dtype, round_up
 from kla.ops.inputs import Inputs, Options, Outputs
 from kla.ops.options import spelled_out
 
-SPAN = 128
+SEGMENT = 128
 _TIMED = "q", "k", "v", "precision", "dt", "mask", "reset"
 
 
@@ -33,11 +33,11 @@ class Recomputed:
         self.timed = (*_TIMED, "log_decay", "process_var") if self.full else _TIMED
 
     def _dtype(self, x: Inputs) -> torch.dtype:
-        """Of the belief between spans."""
-        return wide_dtype(x.mean.device, x.mean.dtype) if self.full else x.mean.dtype
+        """Of the belief between segments."""
+        return highest_dtype(x.mean.device, x.mean.dtype) if self.full else x.mean.dtype
 
     def checkpoint_size(self, x: Inputs) -> int:
-        numbers = (x.v.shape[1] + SPAN - 1) // SPAN * (x.mean.numel() + x.cov.numel())
+        numbers = (x.v.shape[1] + SEGMENT - 1) // SEGMENT * (x.mean.numel() + x.cov.numel())
         return numbers * (self._dtype(x).itemsize // x.mean.dtype.itemsize)
 
     def _beliefs(self, x: Inputs, checkpoints: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,7 +45,7 @@ class Recomputed:
         means, covs = checkpoints.view(self._dtype(x)).view(-1, sum(sizes)).split_with_sizes(sizes, 1)
         return means.unflatten(1, x.mean.shape), covs.unflatten(1, x.cov.shape)
 
-    def _span(self, x: Inputs, tokens: slice, mean: Tensor, cov: Tensor) -> Inputs:
+    def _segment(self, x: Inputs, tokens: slice, mean: Tensor, cov: Tensor) -> Inputs:
         cut = {name: t[:, tokens] for name in self.timed if (t := getattr(x, name)) is not None}
         return x._replace(mean=mean, cov=cov, **cut)
 
@@ -54,11 +54,11 @@ class Recomputed:
         out_mean, out_var = (x.v.new_empty(shape) for shape in x.output_shapes(options)[:2])
         mean, cov = x.mean.to(self._dtype(x)), x.cov.to(self._dtype(x))
         kept = None if checkpoints is None else self._beliefs(x, checkpoints)
-        for i, tokens in enumerate(_spans(x)):
+        for i, tokens in enumerate(_segments(x)):
             if kept is not None:
                 kept[0][i], kept[1][i] = mean, cov
-            span = self._span(x, tokens, mean, cov)
-            out_mean[:, tokens], var, mean, cov = spelled_out(self.scan, span, options, "torch")
+            segment = self._segment(x, tokens, mean, cov)
+            out_mean[:, tokens], var, mean, cov = spelled_out(self.scan, segment, options, "torch")
             if options.with_var:
                 out_var[:, tokens] = var
         return out_mean, out_var, mean.to(x.mean.dtype).contiguous(), round_up(cov, x.cov.dtype).contiguous()
@@ -70,11 +70,11 @@ class Recomputed:
             name: t.new_zeros(t.shape, dtype=None if name in self.timed else x.mean.dtype) for name, t in floats.items()
         }
         found["mean"], found["cov"] = grads[2].to(means.dtype), grads[3].to(means.dtype)
-        for i, tokens in reversed(list(enumerate(_spans(x)))):
-            span = self._span(x, tokens, means[i], covs[i])
-            leaves = {name: getattr(span, name).detach().requires_grad_() for name in floats}
+        for i, tokens in reversed(list(enumerate(_segments(x)))):
+            segment = self._segment(x, tokens, means[i], covs[i])
+            leaves = {name: getattr(segment, name).detach().requires_grad_() for name in floats}
             with _autograd():
-                outputs = list(spelled_out(self.scan, span._replace(**leaves), options, "torch"))
+                outputs = list(spelled_out(self.scan, segment._replace(**leaves), options, "torch"))
                 weights = [grads[0][:, tokens], grads[1][:, tokens], found["mean"], found["cov"]]
                 if not options.with_var:
                     del outputs[1], weights[1]
@@ -87,5 +87,5 @@ class Recomputed:
         return list(found.values())
 
 
-def _spans(x: Inputs) -> list[slice]:
-    return [slice(start, start + SPAN) for start in range(0, x.v.shape[1], SPAN)]
+def _segments(x: Inputs) -> list[slice]:
+    return [slice(start, start + SEGMENT) for start in range(0, x.v.shape[1], SEGMENT)]

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import kernel_resources as resources
 
-from kla.ops.full.triton import CHUNK, SPAN
+from kla.ops.full.triton import CHUNK, SEGMENT
 
 SIZES, TOKENS, HERTZ = {"B": 8, "H": 12, "S": 64, "D": 64}, 2048, 1.41e9
 # Assumed cycles until a result arrives. Global loads are taken to miss the first cache and to hit the second.
@@ -82,7 +82,7 @@ def main() -> None:
     for kernel, compiled in kernels.items():
         for name, code in functions(compiled).items():
             calls = 1 if name in ONCE else TOKENS / CHUNK
-            calls *= 1 - 1 / SPAN if kernel == "scan_adjoint" and name.startswith("next_") else 1
+            calls *= 1 - 1 / SEGMENT if kernel == "scan_adjoint" and name.startswith("next_") else 1
             counts = [sum(i.text.startswith(kind) for i in code) for kind in ("", "HMMA", "BAR")]
             total += (ms := 1e3 * calls * cycles(code) / HERTZ)
             for unit, busy in [("issue", len(code)), *(work(i.text) for i in code)]:

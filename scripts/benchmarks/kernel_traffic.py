@@ -97,7 +97,9 @@ def traffic(covariance: str, x: Inputs, split: bool) -> np.ndarray:
 def main() -> None:
     print("| case | pass | minimum | moved | requested |\n|---|---|---|---|---|")
     for covariance, slots, dtype, split in CASES:
-        T = CHUNK if covariance == "diagonal" else full.CHUNK * full.SPAN * max(1, slots // 64)  # between checkpoints
+        T = (
+            CHUNK if covariance == "diagonal" else full.CHUNK * full.SEGMENT * max(1, slots // 64)
+        )  # between checkpoints
         short, long = (
             traffic(covariance, inputs(covariance, slots, dtype, n * T), split) for n in (1 + split, 2 + split)
         )

@@ -9,7 +9,7 @@ import torch
 
 import kla
 from kla.belief import portable
-from kla.layers.carry import Carry
+from kla.layers.cache import LayerCache
 from kla.layers.softmax import SoftmaxAttention
 
 KINDS = [{}, {"covariance": "full"}, {"covariance": "full", "rotate": True}, {"covariance": "full", "rotate": "steady"}]
@@ -50,10 +50,10 @@ def test_plain_numbers_count_for_every_row(dt, observed):
 
 
 def states():
-    x, carry = torch.randn(2, 5, 8), Carry()
-    SoftmaxAttention(8, 2)(x, torch.ones(2, 5, dtype=torch.bool), _carry=carry)
+    x, cache = torch.randn(2, 5, 8), LayerCache()
+    SoftmaxAttention(8, 2)(x, torch.ones(2, 5, dtype=torch.bool), _carry=cache)
     drop_in = kla.KalmanMultiheadAttention(8, 2, backend="torch")
-    return [kla.KalmanLinearAttention(8, backend="torch").filter(x).state, drop_in.filter(x, x, x).state, carry.state]
+    return [kla.KalmanLinearAttention(8, backend="torch").filter(x).state, drop_in.filter(x, x, x).state, cache.state]
 
 
 def test_states_pass_through_a_default_load():

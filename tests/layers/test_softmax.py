@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from kla.layers import documents
-from kla.layers.carry import Carry
+from kla.layers.cache import LayerCache
 from kla.layers.softmax import SoftmaxAttention
 
 
@@ -35,17 +35,17 @@ def test_packed_documents_keep_nothing_quadratic():
 
 @torch.no_grad()
 def test_the_cache_grows_in_place():
-    layer, x, carry, moves, outputs = SoftmaxAttention(8, 2), torch.randn(2, 200, 8), Carry(), 0, []
+    layer, x, cache, moves, outputs = SoftmaxAttention(8, 2), torch.randn(2, 200, 8), LayerCache(), 0, []
     for token in x.split(1, 1):
-        before = carry.state
-        outputs.append(layer(token, _carry=carry))
-        moves += before is None or before.keys.data_ptr() != carry.state.keys.data_ptr()
+        before = cache.state
+        outputs.append(layer(token, _carry=cache))
+        moves += before is None or before.keys.data_ptr() != cache.state.keys.data_ptr()
     assert_close(torch.cat(outputs, 1), layer(x))
     assert moves < 15
 
 
 def test_a_reset_clears_a_nan_from_the_cache():
-    layer, x, cache = SoftmaxAttention(8, 2), torch.randn(1, 9, 8), Carry()
+    layer, x, cache = SoftmaxAttention(8, 2), torch.randn(1, 9, 8), LayerCache()
     x[0, 1, 0], reset = torch.nan, (torch.arange(9) == 6)[None]
     layer(x[:, :4], _carry=cache)
     out = layer(x[:, 4:], None, reset[:, 4:], _carry=cache)

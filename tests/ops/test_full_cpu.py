@@ -12,7 +12,7 @@ SCAN = Scan("full", "cpu")
 
 
 @pytest.fixture
-def precise_spans(monkeypatch):
+def precise_segments(monkeypatch):
     """The flags of the last forward pass, for the first head."""
     flags, run = [], cpu._run
 
@@ -37,13 +37,13 @@ def test_every_precision_is_as_exact(precision, rank, noise):
     SCAN.check(x | {"log_decay": -x["process_var"] / 2})
 
 
-def test_only_the_span_of_a_precise_token_takes_float64_and_earlier_outputs_stay(precise_spans):
+def test_only_the_segment_of_a_precise_token_takes_float64_and_earlier_outputs_stay(precise_segments):
     x = SCAN.inputs("state", "mask", B=1, T=300, H=1)
     before = SCAN(x)
-    assert precise_spans == [0, 0, 0, 0, 0]
+    assert precise_segments == [0, 0, 0, 0, 0]
     x["precision"][0, 100], x["attention_mask"][0, 100] = 1e6, True
     after = SCAN(x)
-    assert precise_spans == [0, 1, 1, 0, 0]
+    assert precise_segments == [0, 1, 1, 0, 0]
     assert all(torch.equal(old[:, :100], new[:, :100]) for old, new in zip(before[:2], after[:2], strict=True))
     SCAN.check(x)
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from kla import KalmanLinearAttention
-from kla.ops.recompute import SPAN
+from kla.ops.recompute import SEGMENT
 from tests.ops.cases import Scan, assert_same, differentiate, scans
 
 
@@ -31,7 +31,7 @@ def test_a_layer_keeps_at_most_twice_what_the_fused_kernels_do(covariance):
 
 @scans("torch")
 def test_compiled_and_under_hooks_on_saved_tensors(scan):
-    x = scan.inputs("state", "dt", "mask", "reset", B=1, T=SPAN + 2)
+    x = scan.inputs("state", "dt", "mask", "reset", B=1, T=SEGMENT + 2)
     expected = differentiate(Scan(scan.covariance, "reference"), x)
     with torch.autograd.graph.save_on_cpu():
         assert_same(differentiate(scan, x), expected)

@@ -1,13 +1,11 @@
 """Run the fused kernels where they pay, and plain PyTorch elsewhere. A compiler fuses the plain form by itself."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from kla.ops.block import quaternions
 from kla.ops.block import torch as plain
-from kla.ops.modes import can_fuse, is_plain_backward, plain_backward
+from kla.ops.modes import Context, can_fuse, is_plain_backward, plain_backward
 
 _SMALL = 4096  # numbers, below which a launch takes longer than the plain form
 
@@ -42,12 +40,14 @@ def unit(x: Tensor, backend: str) -> Tensor:
     return _run("unit", backend, x)
 
 
-def into_frames(turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None, backend: str) -> Any:
+def into_frames(
+    turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None, backend: str
+) -> tuple[Tensor, Tensor, Tensor]:
     """See `quaternions.into_frames`. Its plain form has so many steps that the kernel pays at any size."""
     return (_Frames.apply if _pays(backend, turns, q, k, least=1) else quaternions.into_frames)(turns, q, k, reset)
 
 
-def turned(frames: Tensor, mean: Tensor, cov: Tensor, backend: str) -> Any:
+def turned(frames: Tensor, mean: Tensor, cov: Tensor, backend: str) -> tuple[Tensor, Tensor]:
     """See `quaternions.turned`."""
     return (_Turned.apply if _pays(backend, frames, mean, cov, least=1) else quaternions.turned)(frames, mean, cov)
 
@@ -62,7 +62,7 @@ def _pays(backend: str, *tensors: Tensor, least: int = _SMALL) -> bool:
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, name: str, *inputs: Tensor | None) -> Tensor:
+    def forward(ctx: Context, name: str, *inputs: Tensor | None) -> Tensor:
         from kla.ops.block import cpu
 
         ctx.backward_kernel, ctx.plain = getattr(cpu, f"{name}_backward"), getattr(plain, name)
@@ -70,7 +70,7 @@ class _Fused(torch.autograd.Function):
         return getattr(cpu, name)(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
         if is_plain_backward([grad]):
             return None, *plain_backward(lambda *inputs: [ctx.plain(*inputs)], ctx.saved_tensors, [grad])
         return None, *ctx.backward_kernel(grad, *ctx.saved_tensors)
@@ -78,16 +78,19 @@ class _Fused(torch.autograd.Function):
 
 class _Frames(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
+    def forward(
+        ctx: Context, turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None
+    ) -> tuple[Tensor, Tensor, Tensor]:
         from kla.ops.block import cpu_quaternions
 
+        inputs = turns, q, k, reset
         q, k, frames = cpu_quaternions.forward(*inputs)
         ctx.backward_kernel = cpu_quaternions.backward
         ctx.save_for_backward(*inputs, frames)
         return q, k, frames[:, -1].clone()
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         if is_plain_backward(grads):
             return tuple(plain_backward(quaternions.into_frames, ctx.saved_tensors[:-1], grads))
         return *ctx.backward_kernel(grads, *ctx.saved_tensors), None
@@ -97,12 +100,12 @@ class _Turned(torch.autograd.Function):
     """Few losses depend on the state after a call, so only the forward pass has a kernel."""
 
     @staticmethod
-    def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Context, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         from kla.ops.block import cpu_quaternions
 
         ctx.save_for_backward(*inputs)
         return cpu_quaternions.turned(*inputs)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor) -> tuple[Tensor | None, ...]:
         return tuple(plain_backward(quaternions.turned, ctx.saved_tensors, grads))

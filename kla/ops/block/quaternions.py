@@ -1,14 +1,12 @@
 """Rotations of three slots as quaternions (w, x, y, z), and their running product, in plain PyTorch."""
 
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.ops.full.rounding import round_up, wide_dtype
+from kla.ops.full.rounding import highest_dtype, round_up
 from kla.ops.loop import Tensors, over_time
-from kla.ops.modes import is_onnx, is_traced, is_transformed
+from kla.ops.modes import Context, is_onnx, is_traced, is_transformed
 
 TINY = 1e-12  # a quaternion whose squared length is below this has no direction, and turns nothing
 
@@ -66,7 +64,7 @@ def into_frames(turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None) -> tu
 
 def turned(frames: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
     """U·X and U·P·Uᵀ, for `frames` [B, H, N, 4]. In float32, U would be off orthogonal, and decoding compounds that."""
-    blocks = matrix(frames.to(wide_dtype(frames.device, mean.dtype)))
+    blocks = matrix(frames.to(highest_dtype(frames.device, mean.dtype)))
 
     def rows(x: Tensor) -> Tensor:
         x, slots = x.to(blocks.dtype), 3 * blocks.shape[2]
@@ -101,11 +99,11 @@ def _by_doubling(a: Tensor, b: Tensor) -> Tensor:
     return b.clone(memory_format=torch.contiguous_format)
 
 
-def _keep(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+def _keep(ctx: Context, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
     ctx.save_for_backward(inputs[0], output)
 
 
-def _gradients(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
+def _gradients(ctx: Context, grad: Tensor) -> tuple[Tensor, Tensor]:
     a, h = ctx.saved_tensors
     d_b = _recurrence(_delayed(conjugate(a).flip(1)), grad.flip(1)).flip(1)
     return product(d_b, conjugate(_delayed(h))), d_b

@@ -48,7 +48,7 @@ def current_team() -> Team:
     return (0, 1) if _openmp is None else (_openmp_address, torch.get_num_threads())
 
 
-def without_denormals(function: Callable[..., Any], *args: Any) -> Any:
+def without_denormals(function: Callable[..., Any], *args: object) -> Any:
     """Denormals are a hundred times slower, and a decaying belief passes through them. The mode is per thread."""
     was_flushing = sys.float_info.min / 2 == 0
     try:
@@ -62,7 +62,7 @@ def team_size(work: int) -> int:
     return max(1, min(torch.get_num_threads(), work // MIN_WORK))
 
 
-def launch(function: Callable[..., None], tasks: int, threads: int, *args: Any) -> None:
+def launch(function: Callable[..., None], tasks: int, threads: int, *args: object) -> None:
     """Share `tasks` evenly among `threads` calls of a kernel `function(first_task, last_task, *args)`."""
     threads = min(threads, tasks)
     shares = [(tasks * i // threads, tasks * (i + 1) // threads) for i in range(threads)]

@@ -74,17 +74,17 @@ def _turn(typing: Any, out: Any, a: Any, row: Any, column: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         kind = ir.VectorType(context.get_value_type(a.dtype), 8)
 
-        def place(which: int, first: Any, second: Any, offset: int) -> Any:
+        def address(which: int, first: Any, second: Any, offset: int) -> Any:
             row = builder.add(first, first.type(offset))
             return _address(context, builder, signature.args[which], (args[which], row, second), 8)
 
-        rows = [builder.load(place(1, args[2], args[3], i), align=4, typ=kind) for i in range(8)]
+        rows = [builder.load(address(1, args[2], args[3], i), align=4, typ=kind) for i in range(8)]
         for gap, *picks in _ROUNDS:
             for i in (i for i in range(8) if not i & gap):
                 pair = rows[i], rows[i + gap]
                 rows[i], rows[i + gap] = (builder.shuffle_vector(*pair, ir.VectorType(_I32, 8)(list(p))) for p in picks)
         for i, source in enumerate((0, 2, 1, 3, 4, 6, 5, 7)):
-            builder.store(rows[source], place(0, args[3], args[2], i), align=4)
+            builder.store(rows[source], address(0, args[3], args[2], i), align=4)
 
     return types.none(out, a, types.intp, types.intp), emit
 

@@ -5,7 +5,7 @@ walks it in reverse.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -44,21 +44,21 @@ def forward(x: Inputs, checkpoints: Tensor | None, options: Options = DEFAULT) -
 
 
 class _Gradients(NamedTuple):
-    q: Any  # [groups, B, T, S]
-    k: Any
-    v: Any
-    precision: Any
-    log_decay: Any  # [B, M, S]
-    process_var: Any
-    mean: Any
-    cov: Any
-    dt: Any  # [B, T, M], or empty
+    q: np.ndarray  # [groups, B, T, S]
+    k: np.ndarray
+    v: np.ndarray
+    precision: np.ndarray
+    log_decay: np.ndarray  # [B, M, S]
+    process_var: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+    dt: np.ndarray  # [B, T, M], or empty
 
 
 def backward(x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options = DEFAULT) -> list[Tensor]:
     dtype, (threads, groups) = x.mean.dtype, _plan(x)
     shapes = [(groups, *x.q.shape)] * 2 + [x.v.shape] * 2 + [x.mean.shape] * 4
-    d = _Gradients(*(empty(shape, dtype) for shape in [*shapes, (0, 0, 0) if x.dt is None else x.v.shape]))
+    d = [empty(shape, dtype) for shape in [*shapes, (0, 0, 0) if x.dt is None else x.v.shape]]
     d_var = grads[1] if any(grads[1].stride()) else grads[1][:1, :1]  # zeros, if nobody used the variance
     given = tuple(as_array(g, dtype) for g in (grads[0], d_var, *grads[2:]))
     saved = checkpoints.numpy().reshape(_checkpoint_shape(x))
@@ -129,7 +129,7 @@ def _read_tokens(x: Arrays, b: int, t0: int, tokens: np.ndarray) -> int:
 def _observe(x: Arrays, at: tuple[int, int, int], block: np.ndarray) -> tuple[Vec, Vec]:
     """Set a token's dynamics, and return its v and λ."""
     if x.dt.size:
-        one.pace(block, load(x.dt, at))
+        one.discretise(block, load(x.dt, at))
     precision = load(x.precision, at)
     return where(precision == 0, 0, load(x.v, at)), precision
 
@@ -209,7 +209,7 @@ def _reverse_chunk(
             if x.reset[b, t]:
                 one.restart(block, 0)
             if x.dt.size:
-                d_dt = one.reverse_pace(block, load(x.dt, at))
+                d_dt = one.reverse_discretise(block, load(x.dt, at))
         store(d.v, at, d_v)
         store(d.precision, at, d_precision)
         if x.dt.size:

@@ -34,8 +34,8 @@ def exprel(z: Vec, exp_z: Vec) -> tuple[Vec, Vec]:
 
 
 @inline
-def set_dynamics(block: np.ndarray, paced: bool) -> None:
-    """From LOG_DECAY and NOISE, set a step of one unit of time, or prepare for `pace`."""
+def set_dynamics(block: np.ndarray, has_dt: bool) -> None:
+    """From LOG_DECAY and NOISE, set a step of one unit of time, or prepare for `discretise`."""
     for s in range(len(block)):
         log_decay = load(block, (s, LOG_DECAY))
         log_decay = where(log_decay < MIN_LOG_DECAY, MIN_LOG_DECAY, log_decay)
@@ -43,12 +43,12 @@ def set_dynamics(block: np.ndarray, paced: bool) -> None:
         store(block, (s, LOG_DECAY), log_decay)
         store(block, (s, DECAY), a)
         store(block, (s, DECAY2), a * a)
-        if paced:
+        if has_dt:
             store(block, (s, DIFFUSION), load(block, (s, NOISE)) / exprel(2 * log_decay, a * a)[0])
 
 
 @inline
-def pace(block: np.ndarray, dt: Vec) -> None:
+def discretise(block: np.ndarray, dt: Vec) -> None:
     """Set a step of `dt`."""
     for s in range(len(block)):
         log_a = dt * load(block, (s, LOG_DECAY))
@@ -141,7 +141,7 @@ def reverse_step(
 
 
 @inline
-def reverse_pace(block: np.ndarray, dt: Vec) -> Vec:
+def reverse_discretise(block: np.ndarray, dt: Vec) -> Vec:
     """Move one token's gradients of log a and p on to log_decay and the diffusion, and return that of `dt`."""
     d_dt = full(dt, 0)
     for s in range(len(block)):
@@ -158,7 +158,7 @@ def reverse_pace(block: np.ndarray, dt: Vec) -> Vec:
 
 @inline
 def reverse_diffusion(block: np.ndarray) -> None:
-    """After the last `reverse_pace`: go back through diffusion = process_var / E(2·log_decay)."""
+    """After the last `reverse_discretise`: go back through diffusion = process_var / E(2·log_decay)."""
     for s in range(len(block)):
         z = 2 * load(block, (s, LOG_DECAY))
         value, slope = exprel(z, exp(z))

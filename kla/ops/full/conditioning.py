@@ -1,16 +1,14 @@
 """With no dynamics and no order, a whole sequence is one conditioning step: P = (I + KᵀΛK)⁻¹, X = P·KᵀΛV."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from kla.belief import Belief
 from kla.ops.block.torch import unit
-from kla.ops.full.rounding import wide_dtype
+from kla.ops.full.rounding import highest_dtype
 from kla.ops.inputs import Outputs, belief_dtype
 from kla.ops.loop import Tensors, over_time
-from kla.ops.modes import can_fuse, is_onnx, is_plain_backward, plain_backward, without_autocast
+from kla.ops.modes import Context, can_fuse, is_onnx, is_plain_backward, plain_backward, without_autocast
 from kla.ops.scans import ScanOutput
 
 
@@ -31,7 +29,7 @@ def condition_on_all(q: Tensor, k: Tensor, v: Tensor, precision: Tensor, backend
 
 class _Fused(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, with_var: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Context, with_var: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
         from kla.ops.full.cpu import unordered
 
         (mean, var, *belief), ctx.precise = unordered.forward(inputs, with_var)
@@ -40,7 +38,7 @@ class _Fused(torch.autograd.Function):
         return mean.to(inputs[2].dtype), var.to(inputs[2].dtype), *(t.float() for t in belief)
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Context, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         from kla.ops.full.cpu import unordered
 
         saved = ctx.saved_tensors
@@ -51,7 +49,7 @@ class _Fused(torch.autograd.Function):
 
 def _plain(q: Tensor, k: Tensor, v: Tensor, precision: Tensor) -> Outputs:
     dtype, out_dtype = belief_dtype(v.dtype), v.dtype
-    solving = wide_dtype(v.device, dtype)  # many similar keys would swamp the prior's I
+    solving = highest_dtype(v.device, dtype)  # many similar keys would swamp the prior's I
     with without_autocast(v.device):
         q, k, v, precision = (t.transpose(1, 2).to(solving) for t in (q, k, v, precision))
         q, k = unit(q), unit(k)

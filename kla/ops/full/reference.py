@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from kla.ops.full.rounding import round_up, widened
+from kla.ops.full.rounding import in_highest_dtype, round_up
 from kla.ops.inputs import Inputs, Outputs
 from kla.ops.loop import Tensors, over_time
 
 
 def scan(inputs: Inputs) -> Outputs:
-    x = widened(inputs)
+    x = in_highest_dtype(inputs)
     eye = torch.eye(x.cov.shape[-1], dtype=x.cov.dtype, device=x.cov.device)
 
     def step(belief: Tensors, token: dict[str, Tensor]) -> tuple[Tensors, Tensors]:

@@ -18,14 +18,14 @@ MIN_NOISE = 1e-6  # relative to the covariance: with less, nothing washes out fl
 SLACK = 0.9
 
 
-def wide_dtype(device: torch.device, dtype: torch.dtype) -> torch.dtype:
+def highest_dtype(device: torch.device, dtype: torch.dtype) -> torch.dtype:
     """float64 where the device has it, or else `dtype`."""
     return dtype if device.type in WITHOUT_FLOAT64 else torch.float64
 
 
-def widened(inputs: Inputs) -> Inputs:
+def in_highest_dtype(inputs: Inputs) -> Inputs:
     """`cleaned`, in float64 where the device has it, with a symmetric covariance."""
-    dtype = wide_dtype(inputs.mean.device, inputs.mean.dtype)
+    dtype = highest_dtype(inputs.mean.device, inputs.mean.dtype)
     cov = inputs.cov.to(dtype)
     return cleaned(inputs._replace(mean=inputs.mean.to(dtype), cov=(cov + cov.mT) / 2))
 

@@ -11,7 +11,7 @@ and covariances with the observations into weights on those innovations, of whic
 import torch
 from torch import Tensor
 
-from kla.ops.full.rounding import round_up, widened
+from kla.ops.full.rounding import in_highest_dtype, round_up
 from kla.ops.inputs import Inputs, Outputs
 from kla.ops.modes import without_autocast
 
@@ -67,7 +67,7 @@ def _eye(like: Tensor) -> Tensor:
 
 
 def scan(inputs: Inputs) -> Outputs:
-    x = widened(inputs)
+    x = in_highest_dtype(inputs)
     log_decay, process_var = x.log_decay, x.process_var
     if x.reset is not None:  # forget the past, and predict from N(0, I)
         process_var = torch.where(x.reset[..., None], (2 * log_decay).exp() + process_var, process_var)

@@ -46,8 +46,8 @@ def test_several_heads_and_blocks(B, H, M, S):
     SCAN.check(x, 1e-5)
 
 
-def test_several_spans_stay_in_float32(settled):
-    T = backend.SPAN * backend.CHUNK + 40
+def test_several_segments_stay_in_float32(settled):
+    T = backend.SEGMENT * backend.CHUNK + 40
     x = SCAN.inputs("state", "mask", B=1, T=T, M=64, S=64)
     SCAN.check(x | {name: x[name] / 50 for name in ("log_decay", "process_var")}, 1e-5)
     assert settled == [[T + 1]]
@@ -63,8 +63,8 @@ def test_one_head_turns_precise_and_earlier_outputs_keep_their_bits(settled):
     assert_same(after, differentiate(REFERENCE, cast(precise, torch.float64)), 1e-5)
 
 
-def test_the_float64_kernels_cross_spans(monkeypatch, settled):
-    monkeypatch.setattr(backend, "SPAN", 1)
+def test_the_float64_kernels_cross_segments(monkeypatch, settled):
+    monkeypatch.setattr(backend, "SEGMENT", 1)
     x = SCAN.inputs("state", B=1, T=35, M=40, S=40)
     SCAN.check(x | {"precision": x["precision"] * 1e6}, 1e-6)
     assert settled == [[0]]
@@ -130,7 +130,7 @@ def test_a_barrier_lies_between_a_store_and_any_other_access(monkeypatch, precis
     launch = backend.launch
     monkeypatch.setattr(builder, "create_barrier", barrier)
     monkeypatch.setattr(backend, "launch", lambda *args, **options: (launch(*args, **options), barrier()))
-    monkeypatch.setattr(backend, "SPAN", 2)
+    monkeypatch.setattr(backend, "SEGMENT", 2)
     x = SCAN.inputs(B=1, T=66 if precision == 1 else 2, H=1 if precision == 1 else 2, M=17)
     differentiate(SCAN, x | {"q": x["q"].repeat(1, 1, 2, 1), "precision": x["precision"] * precision})
     assert len(barriers) > 50

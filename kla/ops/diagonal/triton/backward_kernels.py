@@ -94,7 +94,7 @@ def _backward_tile(
     return results
 
 
-@triton.jit(do_not_specialize=["T", "span", "splits"])
+@triton.jit(do_not_specialize=["T", "per_split", "splits"])
 def scan_adjoint(
     x: View,
     checkpoints: View,
@@ -104,34 +104,37 @@ def scan_adjoint(
     d: View,  # the gradients; those of the dynamics are [B, splits, M, S], those of the first belief [B, 1, M, S]
     partial: View,  # dv, dλ and ddt, summed over the groups of slots so far
     T: Tile,
-    span: Tile,
+    per_split: Tile,
     splits: Tile,
     GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    split, block, b, _ = parts.place(splits, 1, SIZES)
+    split, block, b, _ = parts.program_indices(splits, 1, SIZES)
     for group in tl.range(GROUPS, disable_licm=True):
-        at, spare = parts.filters(b, block, group, SIZES), parts.filters(b, block, 0, SIZES)
+        at, scratch_at = parts.filters(b, block, group, SIZES), parts.filters(b, block, 0, SIZES)
         dynamics = parts.block_dynamics(x, at)
         adjoint = parts.load_filters(ends[0], split, at), parts.load_filters(ends[1], split, at)
         d_log_decay = tl.zeros(dynamics[0].shape, tl.float32)
         d_noise = d_log_decay
-        stop = tl.cdiv(tl.minimum(T, (split + 1) * span), CHUNK)
-        for chunk in tl.range(stop - 1, split * span // CHUNK - 1, -1, disable_licm=True):
+        stop = tl.cdiv(tl.minimum(T, (split + 1) * per_split), CHUNK)
+        for chunk in tl.range(stop - 1, split * per_split // CHUNK - 1, -1, disable_licm=True):
             tiles = tl.cdiv(tl.minimum(T - chunk * CHUNK, CHUNK), TILE)
             belief = parts.load_filters(checkpoints[0], chunk, at), parts.load_filters(checkpoints[1], chunk, at)
             slot = split * (CHUNK // TILE)
-            parts.store_filters(starts, slot, spare, belief)
+            parts.store_filters(starts, slot, scratch_at, belief)
             for i in tl.range(1, tiles, disable_licm=True):
                 steps = parts.read_tile(x, at, dynamics, tl.arange(0, TILE) + (chunk * CHUNK + (i - 1) * TILE), T)[1]
                 means, covs = parts.filter_tile(belief[0], belief[1], steps)[:2]
                 belief = last_row(means), last_row(covs)
-                parts.store_filters(starts, slot + i, spare, belief)
+                parts.store_filters(starts, slot + i, scratch_at, belief)
             tl.debug_barrier()
             for i in tl.range(tiles - 1, -1, -1, disable_licm=True):
                 tile = parts.read_tile(x, at, dynamics, tl.arange(0, TILE) + (chunk * CHUNK + i * TILE), T)
-                belief = parts.load_filters(starts[0], slot + i, spare), parts.load_filters(starts[1], slot + i, spare)
+                belief = (
+                    parts.load_filters(starts[0], slot + i, scratch_at),
+                    parts.load_filters(starts[1], slot + i, scratch_at),
+                )
                 adjoint, d_log_a, d_p = _backward_tile(
                     x, d_out, d, partial, at, (block, group), dynamics, tile, belief, adjoint, GROUPS
                 )
@@ -151,28 +154,28 @@ def scan_adjoint(
             parts.store_filters((d.mean, d.cov), split, at, adjoint)
 
 
-@triton.jit(do_not_specialize=["T", "span", "splits"])
+@triton.jit(do_not_specialize=["T", "per_split", "splits"])
 def summarize_adjoint(
     x: View,
     checkpoints: View,
     d_out: View,
     maps: View,  # the four parts of the map of each split but the first, [B, splits, M, S]
     T: Tile,
-    span: Tile,
+    per_split: Tile,
     splits: Tile,
     GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    i, block, b, group = parts.place(splits, GROUPS, SIZES)
+    i, block, b, group = parts.program_indices(splits, GROUPS, SIZES)
     at = parts.filters(b, block, group, SIZES)
-    start = (i + 1) * span
+    start = (i + 1) * per_split
     dynamics = parts.block_dynamics(x, at)
     mean = parts.load_filters(checkpoints[0], start // CHUNK, at)
     cov = parts.load_filters(checkpoints[1], start // CHUNK, at)
     zero = tl.zeros(dynamics[0].shape, tl.float32)
     run = zero + 1, zero, zero, zero
-    for first in range(start, tl.minimum(T, start + span), TILE):
+    for first in range(start, tl.minimum(T, start + per_split), TILE):
         tokens, steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)
         q, d_out_mean, d_out_var = _read_out(x, d_out, at, tokens)
         means, covs, g, old_mean = parts.filter_tile(mean, cov, steps)[:4]
@@ -193,7 +196,7 @@ def carry_adjoint(
     GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
 ) -> None:
-    zero, block, b, group = parts.place(1, GROUPS, SIZES)
+    zero, block, b, group = parts.program_indices(1, GROUPS, SIZES)
     at = parts.filters(b, block, group, SIZES)
     d_mean, d_cov = parts.load_filters(last[0], zero, at), parts.load_filters(last[1], zero, at)
     i = splits - 1

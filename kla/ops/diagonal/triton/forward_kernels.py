@@ -12,7 +12,7 @@ from kla.ops.diagonal.triton.rows import last_row, row
 from kla.ops.triton.tiles import Tile, View, flags, load, reciprocal, store
 
 
-@triton.jit(do_not_specialize=["T", "span", "splits"])
+@triton.jit(do_not_specialize=["T", "per_split", "splits"])
 def scan(
     x: View,
     starts: View,  # the belief before each split, [B, splits, M, S]
@@ -21,18 +21,18 @@ def scan(
     partial: View,  # their sums over the groups of slots so far
     last: View,  # [B, 1, M, S]
     T: Tile,
-    span: Tile,  # tokens in a split: whole chunks
+    per_split: Tile,  # tokens in a split: whole chunks
     splits: Tile,
     GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    split, block, b, _ = parts.place(splits, 1, SIZES)
+    split, block, b, _ = parts.program_indices(splits, 1, SIZES)
     for group in tl.range(GROUPS, disable_licm=True):
         at = parts.filters(b, block, group, SIZES)
         dynamics = parts.block_dynamics(x, at)
         mean, cov = parts.load_filters(starts[0], split, at), parts.load_filters(starts[1], split, at)
-        for first in tl.range(split * span, tl.minimum(T, (split + 1) * span), TILE, disable_licm=True):
+        for first in tl.range(split * per_split, tl.minimum(T, (split + 1) * per_split), TILE, disable_licm=True):
             if checkpoints is not None:  # noqa: SIM102 (the first test is the compiler's, the second the program's)
                 if first // CHUNK * CHUNK == first:
                     parts.store_filters(checkpoints, first // CHUNK, at, (mean, cov))
@@ -55,23 +55,23 @@ def _extend(run: tl.tuple, a: Tile, p: Tile, phi: Tile, r: Tile) -> tl.tuple:
     return g * A, b, C, run[3] + g * A * (r - phi * prior_mean), run[4] + g * A * A * phi
 
 
-@triton.jit(do_not_specialize=["T", "span", "splits"])
+@triton.jit(do_not_specialize=["T", "per_split", "splits"])
 def summarize(
     x: View,
     runs: View,  # the five parts of each split's element, [B, splits, M, S]
     T: Tile,
-    span: Tile,
+    per_split: Tile,
     splits: Tile,
     GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
     TILE: tl.constexpr,
 ) -> None:
-    split, block, b, group = parts.place(splits, GROUPS, SIZES)
+    split, block, b, group = parts.program_indices(splits, GROUPS, SIZES)
     at = parts.filters(b, block, group, SIZES)
     dynamics = parts.block_dynamics(x, at)
     zero = tl.zeros(dynamics[0].shape, tl.float32)
     run = zero + 1, zero, zero, zero, zero
-    for first in range(split * span, tl.minimum(T, (split + 1) * span), TILE):
+    for first in range(split * per_split, tl.minimum(T, (split + 1) * per_split), TILE):
         steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)[1]
         terms = parts.terms(steps)
         for i in tl.static_range(TILE):
@@ -88,7 +88,7 @@ def carry(
     GROUPS: tl.constexpr,
     SIZES: tl.constexpr,
 ) -> None:
-    i, block, b, group = parts.place(1, GROUPS, SIZES)
+    i, block, b, group = parts.program_indices(1, GROUPS, SIZES)
     at = parts.filters(b, block, group, SIZES)
     mean, cov = parts.load_filters(first[0], i, at), parts.load_filters(first[1], i, at)
     parts.store_filters(starts, i, at, (mean, cov))
@@ -108,7 +108,7 @@ def step(
     SIZES: tl.constexpr,
 ) -> None:
     """One token. The belief is nearly all of its traffic, so here the slots lie across the lanes."""
-    _, block, sequence, _ = parts.place(1, 1, SIZES)
+    _, block, sequence, _ = parts.program_indices(1, 1, SIZES)
     b, m, s, has_m, has_s = parts.filters(sequence, block, 0, SIZES)
     t = tl.arange(0, 1)
     real, restart = flags(x, b, t, t == 0)
@@ -119,7 +119,7 @@ def step(
     log_decay, p = load(x.log_decay, index[1:], real & mask), load(x.process_var, index[1:], real & mask)
     log_decay, a, p = parts.unit_step(x, log_decay, p)
     if x.dt is not None:
-        a, p = parts.pace(log_decay, p, load(x.dt, (b, t, m), real & has_m)[:, None])
+        a, p = parts.discretise(log_decay, p, load(x.dt, (b, t, m), real & has_m)[:, None])
     mean = a * tl.where(restart, 0.0, load(x.mean, index, mask))
     cov = a * a * tl.where(restart, 1.0, load(x.cov, index, mask)) + p
     mean, cov = parts.update(mean, cov, k * k * precision, k * (precision * v))[:2]

@@ -1,4 +1,4 @@
-"""What the diagonal kernels share: a program's place, its tokens, and the scan over them.
+"""What the diagonal kernels share: a program's indices, its tokens, and the scan over them.
 
 A program is one warp, and a tile is [TILE tokens, slots, channels]. Each lane has a channel, with all the tile's tokens
 and slots. So neither the scan over time nor the sum over slots needs an exchange between threads.
@@ -17,7 +17,7 @@ MIN_LOG_DECAY = tl.constexpr(dynamics.MIN_LOG_DECAY)
 
 
 @triton.jit
-def place(splits: Tile, GROUPS: tl.constexpr, SIZES: tl.constexpr) -> tl.tuple:
+def program_indices(splits: Tile, GROUPS: tl.constexpr, SIZES: tl.constexpr) -> tl.tuple:
     """This program's split of time, block of channels, sequence, and which of `GROUPS` groups of slots it takes.
 
     `SIZES` is M and S, then the channels in a block and the slots in a group.
@@ -134,7 +134,7 @@ def block_dynamics(x: View, at: tl.tuple) -> tl.tuple:
 
 
 @triton.jit
-def pace(log_decay: Tile, diffusion: Tile, dt: Tile) -> tl.tuple:
+def discretise(log_decay: Tile, diffusion: Tile, dt: Tile) -> tl.tuple:
     """The decay and the process noise of a step of `dt`."""
     a = tl.exp(dt * log_decay)
     return a, diffusion * dt * exprel(2 * (dt * log_decay), a * a)[0]
@@ -150,7 +150,7 @@ def read_tile(x: View, at: tl.tuple, dynamics: tl.tuple, t: Tile, T: Tile) -> tl
     v = tl.where(precision == 0, 0.0, by_channel(x.v, tokens, at))
     log_decay, a, p = dynamics
     if x.dt is not None:
-        a, p = pace(log_decay, p, by_channel(x.dt, tokens, at))
+        a, p = discretise(log_decay, p, by_channel(x.dt, tokens, at))
     return tokens, (a, p, k, precision, v, real[:, None, None], restart[:, None, None])
 
 

@@ -1,6 +1,6 @@
-"""The exact filter fused for CPUs: in float32, and in float64 for the spans of tokens that need it.
+"""The exact filter fused for CPUs: in float32, and in float64 for the segments of tokens that need it.
 
-The forward pass keeps the belief before every span. The backward pass recomputes one span at a time. Each dtype has a
+The forward pass keeps the belief before every segment. The backward pass recomputes one segment at a time. Each dtype has a
 kernel of its own, so that most users never wait for the float64 one to compile.
 """
 
@@ -16,8 +16,8 @@ from torch import Tensor
 from kla.ops.cpu.arrays import Arrays, as_array, empty, in_huge_pages, to_arrays
 from kla.ops.cpu.launch import launch, team_size
 from kla.ops.cpu.matrices import padded
-from kla.ops.full.cpu import spans
-from kla.ops.full.cpu.spans import SPAN, Plan
+from kla.ops.full.cpu import segments
+from kla.ops.full.cpu.segments import SEGMENT, Plan
 from kla.ops.inputs import Inputs, Options, Outputs
 
 _LIKE = np.empty(0, np.float32), np.empty(0, np.float64)
@@ -26,7 +26,7 @@ _LIKE = np.empty(0, np.float32), np.empty(0, np.float64)
 def _shapes(x: Inputs, keep_all: bool = True) -> list[tuple[int, ...]]:
     """Of the covariances, the means and the flags of a `Plan`."""
     (B, T, H, S), D = x.k.shape, x.v.shape[-1]
-    count = (T + SPAN - 1) // SPAN
+    count = (T + SEGMENT - 1) // SEGMENT
     beliefs = B * H, count if keep_all else 1, padded(S)
     return [(*beliefs, padded(S)), (*beliefs, padded(D)), (B * H, count)]
 
@@ -43,8 +43,8 @@ def _plan(x: Inputs, memory: Tensor, keep_all: bool = True) -> Plan:
     return Plan(*parts, np.full(flags[0], -1), np.zeros(flags[0], np.int64))
 
 
-def _run(kernel: Callable[..., None], x: Inputs, plan: Plan, end: int, *args: Any) -> None:
-    """Take turns between the dtypes until every task has reached the span `end`."""
+def _run(kernel: Callable[..., None], x: Inputs, plan: Plan, end: int, *args: object) -> None:
+    """Take turns between the dtypes until every task has reached the segment `end`."""
     threads, arrays, tasks = team_size((x.q.numel() + x.v.numel()) * x.q.shape[-1]), to_arrays(x), len(plan.next)
     for like in cycle(_LIKE[x.mean.dtype == torch.float64 :]):
         launch(kernel, tasks, threads, like, arrays, plan, *args)
@@ -57,7 +57,7 @@ def forward(x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
     plan = _plan(x, empty([checkpoint_size(x, False)], dtype) if checkpoints is None else checkpoints, keep_all)
     plan.precise[:] = dtype == torch.float64
     out = [empty(shape, dtype) for shape in x.output_shapes(options)]
-    _run(spans.forward, x, plan, plan.precise.shape[1], *options, tuple(t.numpy() for t in out))
+    _run(segments.forward, x, plan, plan.precise.shape[1], *options, tuple(t.numpy() for t in out))
     return out[0].to(x.v.dtype), out[1].to(x.v.dtype), out[2], out[3]
 
 
@@ -67,5 +67,5 @@ def backward(x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options) -
     found = [empty(t.shape, dtype) for t in x[:6]] + [empty(g.shape, dtype).copy_(g) for g in grads[2:]]
     d_var = as_array(grads[1], dtype)
     arrays = Arrays._make([*(t.numpy() for t in found), d_var, *[np.empty((0, 0), bool)] * 2])
-    _run(spans.backward, x, plan, -1, (bool(d_var.any()), options.unit), (as_array(grads[0], dtype), d_var), arrays)
+    _run(segments.backward, x, plan, -1, (bool(d_var.any()), options.unit), (as_array(grads[0], dtype), d_var), arrays)
     return found

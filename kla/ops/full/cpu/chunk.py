@@ -13,7 +13,7 @@ U and E hold each token's u = P⁻·k and its innovation, exactly as the plain l
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,28 +30,28 @@ REAL, PRECISION, LOG_DECAY, NOISE, RESTART, DECAY, GAMMA, W, R_LAST, PRIOR, SHRI
 class Chunk(NamedTuple):
     """What the forward pass finds, and the backward pass needs."""
 
-    mean: Any  # before the chunk
-    cov: Any
-    k: Any
-    z: Any
-    u: Any
-    e: Any
-    each: Any
-    ratio: Any  # R
-    gram: Any  # A
-    inverse: Any  # T
-    pull: Any  # T = I − β·pull, which stays informative where β is 0
-    faded: Any  # T ∘ R
+    mean: np.ndarray  # before the chunk
+    cov: np.ndarray
+    k: np.ndarray
+    z: np.ndarray
+    u: np.ndarray
+    e: np.ndarray
+    each: np.ndarray
+    ratio: np.ndarray  # R
+    gram: np.ndarray  # A
+    inverse: np.ndarray  # T
+    pull: np.ndarray  # T = I − β·pull, which stays informative where β is 0
+    faded: np.ndarray  # T ∘ R
 
 
 class Scratch(NamedTuple):
-    q: Any  # tiles of S rows
-    keyed: Any
-    valued: Any  # a tile of D rows
-    key_rows: Any  # [16, S]
-    value_rows: Any
-    weights: Any  # squares
-    square: Any
+    q: np.ndarray  # tiles of S rows
+    keyed: np.ndarray
+    valued: np.ndarray  # a tile of D rows
+    key_rows: np.ndarray  # [16, S]
+    value_rows: np.ndarray
+    weights: np.ndarray  # squares
+    square: np.ndarray
 
 
 @helper

@@ -4,7 +4,7 @@ The factorisation is reversed in closed form. With B = −β·(EᵀdE + R ∘ U�
 the gradient of A + Λ⁻¹ is T·B·Tᵀ. Every use of R[j, t] adds to the gradient of the log decays of tokens j + 1 to t.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,18 +29,18 @@ D_BETA, D_LOG_GAMMA, D_W, D_VAR, D_PRECISION, D_LOG_DECAY, D_NOISE = range(7)  #
 
 
 class Adjoint(NamedTuple):
-    mean: Any  # of the belief: after the chunk at first, and before it at last
-    cov: Any
-    spare_cov: Any
-    out: Any  # of the read-out's mean, and later of V
-    e: Any
-    u: Any
-    z: Any
-    key: Any  # of Q, and later of K
-    each: Any
-    log_ratio: Any
-    first: Any  # two more squares to work in
-    second: Any
+    mean: np.ndarray  # of the belief: after the chunk at first, and before it at last
+    cov: np.ndarray
+    scratch_cov: np.ndarray
+    out: np.ndarray  # of the read-out's mean, and later of V
+    e: np.ndarray
+    u: np.ndarray
+    z: np.ndarray
+    key: np.ndarray  # of Q, and later of K
+    each: np.ndarray
+    log_ratio: np.ndarray
+    first: np.ndarray  # two more squares to work in
+    second: np.ndarray
 
 
 @helper
@@ -67,10 +67,10 @@ def _row_totals(square: np.ndarray, scratch: np.ndarray) -> Vec:
 
 
 @inline
-def _add_outer(out: np.ndarray, keep: Vec, a: np.ndarray, b: np.ndarray, scale: Vec, spare: tuple) -> None:
-    """out = keep·out + Σₜ scaleₜ·aₜ·bₜᵀ. `spare` is a tile like `a`, and the transpose of one like `b`."""
-    scaled(spare[0], scale, a), transposed(spare[1], b)
-    add_product(out, keep, out, full(a, 1), spare[0], spare[1])
+def _add_outer(out: np.ndarray, keep: Vec, a: np.ndarray, b: np.ndarray, scale: Vec, scratch: tuple) -> None:
+    """out = keep·out + Σₜ scaleₜ·aₜ·bₜᵀ. `scratch` is a tile like `a`, and the transpose of one like `b`."""
+    scaled(scratch[0], scale, a), transposed(scratch[1], b)
+    add_product(out, keep, out, full(a, 1), scratch[0], scratch[1])
 
 
 @inline
@@ -171,7 +171,7 @@ def reverse_observe(c: Chunk, s: Scratch, d: Adjoint, cov_has_decayed: bool) -> 
     add_product(d.key, one, d.key, one, c.z, d.first)
     _add_outer(d.mean, one, c.k, d.out, 0 - gamma, (s.keyed, s.value_rows))
     _add_outer(d.cov, keep * keep, c.k, d.z, gamma * gamma, (s.keyed, s.key_rows))
-    symmetrise(d.cov, d.spare_cov)
+    symmetrise(d.cov, d.scratch_cov)
 
 
 @subroutine

@@ -37,9 +37,9 @@ def _run(function: object, inputs: tuple[Tensor, ...], precise: np.ndarray, *arg
     q, k, v, _ = inputs
     arrays = tuple(as_array(t, torch.float32) for t in inputs)
     threads = team_size((q.numel() + v.numel()) * k.shape[-1])
-    for wide in (False, True):
-        if (precise == wide).any():
-            like = np.empty(0, np.float64 if wide else np.float32)
+    for in_float64 in (False, True):
+        if (precise == in_float64).any():
+            like = np.empty(0, np.float64 if in_float64 else np.float32)
             launch(function, len(precise), threads, like, arrays, precise, *args)  # type: ignore[arg-type]
 
 
@@ -143,11 +143,11 @@ def _invert(a: np.ndarray, size: int, column: np.ndarray) -> None:
 @kernel
 def _forward(start: int, stop: int, like: np.ndarray, inputs: tuple, precise: np.ndarray, out: tuple) -> None:
     q, k, v, precision = inputs
-    (_, T, H, S), D, one, wide = k.shape, v.shape[3], full(like, 1), like.itemsize == 8
+    (_, T, H, S), D, one, in_float64 = k.shape, v.shape[3], full(like, 1), like.itemsize == 8
     (keys, weighted, _), values = _blocks(like, ROWS, S), matrix(like, ROWS, D)
-    (cov, spare, _), (mean, sums, _), numbers = _blocks(like, S, S), _blocks(like, S, D), matrix(like, 2, ROWS)
+    (cov, scratch, _), (mean, sums, _), numbers = _blocks(like, S, S), _blocks(like, S, D), matrix(like, 2, ROWS)
     for task in range(start, stop):
-        if precise[task] != wide:
+        if precise[task] != in_float64:
             continue
         b, h = divmod(task, H)
         cov.fill(0), sums.fill(0)
@@ -158,11 +158,11 @@ def _forward(start: int, stop: int, like: np.ndarray, inputs: tuple, precise: np
         for i in range(S):
             cov[i, i] += 1
         largest = largest_diagonal(cov, S)
-        _invert(cov, S, spare[0])
-        if not wide and not 0 < largest * largest_diagonal(cov, S) <= MAX_CONDITION:
+        _invert(cov, S, scratch[0])
+        if not in_float64 and not 0 < largest * largest_diagonal(cov, S) <= MAX_CONDITION:
             precise[task] = True
             continue
-        symmetrise(cov, spare), product(mean, cov, sums, one)
+        symmetrise(cov, scratch), product(mean, cov, sums, one)
         write_matrix(out[2][b, h], mean), write_matrix(out[3][b, h], cov)
         for t0 in range(0, q.shape[1], ROWS):
             _read_units(keys, numbers[0], q[b], t0, h)
@@ -179,13 +179,13 @@ def _backward(
 ) -> None:
     """An empty array in `given` stands for zeros."""
     q, k, v, precision = inputs
-    (_, T, H, S), D, one, wide = k.shape, v.shape[3], full(like, 1), like.itemsize == 8
+    (_, T, H, S), D, one, in_float64 = k.shape, v.shape[3], full(like, 1), like.itemsize == 8
     (keys, d_keys, weighted), (values, d_values, _) = _blocks(like, ROWS, S), _blocks(like, ROWS, D)
-    (cov, d_cov, spare), (mean, d_mean, d_sums), turned = _blocks(like, S, S), _blocks(like, S, D), matrix(like, D, S)
+    (cov, d_cov, scratch), (mean, d_mean, d_sums), turned = _blocks(like, S, S), _blocks(like, S, D), matrix(like, D, S)
     numbers, through_cov = matrix(like, 4, ROWS), given[1].size + given[3].size > 0
     scales, factors, first, second = numbers[0], numbers[1], numbers[2], numbers[3]
     for task in range(start, stop):
-        if precise[task] != wide:
+        if precise[task] != in_float64:
             continue
         b, h = divmod(task, H)
         read_matrix(mean, belief[0][b, h]), read_matrix(cov, belief[1][b, h]), transposed(turned, mean)
@@ -207,9 +207,9 @@ def _backward(
 
         product(d_sums, cov, d_mean, one)
         if through_cov:
-            product(spare, cov, d_cov, one), product(d_cov, spare, cov, one)
+            product(scratch, cov, d_cov, one), product(d_cov, scratch, cov, one)
         add_product(d_cov, -2 * one, d_cov, -2 * one, d_sums, turned)
-        symmetrise(d_cov, spare), transposed(turned, d_sums)  # now dJ + dJᵀ, and dBᵀ
+        symmetrise(d_cov, scratch), transposed(turned, d_sums)  # now dJ + dJᵀ, and dBᵀ
         for t0 in range(0, T, ROWS):
             _read_units(keys, scales, k[b], t0, h), _read(values, v[b], t0, h)
             product(d_values, keys, d_sums, one), product(d_keys, keys, d_cov, one)

@@ -1,6 +1,6 @@
 """The exact filter over one chunk, as matrix products. `kla/ops/full/cpu/chunk.py` gives the equations and the names.
 
-`c` is the address of the chunk's record, and `work` that of the places which all chunks share.
+`c` is the address of the chunk's record, and `work` that of the buffers which all chunks share.
 """
 
 import triton

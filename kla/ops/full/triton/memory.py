@@ -4,7 +4,7 @@ A belief of 128 slots and its gradient would fill a multiprocessor's registers. 
 which it reuses for every chunk so that it stays in the cache, and works on it a block at a time. One thread reads what
 another wrote, so a barrier must lie between a store and any other access to that address.
 
-A belief is one matrix: P, and below it Xᵀ. All else lies in numbered *places* of C rows, one for each token. A place
+A belief is one matrix: P, and below it Xᵀ. All else lies in numbered *buffers* of C rows, one for each token. A buffer
 holds a tile [slots or values, C], a square [earlier token, later token], or vectors with a number for each token.
 """
 
@@ -16,7 +16,7 @@ import triton.language as tl
 
 from kla.ops.triton.tiles import Tile, View, flags, load, store
 
-# The places of a chunk's record, which the backward pass needs.
+# The buffers of a chunk's record, which the backward pass needs.
 K, Z, U, E, RATIO, GRAM, INVERSE, EACH, RECORD = map(tl.constexpr, range(9))
 # Those that every chunk reuses.
 V, RESIDUAL, FACTOR, D_V, D_U, D_Z, D_K, SPREAD = map(tl.constexpr, range(8))
@@ -45,11 +45,11 @@ class Sizes:
     values: int
     block: int  # rows that are found at once
     C: int  # tokens in a chunk
-    span: int  # chunks between checkpoints
-    pitch: int  # numbers in a row of a place
-    place: int  # numbers in a place
+    segment: int  # chunks between checkpoints
+    pitch: int  # numbers in a row of a buffer
+    buffer: int  # numbers in a buffer
     belief: int
-    kept: int  # numbers kept for a span: the belief before it, then the factor of each chunk
+    kept: int  # numbers kept for a segment: the belief before it, then the factor of each chunk
     with_var: bool
     unit: bool
     precise: bool  # whether this is the float64 kernel
@@ -90,41 +90,41 @@ def zeros(base: Tile, SHAPE: tl.constexpr) -> Tile:
 
 
 @triton.jit
-def _tile(base: Tile, place: Tile, i: Tile, ROWS: tl.constexpr, n: tl.constexpr) -> Tile:
-    return base + (place * n.place + i) + (tl.arange(0, ROWS)[:, None] + tl.arange(0, n.C)[None, :] * n.pitch)
+def _tile(base: Tile, buffer: Tile, i: Tile, ROWS: tl.constexpr, n: tl.constexpr) -> Tile:
+    return base + (buffer * n.buffer + i) + (tl.arange(0, ROWS)[:, None] + tl.arange(0, n.C)[None, :] * n.pitch)
 
 
 @triton.jit
-def get(base: Tile, place: Tile, i: Tile, n: tl.constexpr) -> Tile:
+def get(base: Tile, buffer: Tile, i: Tile, n: tl.constexpr) -> Tile:
     """The block of a tile that starts at row `i`."""
-    return tl.load(_tile(base, place, i, n.block, n))
+    return tl.load(_tile(base, buffer, i, n.block, n))
 
 
 @triton.jit
-def square(base: Tile, place: Tile, n: tl.constexpr) -> Tile:
-    return tl.load(_tile(base, place, 0, n.C, n))
+def square(base: Tile, buffer: Tile, n: tl.constexpr) -> Tile:
+    return tl.load(_tile(base, buffer, 0, n.C, n))
 
 
 @triton.jit
-def put(base: Tile, place: Tile, i: Tile, value: Tile, n: tl.constexpr) -> None:
+def put(base: Tile, buffer: Tile, i: Tile, value: Tile, n: tl.constexpr) -> None:
     """Store a block of a tile, or a square."""
-    tl.store(_tile(base, place, i, value.shape[0], n), value)
+    tl.store(_tile(base, buffer, i, value.shape[0], n), value)
 
 
 @triton.jit
-def vector(base: Tile, place: Tile, row: Tile, n: tl.constexpr) -> Tile:
+def vector(base: Tile, buffer: Tile, row: Tile, n: tl.constexpr) -> Tile:
     """The address of a vector."""
-    return base + (place * n.place + row * n.pitch)
+    return base + (buffer * n.buffer + row * n.pitch)
 
 
 @triton.jit
-def each(c: Tile, row: Tile, n: tl.constexpr, place: tl.constexpr = EACH) -> Tile:
-    return tl.load(vector(c, place, row, n) + tl.arange(0, n.C))
+def each(c: Tile, row: Tile, n: tl.constexpr, buffer: tl.constexpr = EACH) -> Tile:
+    return tl.load(vector(c, buffer, row, n) + tl.arange(0, n.C))
 
 
 @triton.jit
-def put_each(c: Tile, row: Tile, value: Tile, n: tl.constexpr, place: tl.constexpr = EACH) -> None:
-    tl.store(vector(c, place, row, n) + tl.arange(0, n.C), value)
+def put_each(c: Tile, row: Tile, value: Tile, n: tl.constexpr, buffer: tl.constexpr = EACH) -> None:
+    tl.store(vector(c, buffer, row, n) + tl.arange(0, n.C), value)
 
 
 @triton.jit
@@ -152,20 +152,20 @@ def diagonal(belief: Tile, i: Tile, n: tl.constexpr) -> Tile:
 
 
 @triton.jit
-def times(belief: Tile, i: Tile, base: Tile, place: Tile, HOW: tl.constexpr, n: tl.constexpr) -> Tile:
+def times(belief: Tile, i: Tile, base: Tile, buffer: Tile, HOW: tl.constexpr, n: tl.constexpr) -> Tile:
     """A block of P·tile, or of Xᵀ·tile if `i` lies below P."""
     total = zeros(base, (n.block, n.C))
     for j in range(0, n.slots, n.block):
-        total = dot(tl.load(block(belief, i, j, n)), get(base, place, j, n), HOW, total)
+        total = dot(tl.load(block(belief, i, j, n)), get(base, buffer, j, n), HOW, total)
     return total
 
 
 @triton.jit
-def mean_times(belief: Tile, i: Tile, base: Tile, place: Tile, n: tl.constexpr) -> Tile:
+def mean_times(belief: Tile, i: Tile, base: Tile, buffer: Tile, n: tl.constexpr) -> Tile:
     """A block of X·tile."""
     total = zeros(base, (n.block, n.C))
     for j in range(0, n.values, n.block):
-        total = dot(tl.load(block(belief, n.slots + j, i, n)).T, get(base, place, j, n), n.coarse, total)
+        total = dot(tl.load(block(belief, n.slots + j, i, n)).T, get(base, buffer, j, n), n.coarse, total)
     return total
 
 
@@ -235,14 +235,14 @@ def _block_of(source: View, at: tl.tuple, i: Tile, present: Tile, WIDTH: tl.cons
 
 
 @triton.jit
-def gather_values(base: Tile, place: Tile, source: View, at: tl.tuple, present: Tile, n: tl.constexpr) -> None:
+def gather_values(base: Tile, buffer: Tile, source: View, at: tl.tuple, present: Tile, n: tl.constexpr) -> None:
     """Fill a tile from `source` [B, T, H, D], with zeros for the tokens that are not `present`."""
     for i in range(0, n.values, n.block):
-        put(base, place, i, _block_of(source, at, i, present, n.D, n), n)
+        put(base, buffer, i, _block_of(source, at, i, present, n.D, n), n)
 
 
 @triton.jit
-def gather_keys(base: Tile, place: Tile, source: View, at: tl.tuple, present: Tile, n: tl.constexpr) -> tl.tuple:
+def gather_keys(base: Tile, buffer: Tile, source: View, at: tl.tuple, present: Tile, n: tl.constexpr) -> tl.tuple:
     """The same for keys or queries. Return the factor that scaled each, and its square norm after that."""
     norm = zeros(base, (n.C,))
     for i in range(0, n.slots, n.block):
@@ -250,7 +250,7 @@ def gather_keys(base: Tile, place: Tile, source: View, at: tl.tuple, present: Ti
         norm += tl.sum(part * part, 0)
     scale = 1 / tl.sqrt(norm + 1e-12) if n.unit else tl.full((n.C,), 1, norm.dtype)
     for i in range(0, n.slots, n.block):
-        put(base, place, i, _block_of(source, at, i, present, n.S, n) * scale[None, :], n)
+        put(base, buffer, i, _block_of(source, at, i, present, n.S, n) * scale[None, :], n)
     return scale, norm * scale * scale
 
 

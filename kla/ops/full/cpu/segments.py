@@ -1,10 +1,10 @@
-"""The kernels of the exact filter. A task is one head of one sequence, which is filtered a span of chunks at a time.
+"""The kernels of the exact filter. A task is one head of one sequence, which is filtered a segment of chunks at a time.
 
-A kernel works in the dtype of `like`. It takes each task through the spans that are meant for that dtype, and stops at
-one that is not. The float32 kernel finds out as it goes: it gives up a span in which a token cancels too many digits.
+A kernel works in the dtype of `like`. It takes each task through the segments that are meant for that dtype, and stops at
+one that is not. The float32 kernel finds out as it goes: it gives up a segment in which a token cancels too many digits.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,17 +30,19 @@ from kla.ops.full.cpu_rounding import round_up
 from kla.ops.full.rounding import MAX_CANCELLATION, MIN_NOISE
 
 CHUNKS = 4
-SPAN = CHUNKS * LANES
+SEGMENT = CHUNKS * LANES
 
 
 class Plan(NamedTuple):
-    """Each is indexed by the task. Without a backward pass, one belief takes the place of those before every span."""
+    """Each is indexed by the task. Without a backward pass, one belief stands for those before every segment."""
 
-    means: Any
-    covs: Any  # float64
-    precise: Any  # for each span, whether it needs float64
-    next: Any  # the span to go on with
-    settled: Any  # the tokens whose outputs stand: those of float32 stay, so that no later token changes an earlier one
+    means: np.ndarray
+    covs: np.ndarray  # float64
+    precise: np.ndarray  # for each segment, whether it needs float64
+    next: np.ndarray  # the segment to go on with
+    settled: (
+        np.ndarray
+    )  # the tokens whose outputs stand: those of float32 stay, so that no later token changes an earlier one
 
 
 @subroutine
@@ -93,19 +95,19 @@ def _round_up(target: np.ndarray, cov: np.ndarray) -> None:
 def forward(
     start: int, stop: int, like: np.ndarray, x: Arrays, plan: Plan, with_var: bool, unit: bool, out: tuple
 ) -> None:
-    (_, T, H, S), D, spans, slots = x.k.shape, x.v.shape[3], plan.precise.shape[1], plan.means.shape[1]
-    c, s, wide = chunk.new_chunk(like, S, D), chunk.new_scratch(like, S, D), matrix(plan.covs, S, S)
+    (_, T, H, S), D, segments, slots = x.k.shape, x.v.shape[3], plan.precise.shape[1], plan.means.shape[1]
+    c, s, scratch = chunk.new_chunk(like, S, D), chunk.new_scratch(like, S, D), matrix(plan.covs, S, S)
     precise, one = like.itemsize == 8, full(like, 1)
     for task in range(start, stop):
         b, h = divmod(task, H)
         if plan.next[task] < 0:
-            _begin(x, plan, task, b, h, wide)
+            _begin(x, plan, task, b, h, scratch)
             plan.next[task] = 0
-        while plan.next[task] < spans and plan.precise[task, plan.next[task]] == precise:
-            span = plan.next[task]
-            scaled(c.mean, one, plan.means[task, span % slots]), scaled(c.cov, one, plan.covs[task, span % slots])
+        while plan.next[task] < segments and plan.precise[task, plan.next[task]] == precise:
+            segment = plan.next[task]
+            scaled(c.mean, one, plan.means[task, segment % slots]), scaled(c.cov, one, plan.covs[task, segment % slots])
             unsafe, noise = T, 0.0
-            for t0 in range(span * SPAN, min((span + 1) * SPAN, T), LANES):
+            for t0 in range(segment * SEGMENT, min((segment + 1) * SEGMENT, T), LANES):
                 chunk.read_tokens(c, s, x, b, t0, h, unit), chunk.observe(c, s)
                 _read_out(c, s, x, (b, t0, h), plan.settled[task], with_var, unit, out)
                 safe = _safe_tokens(c, S)
@@ -116,14 +118,14 @@ def forward(
                 chunk.pass_on(c, s, c.mean, c.cov)
                 noise = noise * c.each[GAMMA, LAST] ** 2 + c.each[W, LAST]
             if unsafe < T and not precise:
-                plan.precise[task, span], plan.settled[task] = 1, unsafe
+                plan.precise[task, segment], plan.settled[task] = 1, unsafe
                 break
             plan.next[task] += 1
-            if span + 1 < spans:
-                scaled(plan.means[task, (span + 1) % slots], one, c.mean)
-                scaled(plan.covs[task, (span + 1) % slots], one, c.cov)
+            if segment + 1 < segments:
+                scaled(plan.means[task, (segment + 1) % slots], one, c.mean)
+                scaled(plan.covs[task, (segment + 1) % slots], one, c.cov)
                 if precise and (unsafe < T or noise * MAX_CANCELLATION < largest_diagonal(c.cov, S)):
-                    plan.precise[task, span + 1] = 1
+                    plan.precise[task, segment + 1] = 1
             else:
                 write_matrix(out[2][b, h], c.mean), write_matrix(out[3][b, h], c.cov)
                 if precise:
@@ -171,17 +173,17 @@ def backward(
         if plan.next[task] < 0 or plan.precise[task, plan.next[task]] != precise:
             continue
         read_matrix(d.mean, found.mean[b, h]), read_matrix(d.cov, found.cov[b, h])
-        symmetrise(d.cov, d.spare_cov)
+        symmetrise(d.cov, d.scratch_cov)
         while plan.next[task] >= 0 and plan.precise[task, plan.next[task]] == precise:
-            span = plan.next[task]
-            scaled(chunks[0].mean, one, plan.means[task, span]), scaled(chunks[0].cov, one, plan.covs[task, span])
-            count = min(CHUNKS, (T - span * SPAN + LAST) // LANES)
+            segment = plan.next[task]
+            scaled(chunks[0].mean, one, plan.means[task, segment]), scaled(chunks[0].cov, one, plan.covs[task, segment])
+            count = min(CHUNKS, (T - segment * SEGMENT + LAST) // LANES)
             for i in range(count):
-                chunk.read_tokens(chunks[i], s, x, b, span * SPAN + i * LANES, h, unit)
+                chunk.read_tokens(chunks[i], s, x, b, segment * SEGMENT + i * LANES, h, unit)
                 chunk.observe(chunks[i], s)
                 if i + 1 < count:
                     chunk.pass_on(chunks[i], s, chunks[i + 1].mean, chunks[i + 1].cov)
             for i in range(count - 1, -1, -1):
-                _reverse_chunk(chunks[i], s, d, x, (b, span * SPAN + i * LANES, h), with_var, unit, given, found)
+                _reverse_chunk(chunks[i], s, d, x, (b, segment * SEGMENT + i * LANES, h), with_var, unit, given, found)
             plan.next[task] -= 1
         write_matrix(found.mean[b, h], d.mean), write_matrix(found.cov[b, h], d.cov)
