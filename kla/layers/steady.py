@@ -1,6 +1,6 @@
 """The exact filter of a seasonal model: each pair of slots turns at a frequency of its own, and C is constant.
 
-A pair then holds one Fourier coefficient of the values, so the layer stores tokens by their position and not by a key. As
+A pair then holds one Fourier coefficient of the values, so the layer stores tokens by their position, not by a key. As
 in `rotations.py`, the scan runs in the frame that turns with the state.
 """
 

@@ -117,7 +117,7 @@ class KLAModel(KLAPreTrainedModel):
         return KLAModelOutput(
             x,
             cache,
-            chosen_states([*hidden_states, x], wanted),
+            chosen_states([*hidden_states, x], wanted),  # type: ignore[arg-type]
             variance=variances[-1] if variances else None,
             samples=samples,
             variances=tuple(variances) if output_variance else None,

@@ -1,13 +1,12 @@
 """The exact filter fused for CPUs: in float32, and in float64 for the segments of tokens that need it.
 
-The forward pass keeps the belief before every segment. The backward pass recomputes one segment at a time. Each dtype has a
+The forward pass keeps the belief before every segment, and the backward pass recomputes one at a time. Each dtype has a
 kernel of its own, so that most users never wait for the float64 one to compile.
 """
 
 import math
 from collections.abc import Callable
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import torch

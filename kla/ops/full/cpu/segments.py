@@ -1,7 +1,7 @@
 """The kernels of the exact filter. A task is one head of one sequence, which is filtered a segment of chunks at a time.
 
-A kernel works in the dtype of `like`. It takes each task through the segments that are meant for that dtype, and stops at
-one that is not. The float32 kernel finds out as it goes: it gives up a segment in which a token cancels too many digits.
+A kernel works in the dtype of `like`. It takes each task through the segments that are meant for that dtype, and stops
+at one that is not. The float32 kernel finds out as it goes: it gives up where a token cancels too many digits.
 """
 
 from typing import NamedTuple
