@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from kla.forecast.models.distribution import Calibration, Gaussians, Observed, Predictor, floor_of
+from kla.forecast.models.distribution import Calibration, GaussianModel, Gaussians, Observed, floor_of
 from kla.forecast.models.quantiles import BANDS, Quantiles
 
 TAIL, MAX_TAIL = 0.2, 4096  # as a share of a series, and in steps; a long horizon takes more
@@ -15,6 +15,7 @@ MAX_ORIGINS, MAX_QUESTIONS = 400, 300_000  # for each series, and in all
 MIN_VALUES = 8
 DECILES = np.arange(1, 10) / 10
 LEVELS = [*DECILES.tolist(), 0.025, 0.975]
+_MEDIAN, _BAND_EDGES = 4, ((0, 8), (9, 10))  # columns of LEVELS: the median, and the 80% and 95% bands
 _SCORES = "crps", "mae", "coverage80", "coverage95"
 _BLOCKS = 20  # stretches of a horizon, over all series, below which no gain counts as proven
 
@@ -77,13 +78,13 @@ class Tail:
     def scores(self, q: np.ndarray) -> dict[str, float]:
         """Of quantiles [K, LEVELS], averaged over the series. With several, errors count in each one's deviation."""
         y, weight = self.truth, 1 / np.bincount(self.series)[self.series]
-        inside = [(q[:, low] <= y) & (y <= q[:, high]) for low, high in ((0, 8), (9, 10))]
-        rows = [crps(q[:, :9], y) / self.unit, np.abs(y - q[:, 4]) / self.unit, *inside]
+        inside = [(q[:, low] <= y) & (y <= q[:, high]) for low, high in _BAND_EDGES]
+        rows = [crps(q[:, : len(DECILES)], y) / self.unit, np.abs(y - q[:, _MEDIAN]) / self.unit, *inside]
         return dict(zip(_SCORES, np.average(rows, 1, weight).tolist(), strict=True))
 
     def proves(self, new: Quantiles, old: Quantiles) -> bool:
         """Whether the `new` CRPS is lower in both halves, and by two standard errors over stretches of a horizon."""
-        before, after = (crps(forecast.quantiles(LEVELS[:9]), self.truth) / self.unit for forecast in (old, new))
+        before, after = (crps(forecast.quantiles(DECILES.tolist()), self.truth) / self.unit for forecast in (old, new))
         gain, blocks = before - after, self._groups(self.target // self.lead.max())
         sums = np.bincount(blocks, gain)
         both = gain[self.late].sum() > 0 and gain[~self.late].sum() > 0
@@ -113,7 +114,7 @@ class Tail:
 
 
 def score(
-    model: Predictor, data: Sequence[Observed], trials: list[Trial], advance: Callable[[], object]
+    model: GaussianModel, data: Sequence[Observed], trials: list[Trial], advance: Callable[[], object] = lambda: None
 ) -> tuple[dict[str, float], Calibration]:
     """The scores, averaged over the series, and the calibration on the whole tail.
 

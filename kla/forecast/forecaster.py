@@ -15,6 +15,8 @@ import torch
 from kla.forecast import backtest, selection, storage
 from kla.forecast.models.distribution import Observed
 from kla.forecast.models.pretrained.model import CONTEXT, MIN_VALUES, Pretrained
+from kla.forecast.models.task import Task
+from kla.forecast.predictors import FITTED
 from kla.forecast.regressors import Regressors
 from kla.forecast.series import holidays as calendar
 from kla.forecast.series import panel, schedule
@@ -23,7 +25,7 @@ from kla.forecast.series.season import find_seasons, with_calendar
 from kla.forecast.state import State
 from kla.forecast.summary import describe
 from kla.forecast.table.options import Options, quote
-from kla.forecast.table.tidy import covariates_of, tidy
+from kla.forecast.table.tidy import Table, covariates_of, tidy
 
 _log = logging.getLogger(__name__)
 QUANTILES = (0.025, 0.1, 0.5, 0.9, 0.975)
@@ -58,7 +60,7 @@ class Forecaster:
         self.horizon = _whole("horizon", horizon, 1, panel.MAX_HORIZON)
         self.steps = None if steps is None else _whole("steps", steps, 1, 10**7)
         self.seed = _whole("seed", seed, 0, 2**63 - 1)
-        if model not in ("auto", "pretrained", *selection.FITTED):
+        if model not in ("auto", "pretrained", *FITTED):
             raise ValueError(f"model must be 'auto', 'pretrained', 'network' or 'structural', got {model!r}")
         if model == "pretrained" and steps is not None:
             raise ValueError("the pretrained model is not trained, so it takes no steps; use model 'auto' to fine-tune")
@@ -70,7 +72,7 @@ class Forecaster:
 
     def fit(
         self,
-        data: Any,
+        data: Table,
         *,
         covariates: str | Sequence[str] | None = None,
         holidays: str | None = None,
@@ -90,7 +92,7 @@ class Forecaster:
         if floor is not None and (isinstance(floor, bool) or not isinstance(floor, Real) or not math.isfinite(floor)):
             raise ValueError(f"floor must be a finite number, got {floor!r}")
         tables, layout = tidy(data, Options(**options, covariates=covariates))
-        learns = self.model in selection.FITTED
+        learns = self.model in FITTED
         least = backtest.MIN_VALUES if learns else MIN_VALUES
         series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, least, halves=learns)
         if holidays is not None:
@@ -100,15 +102,15 @@ class Forecaster:
             regressors.fit(series, clock, self._seasons([one.observed for one in series.values()], clock)[1])
         observed = {name: regressors.without_effects(name, one, clock) for name, one in series.items()}
         varied = {name: pair for name, pair in observed.items() if np.ptp(pair[1]) > 0}
+        index = {name: i for i, name in enumerate(varied)}
         seasons, offered = self._seasons(list(varied.values()), clock)
         open_share = schedule.opening(max((steps for steps, _ in observed.values()), key=len), clock).mean()
         reach = round(self.horizon / open_share)
-        task = selection.Task(reach, seasons[0] if seasons else 1, self.steps, self.progress)
+        task = Task(reach, seasons[0] if seasons else 1, self.steps, self.progress)
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
             torch.default_generator.manual_seed(self.seed)
             if learns:
-                pairs = list((varied or observed).values())
-                chosen = selection.fitted(self.model if varied else None, pairs, seasons, task)
+                chosen = selection.fitted(self.model, observed, index, seasons, task)
             else:
                 starts = {name: len(steps) - CONTEXT for name, (steps, _) in observed.items() if len(steps) > CONTEXT}
                 model = Pretrained(offered, clock.days, starts)
@@ -119,9 +121,8 @@ class Forecaster:
             replace(layout, header=None),
             seasons,
             chosen,
-            index={name: i for i, name in enumerate(varied)},
+            index,
             fitted={name: one.past(bool(regressors.covariates)) for name, one in series.items()},
-            widening={name: np.zeros(1) for name in series},
             regressors=regressors,
             floor=None if floor is None else float(floor),
         )
@@ -161,7 +162,7 @@ class Forecaster:
             )
         return forecast
 
-    def update(self, data: Any) -> pd.DataFrame:
+    def update(self, data: Table) -> pd.DataFrame:
         """Take in later rows, laid out as in `fit`, without refitting. If any is refused, none is taken.
 
         The pretrained model also takes series that it has not seen.
@@ -171,7 +172,7 @@ class Forecaster:
             its `surprise`: −log of the chance of so large an error. An ordinary value exceeds 6.9 once in a thousand.
         """
         state, grown = self._state, {}
-        takes_new, nothing = isinstance(state.selection.model, Pretrained), next(iter(state.series.values()))[:0]
+        takes_new, nothing = state.selection.predictor.takes_new_series, next(iter(state.series.values()))[:0]
         tables, layout = tidy(data, state.layout if takes_new else replace(state.layout, unused=None))
         for name, table in tables.items():
             if name in state.series or takes_new:
@@ -238,7 +239,7 @@ class Forecaster:
         return self._fit
 
 
-def _whole(name: str, value: Any, least: int, most: int) -> int:
+def _whole(name: str, value: object, least: int, most: int) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
         raise ValueError(f"{name} must be a whole number from {least} to the limit of {most:,}, got {value!r}")
     return int(value)

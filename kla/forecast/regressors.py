@@ -10,11 +10,12 @@ import pandas as pd
 from kla.forecast.effects import Effects, estimate
 from kla.forecast.models.distribution import Observed
 from kla.forecast.series import holidays
-from kla.forecast.series.clock import Clock
+from kla.forecast.series.clock import SAME_STEP, Clock
 from kla.forecast.series.panel import Series
 from kla.forecast.table.options import quote
 
 _log = logging.getLogger(__name__)
+_RECENT = 30  # values, whose mean is the level at which a percentage counts
 
 
 @dataclass
@@ -54,15 +55,15 @@ class Regressors:
     def at(self, series: Series, times: pd.Index, clock: Clock) -> np.ndarray:
         """[T, C], with NaN where the series has no row or no covariate."""
         steps = clock.steps(times)
-        rows = np.searchsorted(series.steps, steps - 1e-6).clip(max=len(series.steps) - 1)
-        known = np.where(np.abs(series.steps[rows] - steps)[:, None] < 1e-6, series.known[rows], np.nan)
+        rows = np.searchsorted(series.steps, steps - SAME_STEP).clip(max=len(series.steps) - 1)
+        known = np.where(np.abs(series.steps[rows] - steps)[:, None] < SAME_STEP, series.known[rows], np.nan)
         return np.c_[known, holidays.counts(self.country, self.holidays, times, clock)] if self.country else known
 
     def table(self, series: dict[str, Series], clock: Clock) -> pd.DataFrame:
         """Each effect and its deviation in the series' units. An effect in percent counts at the recent level."""
         rows, labels = [], [*self.covariates, *self.holidays[:-1]]
         for name, effects in self.effects.items():
-            level = self.without_effects(name, series[name], clock)[1][-30:].mean() if effects.log else 1
+            level = self.without_effects(name, series[name], clock)[1][-_RECENT:].mean() if effects.log else 1
             for label, mean, var in zip(labels, effects.mean, effects.cov.diagonal(), strict=False):
                 std = np.sqrt(var) if var > 0 else np.nan
                 if effects.log:  # a switch has a whole step's effect, and a quantity that of a small change

@@ -6,20 +6,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
+from kla.forecast import predictors
 from kla.forecast.effects import Effects
-from kla.forecast.models.distribution import Calibrated, Calibration, Gaussians, floor_of
-from kla.forecast.models.naive import SeasonalNaive
-from kla.forecast.models.pretrained.model import MIN_VALUES, Pretrained
-from kla.forecast.models.quantiles import LEVELS, Quantiles
+from kla.forecast.models.distribution import LEVELS, floor_of
+from kla.forecast.models.pretrained.model import MIN_VALUES
+from kla.forecast.models.quantiles import Quantiles
 from kla.forecast.regressors import Regressors
-from kla.forecast.selection import FITTED, Selection
+from kla.forecast.selection import Selection
 from kla.forecast.series import panel, schedule
-from kla.forecast.series.clock import Clock
+from kla.forecast.series.clock import SAME_STEP, Clock
 from kla.forecast.table.options import Layout, quote
-
-_GOLDEN = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, and keep step with no season
 
 
 @dataclass
@@ -29,9 +26,8 @@ class State:
     layout: Layout
     seasons: list[float]
     selection: Selection
-    index: dict[str, int]  # of each series in a fitted model. Constant ones have none
+    index: dict[str, int]  # of each series that varied at the fit
     fitted: dict[str, int]  # the rows that the fit saw
-    widening: dict[str, np.ndarray]  # the log of a factor on a fitted model's spread, after each value since the fit
     regressors: Regressors
     floor: float | None
 
@@ -63,117 +59,64 @@ class State:
                     "filled in and the value blank" + f", or use --horizon {i}" * (i > 0)
                 )
             origins, times = origins[~unknown], times[~unknown]
-        origin = np.searchsorted(steps, self.clock.steps(origins) + 1e-6) - 1
+        origin = np.searchsorted(steps, self.clock.steps(origins) + SAME_STEP) - 1
         forecast = self._forecast(name, origin, self.clock.steps(times), times)
         columns, values = {"series": name, "origin": origins, "time": times}, forecast.quantiles(levels)
         seen = series.observed[1]
-        if isinstance(self.selection.model, Pretrained) and seen.min() == 0 and not (seen % 1).any():
+        if self.selection.predictor.rounds_counts and seen.min() == 0 and not (seen % 1).any():
             values = np.maximum(values.round(), forecast.floor[:, None])  # counts
         columns["mean"] = forecast.moments()[0]
         return pd.DataFrame(columns | {f"q{level}": values[:, i] for i, level in enumerate(levels)})
 
     def absorb(self, name: str, grown: panel.Series, new: panel.Series, horizon: int) -> pd.DataFrame:
         """Score the `new` rows with which a series has `grown`, or with which it begins."""
-        self.series[name], model = grown, self.selection.model
-        self.widening.setdefault(name, np.zeros(1))
-        if not isinstance(model, Pretrained):
-            self._track(name, new, horizon)
+        self.series[name], predictor = grown, self.selection.predictor
+        predictor.observe(name, self.regressors.without_effects(name, grown, self.clock), len(new.observed[0]), horizon)
         previous = np.searchsorted(grown.observed[0], new.steps) - 1
         scores, able = np.full((3, len(previous)), np.nan), previous >= MIN_VALUES - 1
         forecast = self._forecast(name, previous[able], new.steps[able], new.times[able])
         scores[:, able] = *forecast.moments(), forecast.surprise(new.values[able])
-        if isinstance(model, Pretrained) and self.regressors and name not in self.fitted and self.is_ready(name):
-            self.regressors.fit({name: grown}, self.clock, model.seasons)  # it had no fit, so its effects follow it
-            model.forget(name)
+        if self.regressors and name not in self.fitted and self.is_ready(name):
+            self.regressors.fit({name: grown}, self.clock, predictor.seasons)  # it had no fit, so its effects follow it
+            predictor.forget(name)
         columns = {"series": name, "time": new.times, "value": new.values}
         return pd.DataFrame(columns | dict(zip(("mean", "std", "surprise"), scores, strict=True)))
 
-    def pack(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """As JSON and arrays. The pretrained weights are among them, since a later release may ship others."""
-        (chosen, model, scores, calibration, stretch), arrays, zones = self.selection, {}, {}
+    def pack(self) -> predictors.Packed:
+        (plain, arrays), zones = self.selection.predictor.pack(list(self.series)), {}
         for i, (name, one) in enumerate(self.series.items()):
             arrays[f"times.{i}"], zones[name] = panel.to_arrays(one)
-            arrays[f"values.{i}"], arrays[f"widening.{i}"] = one.values, self.widening[name]
+            arrays[f"values.{i}"] = one.values
             if self.regressors.covariates:
                 arrays[f"known.{i}"] = one.known
-            if name in self.regressors.effects:
-                arrays |= {
-                    f"effects.{i}.{key}": array for key, array in self.regressors.effects[name]._asdict().items()
-                }
-        plain = {name: getattr(self, name) for name in ("seasons", "index", "fitted", "floor")}
-        if isinstance(model, Pretrained):
-            plain["pretrained"] = {"seasons": model.seasons, "days": model.days, "starts": model.starts}
-        if model is not None:
-            module = model.network if isinstance(model, Pretrained) else model
-            arrays |= {f"model.{name}": tensor.numpy() for name, tensor in module.state_dict().items()}
+            if effects := self.regressors.effects.get(name):
+                arrays |= {f"effects.{i}.{key}": array for key, array in effects._asdict().items()}
+        plain |= {name: getattr(self, name) for name in ("seasons", "index", "fitted", "floor")}
         plain["regressors"] = {key: getattr(self.regressors, key) for key in ("covariates", "country", "holidays")}
-        plain |= {"clock": asdict(self.clock), "layout": asdict(self.layout), "zones": zones, "chosen": chosen}
-        plain |= {"calibration": calibration._asdict(), "stretch": stretch, "backtest": scores.to_dict("tight")}
-        return plain, arrays
+        plain |= {"clock": asdict(self.clock), "layout": asdict(self.layout), "zones": zones}
+        return plain | {"chosen": self.selection.name, "backtest": self.selection.scores.to_dict("tight")}, arrays
 
     @classmethod
     def unpack(cls, plain: dict[str, Any], arrays: dict[str, np.ndarray]) -> "State":
-        clock, seasons, series, widening = Clock(**plain["clock"]), plain["seasons"], {}, {}
-        regressors = Regressors(**plain.get("regressors", {}))
+        clock, regressors, series = Clock(**plain["clock"]), Regressors(**plain.get("regressors", {})), {}
         for i, (name, zone) in enumerate(plain["zones"].items()):
             times, values = panel.from_arrays(arrays[f"times.{i}"], zone), arrays[f"values.{i}"]
             known = arrays.get(f"known.{i}", np.empty((len(values), 0)))
-            series[name], widening[name] = (
-                panel.Series(times, clock.steps(times), values, known),
-                arrays[f"widening.{i}"],
-            )
+            series[name] = panel.Series(times, clock.steps(times), values, known)
             if f"effects.{i}.mean" in arrays:
                 regressors.effects[name] = Effects(*(arrays[f"effects.{i}.{key}"] for key in Effects._fields))
-        weights = {key[6:]: torch.tensor(array) for key, array in arrays.items() if key.startswith("model.")}
-        model: Any = None
-        if "pretrained" in plain:
-            model = Pretrained(**plain["pretrained"], weights=weights)
-        elif plain["index"]:
-            with torch.random.fork_rng(devices=[]):
-                model = FITTED[plain["chosen"]](len(plain["index"]), seasons).eval()
-            model.load_state_dict(weights)
-        scores, calibration = pd.DataFrame.from_dict(plain["backtest"], "tight"), Calibration(**plain["calibration"])
-        selection = Selection(plain["chosen"], model, scores, calibration, plain.get("stretch", (1.0, 1.0)))
-        rest = plain["index"], plain["fitted"], widening, regressors, plain.get("floor")
-        return cls(series, clock, Layout(**plain["layout"]), seasons, selection, *rest)
+        scores = pd.DataFrame.from_dict(plain["backtest"], "tight")
+        selection = Selection(plain["chosen"], predictors.unpack(plain, arrays, list(series)), scores)
+        rest = plain["index"], plain["fitted"], regressors, plain.get("floor")
+        return cls(series, clock, Layout(**plain["layout"]), plain["seasons"], selection, *rest)
 
-    def _forecast(self, name: str, origin: np.ndarray, target: np.ndarray, times: pd.Index) -> Calibrated | Quantiles:
-        series, model = self.series[name], self.selection.model
+    def _forecast(self, name: str, origin: np.ndarray, target: np.ndarray, times: pd.Index) -> predictors.Forecast:
+        series = self.series[name]
         floor = floor_of(series.observed[1], origin).clip(-np.inf if self.floor is None else self.floor)
-        forecast: Calibrated | Quantiles
         if not len(origin):
             return Quantiles(np.empty((0, len(LEVELS))), floor)
-        if isinstance(model, Pretrained):
-            observed = self.regressors.without_effects(name, series, self.clock)
-            forecast = model.predict(name, observed, origin, target).stretched(self.selection.stretch)
-        else:
-            gaussians, calibration = self._gaussians(name, origin, target)
-            factor = np.exp(self.widening[name][origin - len(series.observed[0])])
-            forecast = Calibrated(
-                gaussians._replace(std=gaussians.std * factor), calibration, np.full_like(floor, -np.inf)
-            )
-        if name in self.regressors.effects:
-            plain = forecast if isinstance(forecast, Quantiles) else Quantiles(forecast.quantiles(LEVELS), floor)
-            forecast = self.regressors.effects[name].restore(plain, self.regressors.at(series, times, self.clock))
+        observed = self.regressors.without_effects(name, series, self.clock)
+        forecast = self.selection.predictor.predict(name, observed, origin, target)
+        if effects := self.regressors.effects.get(name):
+            return effects.restore(Quantiles(forecast.grid, floor), self.regressors.at(series, times, self.clock))
         return forecast._replace(floor=floor)
-
-    def _gaussians(self, name: str, origin: np.ndarray, target: np.ndarray) -> tuple[Gaussians, Calibration]:
-        model, observed = self.selection.model, self.regressors.without_effects(name, self.series[name], self.clock)
-        assert not isinstance(model, Pretrained)
-        if model is None or name not in self.index:  # a constant goes on, with no spread until it first changes
-            return SeasonalNaive(1).predict(0, observed, origin, target), Calibration()
-        return model.predict(self.index[name], observed, origin, target), self.selection.calibration
-
-    def _track(self, name: str, new: panel.Series, horizon: int) -> None:
-        """Let each new value test one forecast from up to a horizon before it, and correct the width of the bands."""
-        (steps, values), count = (
-            self.regressors.without_effects(name, self.series[name], self.clock),
-            len(new.observed[0]),
-        )
-        if count:
-            places = np.arange(len(steps) - count, len(steps))
-            earlier = np.searchsorted(steps, steps[places] - horizon * (places * _GOLDEN % 1)) - 1
-            earlier = np.maximum(earlier, places[0] - len(self.widening[name]))
-            forecast, calibration = self._gaussians(name, earlier, steps[places])
-            later = calibration.track(forecast, values[places], self.widening[name][-1], horizon)
-            self.widening[name] = np.r_[self.widening[name], later]

@@ -11,7 +11,7 @@ from safetensors.numpy import save_file
 
 from kla.output import staged_folder
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # which holds only the calibration of the model in use
 FILE = "forecaster.safetensors"
 
 

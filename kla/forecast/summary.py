@@ -2,7 +2,6 @@
 
 import numpy as np
 import pandas as pd
-import torch
 
 from kla.forecast.selection import BASELINE, TUNED
 from kla.forecast.state import State
@@ -47,7 +46,7 @@ def _backtest(state: State, horizon: int) -> list[str]:
 def _verdict(state: State, auto: bool) -> str:
     name, crps = state.selection.name, state.selection.scores["crps"]
     verdict = f"model: {name}"
-    if logs := int(getattr(state.selection.model, "log", torch.zeros(1)).sum()):
+    if logs := state.selection.predictor.log_scaled:
         verdict += ", on a log scale" + (f" for {logs} series" if len(state.series) > 1 else "")
     if name == "constant":
         return verdict

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 from kla import Forecaster
 from kla.cli import main
 from kla.forecast import storage
-from kla.forecast.train import gaussian_crps
+from kla.forecast.models.training import gaussian_crps
 
 
 def hourly(length=700):

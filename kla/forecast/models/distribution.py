@@ -14,8 +14,21 @@ import torch
 
 Observed = tuple[np.ndarray, np.ndarray]  # the steps of a series that have a value, and those values
 
+_LOWER = np.array([0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4])
+LEVELS, MEDIAN = np.r_[_LOWER, 0.5, 1 - _LOWER[::-1]], len(_LOWER)  # of a grid of quantiles
 _COVERAGES = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99, 0.999])
-_FAR = 1e9  # a last knot, which continues h in proportion
+FAR = 1e9  # a last knot, which continues h in proportion
+_BAND, _MISSES = 3, 0.2  # the 80% band: its index in _COVERAGES, and the share of values that it should miss
+_MEDIAN_ERROR = 0.674  # of a standard normal value
+_MAX_TYPICAL, _MAX_ERROR = 100, 12  # the typical error is at most so many deviations, and any other so many times that
+_PRIOR_COUNT = 10  # errors that weigh as much as the Gaussian guess
+_ERROR_OFFSET = 0.1  # keeps the logarithm of an exact hit finite
+_MIN_LEAD_SPREAD = 0.1  # of the leads' logarithms, below which no growth is fitted
+_MAX_GROWTH = 0.5  # of b: that of a random walk
+_MIN_RISE = 0.02  # of h between two knots, as a share of the Gaussian's
+_TRACKING_RATE, _TRACKING_PER_HORIZON, _WIDENING_LIMITS = 0.004, 0.1, (-1, 5)  # all in logarithms of the spread
+_NODES = 21  # of the quadrature
+MAX_LOG = 300  # a larger logarithm would overflow once its value is squared
 
 
 def normal_quantile(levels: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -48,7 +61,7 @@ class Gaussians(NamedTuple):
             return np.where(error == 0, 0, error / self.std)
 
 
-class Predictor(Protocol):
+class GaussianModel(Protocol):
     def predict(self, index: int, series: Observed, origin: np.ndarray, target: np.ndarray) -> Gaussians:
         """Forecast series `index` at the steps `target` [K], each from its values up to position `origin` [K]."""
 
@@ -64,16 +77,16 @@ class Calibration(NamedTuple):
         """From standardised errors that are worth `count` independent ones. Few of them stay near the Gaussian."""
         if not len(errors):
             return cls()
-        typical = np.clip(np.median(errors) / 0.674, 1, 100)  # 1 if the model's deviations are right
-        errors, trust = np.minimum(errors, 12 * typical), count / (count + 10)
+        typical = np.clip(np.median(errors) / _MEDIAN_ERROR, 1, _MAX_TYPICAL)  # 1 if the model's deviations are right
+        errors, trust = np.minimum(errors, _MAX_ERROR * typical), count / (count + _PRIOR_COUNT)
         far = np.log(np.maximum(lead, 1))
-        slope = np.polyfit(far, np.log(errors + 0.1), 1)[0] if far.std() > 0.1 else 0
-        growth = trust * float(np.clip(slope, 0, 0.5))  # never below 0: the bands must not narrow
+        slope = np.polyfit(far, np.log(errors + _ERROR_OFFSET), 1)[0] if far.std() > _MIN_LEAD_SPREAD else 0
+        growth = trust * float(np.clip(slope, 0, _MAX_GROWTH))  # never below 0: the bands must not narrow
         seen = np.quantile(errors / np.exp(growth * far), _COVERAGES)
-        gaussian = _NORMAL * (trust * seen[3] / _NORMAL[3] + (1 - trust) / np.exp(growth * far.mean()))
+        gaussian = _NORMAL * (trust * seen[_BAND] / _NORMAL[_BAND] + (1 - trust) / np.exp(growth * far.mean()))
         beyond = count * np.minimum(_COVERAGES, 1 - _COVERAGES)
-        knots = gaussian + (seen - gaussian) * beyond / (beyond + 10)
-        rises = np.maximum(np.diff(knots, prepend=0), 0.02 * np.diff(gaussian, prepend=0))
+        knots = gaussian + (seen - gaussian) * beyond / (beyond + _PRIOR_COUNT)
+        rises = np.maximum(np.diff(knots, prepend=0), _MIN_RISE * np.diff(gaussian, prepend=0))
         return cls(rises.cumsum().tolist(), growth)
 
     def quantiles(self, forecast: Gaussians, levels: Sequence[float], floor: np.ndarray) -> np.ndarray:
@@ -82,9 +95,9 @@ class Calibration(NamedTuple):
 
     def moments(self, forecast: Gaussians, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation, by Gauss-Hermite quadrature."""
-        z, weights = np.polynomial.hermite_e.hermegauss(21)
+        z, weights = np.polynomial.hermite_e.hermegauss(_NODES)
         values, weights = self._values(forecast, z, floor), weights / weights.sum()
-        median = values[:, 10]
+        median = values[:, _NODES // 2]
         mean = median + (values - median[:, None]) @ weights
         return mean, np.sqrt(np.square(values - mean[:, None]) @ weights)
 
@@ -101,19 +114,20 @@ class Calibration(NamedTuple):
         A miss of the 80% band adds four times what a hit takes away, so in the long run the band holds 80% even if
         the series changes. Far forecasts are tested late, so their steps must be small.
         """
-        rate, result = min(0.004, 0.1 / horizon), []
-        for error in (forecast.standardise(values) / self._stretch(forecast) / self.knots[3]).tolist():
-            widening = min(max(widening + rate * ((error > math.exp(widening)) - 0.2), -1), 5)
+        rate, result = min(_TRACKING_RATE, _TRACKING_PER_HORIZON / horizon), []
+        for error in (forecast.standardise(values) / self._stretch(forecast) / self.knots[_BAND]).tolist():
+            widening += rate * ((error > math.exp(widening)) - _MISSES)
+            widening = min(max(widening, _WIDENING_LIMITS[0]), _WIDENING_LIMITS[1])
             result.append(widening)
         return result
 
     def _values(self, forecast: Gaussians, z: np.ndarray, floor: np.ndarray) -> np.ndarray:
         h = np.sign(z) * np.interp(np.abs(z), *self._curve())
         values = forecast.mean[:, None] + (forecast.std * self._stretch(forecast))[:, None] * h
-        return np.maximum(np.exp(np.minimum(values, 300)) if forecast.log else values, floor[:, None])
+        return np.maximum(np.exp(np.minimum(values, MAX_LOG)) if forecast.log else values, floor[:, None])
 
     def _curve(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.r_[0, _NORMAL, _FAR * _NORMAL[-1]], np.r_[0, self.knots, _FAR * self.knots[-1]]
+        return np.r_[0, _NORMAL, FAR * _NORMAL[-1]], np.r_[0, self.knots, FAR * self.knots[-1]]
 
     def _stretch(self, forecast: Gaussians) -> np.ndarray:
         return np.maximum(forecast.lead, 1) ** self.growth
@@ -125,6 +139,10 @@ class Calibrated(NamedTuple):
     gaussians: Gaussians
     calibration: Calibration
     floor: np.ndarray
+
+    @property
+    def grid(self) -> np.ndarray:
+        return self.quantiles(LEVELS)
 
     def quantiles(self, levels: Sequence[float] | np.ndarray) -> np.ndarray:
         return self.calibration.quantiles(self.gaussians, list(levels), self.floor)

@@ -4,6 +4,8 @@ import numpy as np
 
 from kla.forecast.models.distribution import Gaussians, Observed
 
+_SEASONS = 10  # how far back it looks for a value at the same phase
+
 
 class SeasonalNaive:
     """The spread is that of the baseline's own past errors, and grows like a random walk's with each season."""
@@ -21,10 +23,10 @@ class SeasonalNaive:
         return Gaussians(values[source], spread[origin] * np.sqrt(seasons), target - steps[origin])
 
     def _source(self, steps: np.ndarray, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """The position to copy: at the same phase within ten seasons, or else the last before that phase."""
+        """The position to copy: at the same phase within `_SEASONS`, or else the last before that phase."""
         same_phase = target - self.lag * np.ceil((target - steps[origin]) / self.lag)
         source = np.clip(np.searchsorted(steps, same_phase + 0.5) - 1, 0, origin)
-        for seasons in reversed(range(10)):
+        for seasons in reversed(range(_SEASONS)):
             wanted = same_phase - seasons * self.lag
             found = np.clip(np.searchsorted(steps, wanted + 0.5) - 1, 0, origin)
             source = np.where(np.abs(steps[found] - wanted) <= 0.5, found, source)

@@ -24,6 +24,9 @@ from kla.ops import diagonal_scan
 
 WIDTH, DEPTH, SLOTS, LATENTS, IDENTITY = 32, 1, 8, 16, 8
 CONTEXT = 4096  # steps of history that a forecast reads
+_PRECISION_BIAS = 3  # so that the last filter starts out trusting its readings
+_MAX_LOG_GAIN, _MIN_NOISE = 5, 1e-3  # of the spread, in units of the series' scale
+_LONGEST_MEMORY = 300  # in steps, of the last filter's states at first
 
 
 class History(NamedTuple):
@@ -75,7 +78,7 @@ class ForecastNetwork(nn.Module):
         self.embed = nn.Linear(trackers.NUM_SIGNED + trackers.NUM_SIZES + dates + IDENTITY, WIDTH)
         self.blocks = nn.ModuleList(Block() for _ in range(DEPTH))
         self.measure = nn.Linear(WIDTH, 2 * LATENTS)
-        self.log_rate = nn.Parameter(torch.linspace(0, -math.log(300), LATENTS))
+        self.log_rate = nn.Parameter(torch.linspace(0, -math.log(_LONGEST_MEMORY), LATENTS))
         self.spread_head = _mlp(WIDTH + context, LATENTS + 2)
         self.mean_head = _mlp(WIDTH + context + len(trackers.PROFILES) + LATENTS, signed + 1)
         with torch.no_grad():  # start from the base, with a spread near 1
@@ -117,7 +120,7 @@ class ForecastNetwork(nn.Module):
             x = block(x, history.observed, dt)
 
         v, precision = self.measure(x).chunk(2, -1)
-        precision = F.softplus(precision + 3) * history.observed[..., None]
+        precision = F.softplus(precision + _PRECISION_BIAS) * history.observed[..., None]
         rate, one = self.log_rate.exp(), torch.ones_like(v[..., :1])
         belief = diagonal_scan(one, one, v, precision, -rate[:, None], -(-2 * rate[:, None]).expm1(), dt=dt)
         at_origin = _at(torch.cat([x, belief.mean, belief.var], -1), questions.origin)
@@ -127,8 +130,8 @@ class ForecastNetwork(nn.Module):
 
         known = torch.cat([x, questions.context], -1)
         q, noise, log_gain = self.spread_head(known).split([LATENTS, 1, 1], -1)
-        gain = (5 * (log_gain / 5).tanh()).exp()
-        q, noise = gain * (q + LATENTS**-0.5), gain * F.softplus(noise - 1) + 1e-3
+        gain = (_MAX_LOG_GAIN * (log_gain / _MAX_LOG_GAIN).tanh()).exp()
+        q, noise = gain * (q + LATENTS**-0.5), gain * F.softplus(noise - 1) + _MIN_NOISE
         profiles = questions.signed[..., trackers.NUM_SIGNED :].asinh()
         gates = self.mean_head(torch.cat([known, profiles, decay], -1))
         answer = (gates * F.pad(questions.signed, (0, 1), value=1)).sum(-1) + (q * mean).sum(-1)

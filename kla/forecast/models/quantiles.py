@@ -10,20 +10,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kla.forecast.models.distribution import normal_quantile, surprise_of
+from kla.forecast.models.distribution import FAR, LEVELS, MEDIAN, normal_quantile, surprise_of
 
-_LOWER = np.array([0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4])
-LEVELS, MEDIAN = np.r_[_LOWER, 0.5, 1 - _LOWER[::-1]], len(_LOWER)
 NORMAL = normal_quantile(LEVELS)
 BANDS = 0.8, 0.95  # those that calibration looks at
 _EDGES = normal_quantile([(1 + band) / 2 for band in BANDS])
-_FAR = 1e9
 
 
 def _mixing(z: np.ndarray) -> np.ndarray:
     """[LEVELS, len(z)]: what each level's distance from the median adds to that at each z."""
-    knots, units = np.r_[_FAR * NORMAL[0], NORMAL, _FAR * NORMAL[-1]], np.eye(len(LEVELS))
-    return np.array([np.interp(z, knots, np.r_[_FAR * unit[0], unit, _FAR * unit[-1]]) for unit in units])
+    knots, units = np.r_[FAR * NORMAL[0], NORMAL, FAR * NORMAL[-1]], np.eye(len(LEVELS))
+    return np.array([np.interp(z, knots, np.r_[FAR * unit[0], unit, FAR * unit[-1]]) for unit in units])
 
 
 _NODES = np.linspace(-4.5, 4.5, 91)

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.forecast.models.components import Components, StructuralModel
 from kla.forecast.models.distribution import Gaussians, Observed
+from kla.forecast.models.task import Task
 from kla.kalman import kalman_filter
 
 CONTEXT = 4096  # steps that a fit reads, and values that the filter starts from
@@ -18,7 +19,9 @@ FITTED = 8  # series that get a fit of their own. Each of the others rescales th
 _LOG_MARGIN = 3.0  # nats by which a log scale must win, since its errors grow faster
 # A slope on a log scale is exponential growth, which rarely lasts. It fades, unless that costs this many nats.
 _DAMPING, _DAMPING_MARGIN = 0.02, 3.0
-_CHUNK = 1024
+_CHUNK = 1024  # values filtered at a time
+_MIN_NOISE = 1e-10  # keeps the filter defined on a series with none
+_LONGEST_GAP = 256  # in steps, while the noises are fitted
 _RECENT = 128  # values before the last that the next call may still start from
 
 
@@ -47,6 +50,15 @@ class Structural(nn.Module):
         self.register_buffer("damped", torch.zeros(num_series, dtype=torch.bool))
         self.register_buffer("start", torch.zeros(num_series, dtype=torch.long))
         self._latest: dict[int, tuple[int, Belief]] = {}  # so that a new value costs few steps
+
+    @property
+    def log_scaled(self) -> int:
+        return int(self.log.sum())
+
+    def learn(self, part: Sequence[Observed], whole: Sequence[Observed], task: Task, again: bool) -> None:
+        """From a `part` of each series, whose `whole` says if it may have a log scale."""
+        with task.bar(f"{'refitting' if again else 'fitting'} the structural model", len(part)) as shown:
+            self.fit(part, [values.min() > 0 for _, values in whole], shown.update)
 
     def fit(self, data: Sequence[Observed], positive: Sequence[bool], advance: Callable[[], object]) -> None:
         """Maximise the likelihood, from the current settings. `advance` is called after each series."""
@@ -136,7 +148,7 @@ class Structural(nn.Module):
         form, settings, dt = self._form(index), self.settings[index], steps.diff(append=steps[-1:] + 1)
         dt = dt[:1] if (dt == 1).all() else dt
         transition = form.transition(settings[0], dt), None, form.process_cov(settings, dt)
-        observation = self.components.observation, None, settings[1] + 1e-10
+        observation = self.components.observation, None, settings[1] + _MIN_NOISE
         result = kalman_filter(*transition, *observation, *belief, y[:, None], return_all=False)
         return Belief(result.filtered_means, result.filtered_covs)
 
@@ -144,7 +156,7 @@ class Structural(nn.Module):
         form, settings, c = self._form(index), self.settings[index], self.components.observation[0]
         leads, which = lead.unique(return_inverse=True)
         row = (c @ form.transition(settings[0], leads))[which]
-        noise = (form.process_cov(settings, leads) @ c @ c)[which] + settings[1] + 1e-10
+        noise = (form.process_cov(settings, leads) @ c @ c)[which] + settings[1] + _MIN_NOISE
         var = torch.einsum("ki,kij,kj->k", row, belief.cov, row).clamp(min=0) + noise
         return (row * belief.mean).sum(-1).numpy(), var.numpy()
 
@@ -155,13 +167,13 @@ def _on_grid(series: Observed, log: bool) -> tuple[Tensor, tuple[float, float, f
     Only to find the noises are uneven times rounded to whole steps, and very long gaps cut short.
     """
     steps, values = series[0], np.log(series[1]) if log else series[1]
-    place = np.r_[0, np.minimum(np.diff(steps), CONTEXT // 16).cumsum()].round().astype(int)
-    if len(np.unique(place)) < 4:
-        place = np.arange(len(place))
-    recent = place > place[-1] - CONTEXT
-    place, values = place[recent] - place[recent][0], values[recent]
+    position = np.r_[0, np.minimum(np.diff(steps), _LONGEST_GAP).cumsum()].round().astype(int)
+    if len(np.unique(position)) < 4:
+        position = np.arange(len(position))
+    recent = position > position[-1] - CONTEXT
+    position, values = position[recent] - position[recent][0], values[recent]
     centre = float(values.mean())
     scale = float(values.std() if np.ptp(values) else abs(centre) or 1)
-    y = np.full((place[-1] + 1, 1), np.nan)
-    y[place, 0] = (values - centre) / scale
+    y = np.full((position[-1] + 1, 1), np.nan)
+    y[position, 0] = (values - centre) / scale
     return torch.tensor(y), (centre, scale, float(len(y)))

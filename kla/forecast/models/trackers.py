@@ -24,6 +24,8 @@ PROFILES = (1, 3, 10, 30)  # memories in seasons
 SPREADS = (3, 12)
 MAX_SLOTS = 48  # a longer season is interpolated between this many phases
 HARMONICS = 4
+# The first beliefs (mean, variance), in units of the series' scale.
+_ANY_LEVEL, _ANY_SWING, _ANY_ERROR = (0, 1e4), (0, 4), (0.7, 1)
 
 NUM_SIGNED = len(LEVELS) + len(ANOMALIES) + len(PROFILES)
 NUM_SIZES = 2 * len(VOLATILITIES) + len(LEVELS)
@@ -44,7 +46,7 @@ def track(time: Tensor, value: Tensor, dt: Tensor | None, season: float) -> Trac
     seen = ~value.isnan()
     first = value.gather(1, seen.byte().argmax(1, keepdim=True)).nan_to_num()
     value = value - first
-    levels, variances = _walk(value, seen[..., None], (max(season, 10), *LEVELS), dt, 0, 1e4)
+    levels, variances = _walk(value, seen[..., None], (max(season, 10), *LEVELS), dt, *_ANY_LEVEL)
     base = levels[..., 0]
     change, residual = (value - _before(levels[..., 1])).float(), (value - base).float()
 
@@ -52,15 +54,15 @@ def track(time: Tensor, value: Tensor, dt: Tensor | None, season: float) -> Trac
     low, high, share = _phase(time, season)
     weights = F.one_hot(low, slots) * (1 - share)[..., None] + F.one_hot(high, slots) * share[..., None]
     # A slot is seen season/slots times a season, so m seasons of memory take this process variance.
-    pace = season / math.sqrt(slots)
-    profile = _walk(residual, weights * seen[..., None], [m * pace for m in PROFILES], dt, 0, 4)[0]
+    per_season = season / math.sqrt(slots)
+    profile = _walk(residual, weights * seen[..., None], [m * per_season for m in PROFILES], dt, *_ANY_SWING)[0]
     profile = profile.unflatten(-1, (slots, -1))
     expected = (_before(profile) * weights[..., None]).sum(2)
     anomaly = residual - expected[..., 2]
-    spread = _walk(anomaly.abs(), weights * seen[..., None], [m * pace for m in SPREADS], dt, 0.7, 1)[0]
+    spread = _walk(anomaly.abs(), weights * seen[..., None], [m * per_season for m in SPREADS], dt, *_ANY_ERROR)[0]
 
-    anomalies = _walk(anomaly, seen[..., None], ANOMALIES, dt, 0, 4)[0]
-    errors = [_walk(error.abs(), seen[..., None], VOLATILITIES, dt, 0.7, 1)[0] for error in (change, anomaly)]
+    anomalies = _walk(anomaly, seen[..., None], ANOMALIES, dt, *_ANY_SWING)[0]
+    errors = [_walk(error.abs(), seen[..., None], VOLATILITIES, dt, *_ANY_ERROR)[0] for error in (change, anomaly)]
     signed = torch.cat([(levels[..., 1:] - base[..., None]).float(), anomalies, expected], -1)
     memories = torch.tensor(LEVELS).clamp(min=1)  # in the long run a variance is about 1/memory
     sizes = torch.cat([*errors, (variances[..., 1:].float() * memories).sqrt()], -1)
@@ -75,7 +77,7 @@ def at_phase(table: Tensor, origin: Tensor, time: Tensor, season: float) -> Tens
 
 
 def calendar(time: Tensor, cycles: Sequence[float]) -> Tensor:
-    """Sines and cosines [..., C] of the place in each cycle, such as the day, the week and the year."""
+    """Sines and cosines [..., C] of the position in each cycle, such as the day, the week and the year."""
     turns = [k / cycle for cycle in cycles for k in range(1, min(HARMONICS, int(cycle / 2)) + 1)]
     angle = (2 * math.pi * (time[..., None] * time.new_tensor(turns)).frac()).float()
     return torch.cat([angle.sin(), angle.cos()], -1)
@@ -92,9 +94,9 @@ def num_slots(season: float) -> int:
 def _phase(time: Tensor, season: float) -> tuple[Tensor, Tensor, Tensor]:
     """The slots on either side of each time, and the share of the later one."""
     slots = num_slots(season)
-    place = time * (slots / season)
-    low = place.floor()
-    return low.long() % slots, (low.long() + 1) % slots, (place - low).float()
+    position = time * (slots / season)
+    low = position.floor()
+    return low.long() % slots, (low.long() + 1) % slots, (position - low).float()
 
 
 def _before(x: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
 HOUR, DAY, YEAR = 3600, 86_400, 365.25
+SAME_STEP = 1e-6  # times that differ by fewer steps than this differ by rounding alone
 _ROUND_SECONDS = np.array([1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, *(3600 * np.array([1, 2, 3, 4, 6, 12]))])
 _CYCLES: dict[str, dict[str, float]] = {  # in units
     "second": {"hour": 3600, "day": DAY, "week": 7 * DAY, "year": YEAR * DAY},
@@ -122,10 +123,15 @@ def _finer(clock: Clock, times: pd.Index) -> Clock:
     cycle = {"day": 7, "second": DAY}.get(clock.unit, 0)
     if not 1 < clock.step < cycle:
         return clock
-    places = np.unique(_count(times.unique().tz_localize(None), clock.unit))
-    (phases, counts), cycles = np.unique(places % cycle, return_counts=True), (places[-1] - places[0]) / cycle
+    positions = np.unique(_count(times.unique().tz_localize(None), clock.unit))
+    (phases, counts), cycles = np.unique(positions % cycle, return_counts=True), (positions[-1] - positions[0]) / cycle
     phases = phases[counts > 0.7 * cycles]
-    if cycles < 2 or (phases % 1).any() or len(phases) < 2 or counts[counts > 0.7 * cycles].sum() < 0.9 * len(places):
+    if (
+        cycles < 2
+        or (phases % 1).any()
+        or len(phases) < 2
+        or counts[counts > 0.7 * cycles].sum() < 0.9 * len(positions)
+    ):
         return clock
     step = int(np.gcd.reduce(np.r_[np.diff(phases), cycle].astype(int)))
     return replace(clock, step=step) if clock.step / 12 <= step < clock.step else clock

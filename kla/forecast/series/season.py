@@ -63,8 +63,8 @@ def _strength(series: Sequence[Observed], period: float) -> tuple[float, list[Ob
         level = value - np.polyval(np.polyfit(time - time[0], value, 1), time - time[0])
         sums = np.r_[0, level.cumsum()]
         residual = level - (sums[high] - sums[low]) / np.maximum(high - low, 1)
-        place = ((time - time[0]) * phases / period + 0.5).astype(int)
-        phase, visit = place % phases, np.unique(place, return_inverse=True)[1]
+        position = ((time - time[0]) * phases / period + 0.5).astype(int)
+        phase, visit = position % phases, np.unique(position, return_inverse=True)[1]
         total, count = (np.bincount(phase, w)[phase] - np.bincount(visit, w)[visit] for w in (residual, None))
         profile = total / np.maximum(count, 1)
         if residual.var() > 1e-20:

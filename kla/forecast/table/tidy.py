@@ -20,8 +20,10 @@ _INDEX = "(index)"  # the name under which an unnamed index becomes a column
 _KNOWN = "known: "  # before a covariate's name, which may be "time" or "value" too
 _log = logging.getLogger(__name__)
 
+Table = pd.DataFrame | pd.Series | str | os.PathLike
 
-def tidy(data: Any, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
+
+def tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
     """Read a file, a DataFrame or a Series. Given the `Layout` of earlier rows, it takes any of their columns.
 
     Returns:
@@ -39,7 +41,7 @@ def covariates_of(table: pd.DataFrame) -> list[str]:
     return [name.removeprefix(_KNOWN) for name in table.columns[2:]]
 
 
-def _tidy(data: Any, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
+def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
     from_file, earlier = isinstance(data, str | os.PathLike), options if isinstance(options, Layout) else None
     frame = _as_frame(read_table(data, options) if from_file else data)
     if not from_file:
@@ -125,7 +127,7 @@ def _report_blank_ends(tables: dict[str, pd.DataFrame]) -> None:
             return
 
 
-def _as_frame(data: Any) -> pd.DataFrame:
+def _as_frame(data: Table) -> pd.DataFrame:
     """A copy, with distinct names as text."""
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)

@@ -21,12 +21,12 @@ Team = tuple[int, int]  # for `team.for_each`: the address of GOMP_parallel, and
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], **options: object) -> Callable[..., Any]:
     """Compile `function` at its first call, and cache it on disk where possible."""
     try:
-        return numba.njit(function, cache=True, **_OPTIONS)
+        return numba.njit(function, cache=True, **_OPTIONS, **options)
     except RuntimeError:  # no folder is writable
-        return numba.njit(function, **_OPTIONS)
+        return numba.njit(function, **_OPTIONS, **options)
 
 
 def helper(function: Callable[..., Any]) -> Callable[..., Any]:

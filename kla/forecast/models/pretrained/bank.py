@@ -6,12 +6,14 @@ The others repeat what was seen at the same phase of earlier cycles.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from functools import lru_cache, partial
+from typing import NamedTuple
 
-import numba
 import numpy as np
+
+from kla.forecast.models.distribution import MAX_LOG
+from kla.ops.cpu.launch import kernel
 
 # Variances for one step; a season's drift is for one cycle. Only their ratios matter.
 NOISE, LEVEL, SLOPE, FIRST_SLOPE, FADE, TRANSIENT, MEMORY, SEASON, DRIFT, LATER, LOG, ROBUST = range(12)
@@ -45,14 +47,16 @@ ANSWER = GUESSES + SLOPES + 6
 # The rows of the scores, which have a column for each guess. The last row holds facts about the series itself.
 ERROR, BIAS, FAST, SLOW, VARIANCE, VOLUME, TREND, FACTS = range(8)
 COUNT, GAP, VALUE, LOW, HIGH, SIZE, ZEROS, RECENT_ZEROS, REPEATS, QUIET, POSITIVES, RISES = range(12)
+# The weight of a new value in each running mean, once there are many. The network was trained with these.
+_FAST_RATE, _SLOW_RATE, _BIAS_RATE, _SIZE_RATE, _LIKELIHOOD_RATE = 0.08, 0.006, 0.15, 0.04, 0.008
+_ZEROS_RATE, _RECENT_ZEROS_RATE = 0.004, 0.06
+# An error counts up to so many usual ones: in the scores, in a robust filter's mean, and (squared) in its variance.
+_WILD, _ROBUST, _WILD_SQUARE = 20, 3, 100
+_SCORED, _FILTERED = 8, 6  # values, after which the scores and the filters know what is usual
+_MAX_RATIO, _MAX_LOG_RISE = 10, 3.0  # of a guess on a log scale: to the highest value, and through its slope
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
-    try:
-        return numba.njit(function, cache=True, **options)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(function, **options)
+compiled = partial(kernel, fastmath={"reassoc", "contract"})
 
 
 class _Form(NamedTuple):
@@ -129,8 +133,8 @@ def whiten(steps: np.ndarray, columns: np.ndarray, seasons: Sequence[float]) -> 
 
 @compiled
 def _whiten(
-    gaps: Any, rows: Any, columns: Any, means: Any, cov: Any, gain: Any, settings: Any, drift: Any, innovations: Any,
-    variances: Any,
+    gaps: np.ndarray, rows: np.ndarray, columns: np.ndarray, means: np.ndarray, cov: np.ndarray, gain: np.ndarray,
+    settings: np.ndarray, drift: np.ndarray, innovations: np.ndarray, variances: np.ndarray,
 ) -> None:  # fmt: skip
     size = len(gain)
     for t in range(len(gaps)):
@@ -144,8 +148,10 @@ def _whiten(
 
 @compiled
 def _read(
-    steps: Any, values: Any, target: Any, start: int, mean: Any, cov: Any, scores: Any, filters: Any, periods: Any,
-    angles: Any, sizes: Any, drift: Any, work: Any, expected: Any, origin: Any, history: Any, answers: Any,
+    steps: np.ndarray, values: np.ndarray, target: np.ndarray, start: int, mean: np.ndarray, cov: np.ndarray,
+    scores: np.ndarray, filters: np.ndarray, periods: np.ndarray, angles: np.ndarray, sizes: np.ndarray,
+    drift: np.ndarray, work: np.ndarray, expected: np.ndarray, origin: np.ndarray, history: np.ndarray,
+    answers: np.ndarray,
 ) -> None:  # fmt: skip
     asked, row, gain = 0, work[0], work[1]
     for t in range(start - 1, start + len(history)):
@@ -167,8 +173,8 @@ def _read(
 
 @compiled
 def _guess(
-    steps: Any, values: Any, t: int, when: float, mean: Any, scores: Any, filters: Any, periods: Any, angles: Any,
-    sizes: Any, row: Any, out: Any,
+    steps: np.ndarray, values: np.ndarray, t: int, when: float, mean: np.ndarray, scores: np.ndarray,
+    filters: np.ndarray, periods: np.ndarray, angles: np.ndarray, sizes: np.ndarray, row: np.ndarray, out: np.ndarray,
 ) -> None:  # fmt: skip
     """The answer for the step `when`, from the values up to `t`. It leaves the filters' observation in `row`."""
     lead, last = when - steps[t], values[t]
@@ -183,8 +189,8 @@ def _guess(
             flat += mean[k, i] * row[i]
         rise = mean[k, 1] * (-math.expm1(-fade * lead) / fade if fade > 0 else lead)
         if filters[k, LOG]:
-            flat = min(math.exp(flat), 10 * scores[FACTS, HIGH]) if scores[FACTS, POSITIVES] > 0 else last
-            rise = flat * math.expm1(min(rise, 3.0))
+            flat = min(math.exp(flat), _MAX_RATIO * scores[FACTS, HIGH]) if scores[FACTS, POSITIVES] > 0 else last
+            rise = flat * math.expm1(min(rise, _MAX_LOG_RISE))
         out[k] = flat
         if k >= FILTERS - SLOPES:
             out[GUESSES + k - FILTERS + SLOPES] = rise
@@ -215,7 +221,7 @@ def _guess(
 
 
 @compiled
-def _nearest(steps: Any, t: int, wanted: float) -> int:
+def _nearest(steps: np.ndarray, t: int, wanted: float) -> int:
     """The position up to `t` whose step is closest to `wanted`."""
     low, high = 0, t
     even = t - int(steps[t] - wanted + 0.5)
@@ -228,36 +234,38 @@ def _nearest(steps: Any, t: int, wanted: float) -> int:
 
 
 @compiled
-def _keep_score(y: float, gap: float, expected: Any, scores: Any) -> None:
+def _keep_score(y: float, gap: float, expected: np.ndarray, scores: np.ndarray) -> None:
     facts = scores[FACTS]
     n = facts[COUNT]
     if n == 0:
         facts[LOW], facts[HIGH] = y, y
     else:
         # One wild value must not set the scale for long. Early errors weigh less, since every guess starts blind.
-        most = 20 * scores[SLOW, LAST] if n > 8 and scores[SLOW, LAST] > 0 else math.inf
-        fast, slow = max(2 / (n + 1), 0.08), max(1.5 / (n + 0.5), 0.006)
+        most = _WILD * scores[SLOW, LAST] if n > _SCORED and scores[SLOW, LAST] > 0 else math.inf
+        fast, slow = max(2 / (n + 1), _FAST_RATE), max(1.5 / (n + 0.5), _SLOW_RATE)
         for j in range(GUESSES):
             error = y - expected[j] - (expected[GUESSES + j - FILTERS + SLOPES] if 0 < FILTERS - j <= SLOPES else 0.0)
             size = min(abs(error), most)
             scores[ERROR, j] = error
-            scores[BIAS, j] += max(1 / n, 0.15) * (math.copysign(size, error) - scores[BIAS, j])
+            scores[BIAS, j] += max(1 / n, _BIAS_RATE) * (math.copysign(size, error) - scores[BIAS, j])
             scores[FAST, j] += fast * (size - scores[FAST, j])
             scores[SLOW, j] += slow * (size - scores[SLOW, j])
         facts[REPEATS] += slow * ((y == facts[VALUE]) - facts[REPEATS])
         facts[RISES] += slow * ((y > facts[VALUE]) - facts[RISES])
-    facts[ZEROS] += max(1 / (n + 1), 0.004) * ((y == 0) - facts[ZEROS])
-    facts[RECENT_ZEROS] += max(1 / (n + 1), 0.06) * ((y == 0) - facts[RECENT_ZEROS])
+    facts[ZEROS] += max(1 / (n + 1), _ZEROS_RATE) * ((y == 0) - facts[ZEROS])
+    facts[RECENT_ZEROS] += max(1 / (n + 1), _RECENT_ZEROS_RATE) * ((y == 0) - facts[RECENT_ZEROS])
     facts[QUIET] = facts[QUIET] + 1 if y == facts[VALUE] else 0.0
     facts[POSITIVES] += y > 0
     if y != 0:
-        facts[SIZE] += max(1 / max(facts[POSITIVES], 1.0), 0.04) * (abs(y) - facts[SIZE])
+        facts[SIZE] += max(1 / max(facts[POSITIVES], 1.0), _SIZE_RATE) * (abs(y) - facts[SIZE])
     facts[COUNT], facts[GAP], facts[VALUE] = n + 1, gap if n else 1.0, y
     facts[LOW], facts[HIGH] = min(facts[LOW], y), max(facts[HIGH], y)
 
 
 @compiled
-def _predict(dt: float, mean: Any, cov: Any, settings: Any, drift: Any, size: int) -> tuple[float, float]:
+def _predict(
+    dt: float, mean: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray, size: int
+) -> tuple[float, float]:
     """Move a belief on by `dt`. Returns how far its slope reached, and how much of its transient is left."""
     fade, noise = settings[FADE], settings[SLOPE]
     reach = -math.expm1(-fade * dt) / fade if fade > 0 else dt
@@ -276,7 +284,7 @@ def _predict(dt: float, mean: Any, cov: Any, settings: Any, drift: Any, size: in
 
 
 @compiled
-def _observe(cov: Any, row: Any, gain: Any, size: int, noise: float) -> float:
+def _observe(cov: np.ndarray, row: np.ndarray, gain: np.ndarray, size: int, noise: float) -> float:
     """Update the covariance. Returns the innovation's variance, and leaves that times the Kalman gain in `gain`."""
     total = noise
     for i in range(size):
@@ -292,7 +300,9 @@ def _observe(cov: Any, row: Any, gain: Any, size: int, noise: float) -> float:
 
 
 @compiled
-def _correct(y: float, mean: Any, row: Any, gain: Any, size: int, total: float, most: float) -> float:
+def _correct(
+    y: float, mean: np.ndarray, row: np.ndarray, gain: np.ndarray, size: int, total: float, most: float
+) -> float:
     """Update the mean by an innovation of at `most` this size. Returns the whole innovation."""
     for i in range(size):
         y -= mean[i] * row[i]
@@ -303,7 +313,10 @@ def _correct(y: float, mean: Any, row: Any, gain: Any, size: int, total: float, 
 
 
 @compiled
-def _update(y: float, k: int, mean: Any, cov: Any, settings: Any, size: int, row: Any, gain: Any, scores: Any) -> None:
+def _update(
+    y: float, k: int, mean: np.ndarray, cov: np.ndarray, settings: np.ndarray, size: int, row: np.ndarray,
+    gain: np.ndarray, scores: np.ndarray,
+) -> None:  # fmt: skip
     n, jacobian = scores[FACTS, COUNT] - 1, 0.0
     if settings[LOG]:
         if y <= 0:
@@ -312,11 +325,12 @@ def _update(y: float, k: int, mean: Any, cov: Any, settings: Any, size: int, row
         n = scores[FACTS, POSITIVES] - 1
     if n == 0:
         mean[0] = y
-    usual = scores[VARIANCE, k] if n > 6 and scores[VARIANCE, k] > 0 else math.inf
+    usual = scores[VARIANCE, k] if n > _FILTERED and scores[VARIANCE, k] > 0 else math.inf
     total = _observe(cov, row, gain, size, settings[NOISE])
-    error = _correct(y, mean, row, gain, size, total, 3 * math.sqrt(usual * total) if settings[ROBUST] else math.inf)
+    most = _ROBUST * math.sqrt(usual * total) if settings[ROBUST] else math.inf
+    error = _correct(y, mean, row, gain, size, total, most)
     if n > 0:  # with the best scale, the log-likelihood of a value is −(log VARIANCE + VOLUME) / 2
-        rate = max(1 / n, 0.008)
-        scores[VARIANCE, k] += rate * (min(error**2 / total, 100 * usual) - scores[VARIANCE, k])
+        rate = max(1 / n, _LIKELIHOOD_RATE)
+        scores[VARIANCE, k] += rate * (min(error**2 / total, _WILD_SQUARE * usual) - scores[VARIANCE, k])
         scores[VOLUME, k] += rate * (math.log(total) + 2 * jacobian - scores[VOLUME, k])
-    scores[TREND, k] = mean[1] * (math.exp(min(mean[0], 300.0)) if settings[LOG] else 1.0)
+    scores[TREND, k] = mean[1] * (math.exp(min(mean[0], MAX_LOG)) if settings[LOG] else 1.0)

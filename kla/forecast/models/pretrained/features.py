@@ -14,14 +14,16 @@ SETTING = 8
 TOKEN = 3 * GUESSES + 2 * FILTERS + SLOPES + 13 + SETTING
 QUESTION = GUESSES + SLOPES + 17
 SKILL = slice(GUESSES)  # of a token's features: the log of each guess's usual error
-_PACES = np.log([1 / 24, 1, 30.4, 91.3, 365.25])  # in days
+_STEP_LENGTHS = np.log([1 / 24, 1, 30.4, 91.3, 365.25])  # in days
 
 
 def setting(seasons: Sequence[float], days: float | None) -> np.ndarray:
     """[SETTING]: the two shortest seasons, and how near a step of so many `days` is to an hour, a day, and so on."""
-    pace = [np.interp(math.log(days), _PACES, corner) if days else 0.0 for corner in np.eye(len(_PACES))]
+    nearness = [
+        np.interp(math.log(days), _STEP_LENGTHS, corner) if days else 0.0 for corner in np.eye(len(_STEP_LENGTHS))
+    ]
     first, second = [*sorted(seasons), 1.0, 1.0][:2]
-    return np.array([min(math.log(first), 6) / 2, min(math.log(second), 8) / 4, first > 1, *pace])
+    return np.array([min(math.log(first), 6) / 2, min(math.log(second), 8) / 4, first > 1, *nearness])
 
 
 def unit(scores: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from safetensors.torch import load_file
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from kla.belief import Belief
+from kla.belief import map_tensors
 from kla.forecast.models.distribution import Observed, floor_of
 from kla.forecast.models.pretrained import bank, features
 from kla.forecast.models.pretrained.network import Network
@@ -22,6 +23,7 @@ WEIGHTS = Path(__file__).with_name("weights.safetensors")
 CONTEXT = 20_000  # the latest values of a series that a fit reads
 MIN_VALUES = 4
 _CHUNK, _MEMORY = 4096, 500_000_000  # values read at a time, and bytes for all the cursors
+_GROUP = 128  # short series read together, at most
 
 
 class Asked(NamedTuple):
@@ -105,7 +107,7 @@ class Pretrained:
         """`ask` for each series, in order. Short ones are read together and to their ends, which is far faster."""
         names, at = list(questions), 0
         while at < len(names):
-            lengths = np.maximum.accumulate([len(questions[name][0][0]) for name in names[at : at + 128]])
+            lengths = np.maximum.accumulate([len(questions[name][0][0]) for name in names[at : at + _GROUP]])
             group = names[at : at + max((lengths * np.arange(1, len(lengths) + 1) <= _CHUNK).sum(), 1)]
             at += len(group)
             if lengths[0] > _CHUNK:
@@ -158,9 +160,7 @@ class Pretrained:
             tokens, cursors[0].states, dt=dt, attention_mask=None if real.all() else real
         )
         for i, cursor in enumerate(cursors):
-            cursor.states = [
-                LayerState(Belief(*(t[i : i + 1] for t in belief)), window[i : i + 1]) for belief, window in states
-            ]
+            cursor.states = [map_tensors(itemgetter(slice(i, i + 1)), state) for state in states]
             cursor.summary = summaries[i, lengths[i] - 1, None].clone()
         return summaries[real]
 

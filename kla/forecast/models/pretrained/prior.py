@@ -5,7 +5,7 @@ that into amounts, counts or lumpy demand. The slower the step, the more of it i
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Group(NamedTuple):
 
 
 @compiled
-def _recur(x: Any, keep: Any, lag: int) -> Any:
+def _recur(x: np.ndarray, keep: np.ndarray, lag: int) -> np.ndarray:
     for i in range(x.shape[0]):
         for t in range(lag, x.shape[1]):
             x[i, t] += keep[i, 0] * x[i, t - lag]
@@ -124,9 +124,9 @@ def draw(rng: np.random.Generator, family: Family, values: int) -> Group:
 def _latent(d: _Draw, family: Family, seasons: list[float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """What moves slowly, the seasons, and the noise, in units of what moves in a step."""
     fast = family.drift < 0.02
-    pace = d.size(0.3, 3) * min(max(family.drift / 5, 0.002), 0.06)  # at which things break
+    break_rate = d.size(0.3, 3) * min(max(family.drift / 5, 0.002), 0.06)  # at which things break
     unrest = d.on(0.6) * d.between(0, 0.55) * d.smooth(d.size(0.01, 0.2))
-    unrest = np.exp(unrest + d.on(0.4) * 0.55 * d.held(d.normal(), pace))
+    unrest = np.exp(unrest + d.on(0.4) * 0.55 * d.held(d.normal(), break_rate))
     memory = np.where(d.on(0.6 if fast else 0.15), 1 - d.size(0.02, 0.5), d.on(0.5) * d.between(-0.3, 0.8))
     noise = d.fading(d.heavy() * unrest, memory) + d.on(0.4) * (memory > 0.5) * d.size(0.2, 2) * d.normal()
     noise = d.fading(noise, d.on(0.3 * fast) * d.between(0, 0.8))
@@ -136,15 +136,15 @@ def _latent(d: _Draw, family: Family, seasons: list[float]) -> tuple[np.ndarray,
     step = np.hypot(1, wander)
 
     slope = d.on(0.75) * (0.7 + d.rng.standard_normal(d.one))
-    slope = slope * np.where(d.on(0.4), np.exp(-np.cumsum(d.events(pace), 1) * d.between(0.3, 2)), 1)
-    slope = slope + d.on(0.5) * d.size(0.4, 2) * d.held(d.normal(), 1.5 * pace)
-    slope = slope + d.on(0.5) * d.size(0.3, 2) * d.smooth(np.minimum(d.size(1, 8) * pace, 0.6))
+    slope = slope * np.where(d.on(0.4), np.exp(-np.cumsum(d.events(break_rate), 1) * d.between(0.3, 2)), 1)
+    slope = slope + d.on(0.5) * d.size(0.4, 2) * d.held(d.normal(), 1.5 * break_rate)
+    slope = slope + d.on(0.5) * d.size(0.3, 2) * d.smooth(np.minimum(d.size(1, 8) * break_rate, 0.6))
     trend = np.cumsum(slope, 1) * family.drift * d.size(0.3, 3) * np.where(d.on(0.12), d.size(2, 12), 1)
 
     phase = np.cumsum((1 + 0.5 * d.smooth(d.size(0.02, 0.3))) / d.size(6, 200), 1) + d.between(0, 1)
     cycle = d.on(0.15) * d.size(0.5, 5) * np.sin(2 * np.pi * phase)
-    shifts = d.on(0.3) * np.cumsum(d.events(pace / 2) * d.normal(), 1) * d.size(2, 14)
-    shocks = d.on(0.25) * d.fading(d.events(pace / 2) * d.normal() * d.size(3, 18), d.between(0.3, 0.95))
+    shifts = d.on(0.3) * np.cumsum(d.events(break_rate / 2) * d.normal(), 1) * d.size(2, 14)
+    shocks = d.on(0.25) * d.fading(d.events(break_rate / 2) * d.normal() * d.size(3, 18), d.between(0.3, 0.95))
     spikes = d.events(d.size(0.003, 0.06)) * (d.normal() + d.between(-1.5, 2.5)) * d.size(2, 10)
     slide = d.on(0.5) * d.between(0.3, 0.85)  # a crisis may take a few steps to unfold
     slow = level / step + trend + cycle + d.fading((shifts + shocks) * (1 - slide), slide)

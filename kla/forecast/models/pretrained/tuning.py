@@ -10,7 +10,8 @@ from kla.forecast.models.pretrained.model import MIN_VALUES, Asked
 from kla.forecast.models.pretrained.network import Network, loss
 
 STEPS, EXAMPLES = 300, 80_000
-_BATCH, _RATE = 512, 1e-3
+_BATCH, _RATE, _WARMUP = 512, 1e-3, 30
+_BETAS = 0.9, 0.98
 
 
 def draw(series: Observed, horizon: int, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -32,9 +33,9 @@ def fine_tune(network: Network, asked: Asked, truth: np.ndarray, steps: int, rng
             summary, moves, question, last, unit, floor = asked.part(rows)
             wanted, lowest = (torch.tensor(((x - last) / unit).clip(-1e5, 1e5)).float() for x in (truth[rows], floor))
             grads = torch.autograd.grad(loss(tuned(summary, moves, question), moves, wanted, lowest), head)
-            rate = _RATE * min((step + 1) / 30, 1 - step / steps)
+            rate = _RATE * min((step + 1) / _WARMUP, 1 - step / steps)
             # Adam by hand: torch.optim would import the compiler, which takes longer than all these steps.
             for parameter, grad, mean, square in zip(head, grads, means, squares, strict=True):
-                scale = (square.lerp_(grad.square(), 0.02) / (1 - 0.98 ** (step + 1))).sqrt_().add_(1e-8)
-                parameter.data.addcdiv_(mean.lerp_(grad, 0.1), scale, value=-rate)
+                scale = (square.lerp_(grad.square(), 1 - _BETAS[1]) / (1 - _BETAS[1] ** (step + 1))).sqrt_().add_(1e-8)
+                parameter.data.addcdiv_(mean.lerp_(grad, 1 - _BETAS[0]), scale, value=-rate)
     return tuned

@@ -8,24 +8,23 @@ import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import lightning as L
 import torch
 import torch.nn.functional as F
 from einops import rearrange
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from torch import Tensor
 from tqdm import tqdm
 
-from kla.forecast.models.distribution import Observed
 from kla.forecast.models.network import CONTEXT, ForecastNetwork, History, Questions
-from kla.forecast.models.neural import Neural
 
 BATCH, WINDOW = 16, 128
 ROUND = 2**16  # tokens prepared at a time
 EPOCHS, MIN_STEPS, MAX_STEPS = 25, 150, 2000
-LEARNING_RATE, WEIGHT_DECAY = 5e-3, 0.1
+LEARNING_RATE, WEIGHT_DECAY, WARMUP = 5e-3, 0.1, 20
+LONGEST_HIDDEN = 32  # the mean length of the runs that `_gaps` hides, at most
 
 Batch = tuple[History, Questions, Tensor]  # the last holds the answers, NaN where there is none
 
@@ -40,9 +39,11 @@ def default_steps(values: int) -> int:
     return min(max(EPOCHS * values // (BATCH * WINDOW), MIN_STEPS), MAX_STEPS)
 
 
-def train(model: Neural, data: Sequence[Observed], horizon: int, steps: int, bar: tqdm, pace: float = 1.0) -> None:
-    """Go on from the current weights at `pace` times the learning rate, drawing from torch's global generator."""
-    network, tokens = model.network.train(), [model.tokens(index, series) for index, series in enumerate(data)]
+def train(
+    network: ForecastNetwork, tokens: Sequence[tuple[Tensor, Tensor]], horizon: int, steps: int, bar: tqdm, rate: float
+) -> None:
+    """Go on from the current weights at `rate` times the learning rate, drawing from torch's global generator."""
+    network.train()
     with _quiet(), torch.inference_mode(False), torch.enable_grad():
         trainer = L.Trainer(
             accelerator="cpu",  # the network is too small to repay a GPU
@@ -53,7 +54,7 @@ def train(model: Neural, data: Sequence[Observed], horizon: int, steps: int, bar
             plugins=[LightningEnvironment()],  # one process, also inside a cluster's job
         )
         try:
-            trainer.fit(_Task(network, steps, pace * LEARNING_RATE, bar), _Batches(network, tokens, horizon))
+            trainer.fit(_Task(network, steps, rate * LEARNING_RATE, bar), _Batches(network, tokens, horizon))
         except SystemExit:  # Lightning's answer to Ctrl-C, which would end a notebook's kernel
             if trainer.interrupted:
                 raise KeyboardInterrupt from None
@@ -73,12 +74,12 @@ class _Task(L.LightningModule):
         self.bar.update()
         return (gaussian_crps(mean, var.sqrt(), answers.nan_to_num()) * known).sum() / known.sum().clamp(min=1)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
         matrices = [m.weight for m in self.network.modules() if isinstance(m, torch.nn.Linear)]
         others = [p for p in self.network.parameters() if not any(p is matrix for matrix in matrices)]
         groups = [{"params": matrices, "weight_decay": WEIGHT_DECAY}, {"params": others, "weight_decay": 0}]
         optimizer = torch.optim.AdamW(groups, self.rate, betas=(0.9, 0.98), fused=True)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / 20, 1 - s / self.steps))
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / WARMUP, 1 - s / self.steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
@@ -126,8 +127,8 @@ class _Batches:
         """A random run of `length` tokens and the horizon after it, padded with missing values."""
         time, value = self.data[index]
         # Starts past either end are clamped, so that the ends are seen as often as the middle.
-        slack, spare = self.length // 2, max(len(time) - self.length, 0)
-        start = min(max(int(torch.randint(-slack, spare + slack + 1, ())), 0), spare)
+        slack, latest = self.length // 2, max(len(time) - self.length, 0)
+        start = min(max(int(torch.randint(-slack, latest + slack + 1, ())), 0), latest)
         start += int(torch.randint(min(self.window, len(time)) // 4 + 1, ()))  # moves the windows' edges
         time, value = (t[start : start + self.length + self.horizon] for t in (time, value))
         padding = self.length + self.horizon - len(time)
@@ -136,7 +137,7 @@ class _Batches:
     def _gaps(self, rows: int) -> Tensor:
         """Hide up to half of the inputs in half of the rows, singly or in runs, so that gaps are never new."""
         share = (torch.rand(rows, 1) - 0.5).clamp(min=0)
-        run = (torch.rand(rows, 1) * math.log(32)).exp()
+        run = (torch.rand(rows, 1) * math.log(LONGEST_HIDDEN)).exp()
         runs = (torch.rand(rows, self.length) < 1 / run).cumsum(1)
         return torch.rand(rows, self.length + 1).gather(1, runs) < share
 

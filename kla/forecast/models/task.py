@@ -1,0 +1,18 @@
+"""What a model is fitted for."""
+
+import sys
+from typing import NamedTuple
+
+from tqdm import tqdm
+
+
+class Task(NamedTuple):
+    horizon: int  # in steps of the clock, closed ones included
+    season: float  # of the baseline
+    steps: int | None  # of training, if the user has said
+    progress: bool
+
+    def bar(self, text: str, total: int) -> tqdm:
+        if self.progress and not sys.stderr.isatty():  # a log gets a line for each stage
+            print(text, file=sys.stderr, flush=True)
+        return tqdm(desc=text, total=total, disable=None if self.progress else True, leave=False)
