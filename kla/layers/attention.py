@@ -140,7 +140,8 @@ class KalmanLinearAttention(nn.Module):
         """
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
         cache = _carry or LayerCache()
-        out, cache.var, cache.state = self._run(x, cache.state, info, cache.with_var)
+        out, var, cache.state = self._run(x, cache.state, info, cache.with_var)
+        cache.var = var if cache.with_var else None
         return out
 
     def filter(
@@ -154,9 +155,7 @@ class KalmanLinearAttention(nn.Module):
     ) -> LayerOutput:
         """As `forward`, but go on from a `state`, and return the variance and the next state too."""
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
-        mean, var, state = self._run(x, state, info, with_var=True)
-        assert var is not None
-        return LayerOutput(mean, var, state)
+        return self._run(x, state, info, with_var=True)
 
     def step(
         self,
@@ -172,12 +171,10 @@ class KalmanLinearAttention(nn.Module):
             raise ValueError("a layer with causal=False needs the whole sequence; call forward or filter")
         x, info = check_step(x_t, self.d_model, attention_mask, reset, observed, dt)
         mean, var, state = self._run(x, state, info, with_var=True)
-        assert var is not None
         return LayerOutput(mean[:, 0], var[:, 0], state)
 
-    def _run(
-        self, x: Tensor, state: LayerState | None, info: TokenInfo, with_var: bool
-    ) -> tuple[Tensor, Tensor | None, LayerState]:
+    def _run(self, x: Tensor, state: LayerState | None, info: TokenInfo, with_var: bool) -> LayerOutput:
+        """Without `with_var`, the output's `var` means nothing."""
         if state is not None:
             if not self.causal:
                 raise ValueError("a layer with causal=False cannot go on from a state; pass the whole sequence")
@@ -185,7 +182,7 @@ class KalmanLinearAttention(nn.Module):
                 raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
             if weights := self._step_weights(x, state, info):
                 out, var, after = step.kalman_layer(x, *state, self.skip, weights, with_var)
-                return out, var, LayerState(*after)
+                return LayerOutput(out, var, LayerState(*after))
         belief, conv_state = state or (None, None)
         features, conv_state = self.conv(self.in_proj(x), conv_state, info, self.backend)
         v = self.v_proj(features)
@@ -200,10 +197,9 @@ class KalmanLinearAttention(nn.Module):
         if info.mask is not None:  # shut the gate on padding
             logits = logits * info.mask[..., None]
         out = self.out_proj(gate(mean, features, self.skip, logits, self.backend))
-        out_var = None
         if with_var:  # given the tokens, the channels are independent, and the gate and projection are linear
-            out_var = projected_var(self.out_proj, _by_channel(var, mean) * F.silu(logits).square())
-        return out, out_var, LayerState(belief, conv_state)
+            var = projected_var(self.out_proj, _by_channel(var, mean) * F.silu(logits).square())
+        return LayerOutput(out, var, LayerState(belief, conv_state))
 
     def _step_weights(self, x: Tensor, state: LayerState, info: TokenInfo) -> dict[str, Pair] | None:
         """What the fused step needs, if it serves this call: a real, observed token after one unit of time."""

@@ -28,13 +28,9 @@ MAX_ROWS = 8  # above this, torch's matrix products win
 
 def is_one_token(x: Tensor) -> bool:
     """Whether x is [B, 1, width], with few enough rows. A graph must not come to depend on that."""
-    return (
-        not torch.is_grad_enabled()
-        and not is_traced()
-        and x.ndim == 3
-        and x.shape[1] == 1
-        and 0 < x.shape[0] <= MAX_ROWS
-    )
+    if torch.is_grad_enabled() or is_traced():
+        return False
+    return x.ndim == 3 and x.shape[1] == 1 and 0 < x.shape[0] <= MAX_ROWS
 
 
 def step_weights(
@@ -58,10 +54,9 @@ def step_weights(
         else:
             return None
         modules.append(part)
-    is_served = can_fuse(backend, *tensors, *parameters, bypassing=modules) and all(
-        map(Tensor.is_contiguous, parameters)
-    )
-    return weights if is_served else None
+    if can_fuse(backend, *tensors, *parameters, bypassing=modules) and all(map(Tensor.is_contiguous, parameters)):
+        return weights
+    return None
 
 
 def project(linear: nn.Module, x: Tensor, backend: str) -> Tensor:

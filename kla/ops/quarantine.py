@@ -34,7 +34,8 @@ def quarantined(scan: Callable[[Inputs], Outputs], x: Inputs) -> Outputs:
     bad_state = ~(x.mean.isfinite().flatten(2).all(-1) & x.cov.isfinite().flatten(2).all(-1))
     spoilt = _since_reset(torch.cat([bad_state[:, None], bad & real], 1), x.reset[..., None] & real)
 
-    clean = {name: _finite(t) for name in ("q", "k", "v", "precision", "dt") if (t := getattr(x, name)) is not None}
+    timed = {"q": x.q, "k": x.k, "v": x.v, "precision": x.precision, "dt": x.dt}
+    clean = {name: _finite(t) for name, t in timed.items() if t is not None}
     if is_full:
         clean["log_decay"] = torch.where(x.log_decay < torch.inf, x.log_decay, 0)
         clean["process_var"] = _finite(x.process_var)

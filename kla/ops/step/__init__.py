@@ -30,10 +30,10 @@ def gated_mlp(x: Tensor, mixed: Tensor, norm: Pair, eps: float, up_proj: Pair, d
 
 def kalman_layer(
     x: Tensor, belief: Belief, conv_state: Tensor, skip: Tensor, weights: Mapping[str, Pair], with_var: bool
-) -> tuple[Tensor, Tensor | None, tuple[Belief, Tensor]]:
+) -> tuple[Tensor, Tensor, tuple[Belief, Tensor]]:
     """A token through a diagonal, full or rotating layer, whose parts `weights` holds under their own names.
 
-    Return the output, its variance if that is wanted, and the next belief and conv state.
+    Return the output, its variance (which means nothing without `with_var`), and the next belief and conv state.
     """
     parts = dict(zip(weights, map(_addresses, weights.values()), strict=True))
     if "qk_proj" in parts:
@@ -51,7 +51,7 @@ def kalman_layer(
         kernel, _team(), _array(x), *state, encoder, *map(parts.get, memory), decoder, with_var
     )
     belief = Belief(torch.from_numpy(mean), torch.from_numpy(cov))
-    return torch.from_numpy(out), torch.from_numpy(var) if with_var else None, (belief, torch.from_numpy(after))
+    return torch.from_numpy(out), torch.from_numpy(var), (belief, torch.from_numpy(after))
 
 
 def attention(
