@@ -4,7 +4,7 @@ import logging
 import os
 from collections import Counter
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ _INDEX = "(index)"  # the name under which an unnamed index becomes a column
 _KNOWN = "known: "  # before a covariate's name, which may be "time" or "value" too
 _log = logging.getLogger(__name__)
 
-Table = pd.DataFrame | pd.Series | str | os.PathLike
+Table: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike
 
 
 def tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
