@@ -6,7 +6,20 @@ from pathlib import Path
 import kla
 
 ROOT = Path(__file__).parent.parent
-FLOORS = ["cli", "plugins", "forecast", "convert", "training", "data", "models", "layers", "ops", "kalman", "belief"]
+FLOORS = [
+    "cli",
+    "plugins",
+    "forecast",
+    "convert",
+    "training",
+    "regression",
+    "data",
+    "models",
+    "layers",
+    "ops",
+    "kalman",
+    "belief",
+]
 
 
 def imported_floors(path):
