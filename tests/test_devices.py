@@ -97,11 +97,18 @@ def test_no_forward_pass_waits_or_asks_an_apple_gpu_for_float64(name, monkeypatc
 
 
 @needs_triton
-@pytest.mark.parametrize("name", ["diagonal", "full", "multihead", "window", "language model"])
+@pytest.mark.parametrize("name", ["diagonal", "full", "multihead", "language model"])
 def test_the_compiler_gets_one_graph_with_the_scan_as_one_node(name):
     (module, args, kwargs), graphs = without_values(name, "triton"), []
     torch.compile(module, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)(*args, **kwargs)
     assert "kla.scan" in graphs[0].code
+
+
+@pytest.mark.parametrize("name", ["window", "swapped with a window"])
+def test_the_compiler_gets_one_graph_of_a_window(name):
+    (module, args, kwargs), graphs = without_values(name), []
+    torch.compile(module, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)(*args, **kwargs)
+    assert "scaled_dot_product_attention" in graphs[0].code
 
 
 @needs_triton

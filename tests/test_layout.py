@@ -9,10 +9,10 @@ ROOT = Path(__file__).parent.parent
 FLOORS = [
     "cli",
     "plugins",
+    "chat",
     "forecast",
     "convert",
     "training",
-    "regression",
     "data",
     "models",
     "layers",

@@ -1,46 +1,135 @@
-"""Fit the window filters of a swapped model. The model's own weights stay as they are.
+"""Fit the filters of a swapped model, and choose the heads whose filter gets a covariance.
 
-First each filter learns its layer's output, by `Lesson`. Then all learn together, on the divergence of the logits from
-the original's. That second stage is undone if it does not lower the divergence on a few windows that it did not see.
+Both go by the divergence of the model's predictions from the original's. The model's own weights stay as they are.
 """
 
 import copy
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import cast
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
+from transformers import PreTrainedModel
 from transformers.modeling_layers import GradientCheckpointingLayer
 
-from kla.convert.distillation import Timed
-from kla.convert.lessons import Lesson, Softmax
-from kla.data.indexed import Batch
+from kla.convert.interface import make_window
+from kla.convert.progress import Stage
+from kla.convert.stand_ins import StandIn, standing_in
 from kla.layers.filters import upcast
+from kla.layers.window import Layout, WindowAttention
 
-LAYERS_UNTIL = 0.7  # the share of the run that goes to the first stage
-TOGETHER_RATE = 0.1  # of the second stage, relative to the first's
-CHECKS = 2  # batches
+RATES = {"logit_bias": 15.0, "key_gain": 0.5, "value_gain": 1.0, "value_bias": 0.5, "slope_gain": 5.0}  # times --lr
 RECOMPUTE_ABOVE = 10**9  # parameters: a larger model keeps only each block's input for the backward pass
+NOISE = 1.05  # a held-out divergence may rise by this factor by chance
+Head = tuple[int, int]  # a layer among the swapped ones, and a key-value head of it
+
+
+def windows(layers: list[nn.Module]) -> list[WindowAttention]:
+    return [cast(WindowAttention, layer.heads) for layer in layers]
+
+
+def resize(layers: list[nn.Module], layouts: list[Layout]) -> None:
+    """Give each layer a cache of other sizes, with what it has learned."""
+    for layer, old, layout in zip(layers, windows(layers), layouts, strict=True):
+        new = make_window(layer, layout).float()
+        learned = old.state_dict() | ({"slope_gain": new.slope_gain.detach().clone()} if layout.covariance else {})
+        for head in set(old.layout.covariance) & set(layout.covariance):
+            learned["slope_gain"][layout.covariance.index(head)] = old.slope_gain[old.layout.covariance.index(head)]
+        new.load_state_dict({name: learned[name] for name in new.state_dict()})
+        new.rotary, new.system_prompt = old.rotary, old.system_prompt
+        layer.heads = new.train(old.training)
+
+
+def with_covariances(layouts: list[Layout], heads: list[Head]) -> list[Layout]:
+    return [replace(old, covariance=tuple(sorted(h for at, h in heads if at == i))) for i, old in enumerate(layouts)]
+
+
+class Fitting:
+    def __init__(self, model: PreTrainedModel, layers: list[nn.Module], batches: Iterator[Tensor], lr: float) -> None:
+        self.model, self.layers, self.batches, self.lr = model.requires_grad_(False), layers, batches, lr
+        self.held_out: tuple[Tensor, Tensor] | None = None  # ids, with the original's predictions
+
+    def descend(self, stage: Stage, steps: int | None) -> None:
+        """Adam's steps, which are undone if they clearly raise the divergence on a held-out sample."""
+        filters = nn.ModuleList(windows(self.layers)).requires_grad_(True)
+        named = ((name.split(".")[1], parameter) for name, parameter in filters.named_parameters())
+        groups = [{"params": [parameter], "peak": self.lr * RATES[name]} for name, parameter in named]
+        optimizer, first = torch.optim.Adam(groups, betas=(0.8, 0.95), eps=1e-12), copy.deepcopy(filters.state_dict())
+        before = self.held_out_divergence()
+        for _ in stage.steps(steps):
+            divergence = self._divergence(*self._next_sample())
+            if not divergence.isfinite():
+                break
+            divergence.backward()
+            for group in optimizer.param_groups:
+                group["lr"] = group["peak"] * (1 - stage.progress)
+            optimizer.step()
+            optimizer.zero_grad()
+            stage.note = f"divergence {divergence.item():.4f}"
+        if not self.held_out_divergence() < NOISE * before:
+            filters.load_state_dict(first)
+
+    def choose_covariances(self, stage: Stage, paying: Callable[[list[Head]], list[Layout] | None]) -> list[Head]:
+        """`paying` gives the layouts in which some heads have a covariance, and the window has paid for it.
+
+        The gradient at a covariance of no effect ranks the heads. More and more of the best then get one, for as long
+        as that lowers the held-out divergence.
+        """
+        layouts = [window.layout for window in windows(self.layers)]
+        chosen, best = list[Head](), self.held_out_divergence()
+        ranked = self._rank_heads(layouts)
+        for step in stage.steps(4):
+            heads = ranked[: math.ceil(len(ranked) * 2**step / 32)]
+            if (candidate := paying(heads)) is None:
+                break
+            resize(self.layers, candidate)
+            found = self.held_out_divergence()
+            stage.note = f"divergence {found:.4f} with {len(heads)}, and {best:.4f} with {len(chosen)}"
+            if not found < best:
+                break
+            chosen, best, layouts = heads, found, candidate
+        resize(self.layers, layouts)
+        return chosen
+
+    def _rank_heads(self, layouts: list[Layout]) -> list[Head]:
+        heads = [(i, h) for i, layout in enumerate(layouts) for h in range(len(layout.keep))]
+        resize(self.layers, with_covariances(layouts, heads))
+        gains = [window.requires_grad_(False).slope_gain.requires_grad_(True) for window in windows(self.layers)]
+        for gain in gains:
+            nn.init.constant_(gain, -1)
+        slopes = torch.autograd.grad(self._divergence(*self._next_sample()), gains, materialize_grads=True)
+        resize(self.layers, layouts)
+        return [heads[i] for i in torch.cat([slope.sum(1).cpu() for slope in slopes]).argsort().tolist()]
+
+    @torch.no_grad()
+    def held_out_divergence(self) -> float:
+        self.held_out = self.held_out or self._next_sample()
+        return self._divergence(*self.held_out).item()
+
+    @torch.no_grad()
+    def _next_sample(self) -> tuple[Tensor, Tensor]:
+        ids = next(self.batches).to(self.model.device)
+        with standing_in(self.layers, [StandIn()] * len(self.layers)):
+            return ids, self._predict(ids)
+
+    def _predict(self, ids: Tensor) -> Tensor:
+        """Nothing is evicted at first, so the first quarter does not count."""
+        logits = self.model(ids, use_cache=False, logits_to_keep=ids.shape[1] * 3 // 4).logits
+        return upcast(logits).log_softmax(-1).flatten(0, 1)
+
+    def _divergence(self, ids: Tensor, expected: Tensor) -> Tensor:
+        with _recomputing(self.model):
+            return F.kl_div(self._predict(ids), expected, reduction="batchmean", log_target=True)
 
 
 @contextmanager
-def standing_in(layers: list[Any], stand_ins: Iterable[nn.Module]) -> Iterator[None]:
-    filters = [layer.heads for layer in layers]
-    try:
-        for layer, stand_in in zip(layers, stand_ins, strict=True):
-            layer.heads = stand_in
-        yield
-    finally:
-        for layer, heads in zip(layers, filters, strict=True):
-            layer.heads = heads
-
-
-@contextmanager
-def _recomputing(model: Any) -> Iterator[None]:
+def _recomputing(model: PreTrainedModel) -> Iterator[None]:
     """transformers' own switch works only in training mode, which would also turn dropout on."""
     is_large = model.num_parameters() > RECOMPUTE_ABOVE
     blocks = [module for module in model.modules() if is_large and isinstance(module, GradientCheckpointingLayer)]
@@ -51,62 +140,3 @@ def _recomputing(model: Any) -> Iterator[None]:
     finally:
         for block in blocks:
             del block.forward
-
-
-class Fitting(Timed):
-    def __init__(self, model: Any, layers: list[Any], lr: float, seconds: float) -> None:
-        super().__init__(model.requires_grad_(False), lr, seconds)
-        self.automatic_optimization = False  # the lessons run their own backward passes
-        self.layers, self.lessons = layers, [Lesson(layer) for layer in layers]
-        self.filters = nn.ModuleList(layer.heads for layer in layers).float().requires_grad_(True)
-        self.checks: list[Tensor] = []
-        self.before: tuple[float, dict[str, Tensor]] | None = None  # the divergence and the weights of the first stage
-
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        """A matrix moves less than a bias, as many of its entries add up in each output."""
-        groups = [{"params": [p], "peak": self.lr * (0.6 if p.ndim == 3 else 4)} for p in self.filters.parameters()]
-        return torch.optim.Adam(groups, betas=(0.9, 0.95), fused=True)
-
-    def training_step(self, batch: Batch) -> None:
-        optimizer, ids, progress = self.optimizers(), batch["input_ids"], self.progress()
-        assert isinstance(optimizer, torch.optim.Optimizer)
-        if progress < LAYERS_UNTIL or not self.global_step:
-            with torch.no_grad(), standing_in(self.layers, self.lessons):
-                self.model.base_model(ids, use_cache=False)
-            self.report("relative error", torch.stack([lesson.error for lesson in self.lessons]).mean())
-            share = min(1.0, (self.global_step + 1) / 4) * max(0.0, 1 - progress / LAYERS_UNTIL)
-        elif len(self.checks) < CHECKS:
-            self.checks.append(ids)
-            share = 0
-        else:
-            if self.before is None:
-                self.before = self._checked_divergence(), copy.deepcopy(self.filters.state_dict())
-                optimizer.state.clear()  # the gradients are of another size from here on
-            divergence = self._divergence(ids)
-            self.report("divergence", divergence)
-            self.manual_backward(divergence)
-            share = TOGETHER_RATE * (1 - progress) / (1 - LAYERS_UNTIL)
-        self.pace(optimizer, share)
-        optimizer.step()
-        optimizer.zero_grad()
-
-    def on_train_end(self) -> None:
-        if self.before is not None:
-            after = self._checked_divergence()
-            verdict = "kept" if after < self.before[0] else "undone"
-            self.say(
-                f"fitting the layers together took the divergence from {self.before[0]:.4f} to {after:.4f}: {verdict}"
-            )
-            if verdict == "undone":
-                self.filters.load_state_dict(self.before[1])
-
-    def _divergence(self, ids: Tensor) -> Tensor:
-        with torch.no_grad(), standing_in(self.layers, [Softmax()] * len(self.layers)):
-            expected = upcast(self.model(ids, use_cache=False).logits).softmax(-1).flatten(0, 1)
-        with _recomputing(self.model):
-            found = upcast(self.model(ids, use_cache=False).logits).log_softmax(-1).flatten(0, 1)
-        return F.kl_div(found, expected, reduction="batchmean")
-
-    @torch.no_grad()
-    def _checked_divergence(self) -> float:
-        return sum(self._divergence(ids).item() for ids in self.checks) / len(self.checks)

@@ -7,69 +7,86 @@ import torch
 from torch import Tensor
 from transformers.masking_utils import bidirectional_mask_function, causal_mask_function
 
+from kla.belief import map_tensors
 from kla.layers.masks import refuse_learned, shown_and_hidden
 from kla.models.marks import TokenMasks, read_mask, read_packing
-from kla.ops.modes import require
+from kla.ops.modes import can_read, is_traced, require
 
 _OVERLAY = "this model lets some tokens see later ones, or hides some earlier ones, which a filter cannot express"
 
 
-class Flags:
-    """What a model hands its layers as their mask once all of them are filters."""
+class LazyMask:
+    """What a model hands its layers as their mask once all of them are filters.
 
-    def __init__(self, padding: Tensor | None, reset: Tensor | None, causal: bool, span: int | None) -> None:
-        self.padding, self.reset, self.causal, self.span = padding, reset, causal, span
-        self.marks: TokenMasks | None = None  # read by the first layer, for all
+    It is no tuple or dataclass, so that accelerate passes it on whole. Each layer moves what it needs to its device.
+    """
+
+    def __init__(self, padding: Tensor | None, reset: Tensor | None, causal: bool, sliding_window: int | None) -> None:
+        self.padding, self.reset, self.causal, self.sliding_window = padding, reset, causal, sliding_window
+        self.read: TokenMasks | None = None  # by the first layer, for all
 
 
-def make_flags(
+def make_lazy_mask(
     batch_size: int,
     q_length: int,
+    kv_length: int = 0,
     q_offset: int = 0,
     mask_function: Callable[..., Any] = causal_mask_function,
     attention_mask: Tensor | None = None,
     local_size: int | None = None,
     use_vmap: bool = False,
-    device: Any = None,
-    **_: Any,
-) -> Flags:
+    device: torch.device | str | None = None,
+    **_: object,
+) -> LazyMask:
     """For `AttentionMaskInterface`. Whether a token sees its neighbours tells all that a filter needs to know."""
+    if isinstance(q_offset, Tensor) or kv_length > q_offset + q_length:
+        raise ValueError(
+            "a filter's state needs a DynamicCache; leave out the static cache, as its size is fixed anyway"
+        )
     if use_vmap:
         raise ValueError(_OVERLAY)
     causal, reset = mask_function is not bidirectional_mask_function, None
     if causal and mask_function is not causal_mask_function:
-        rows, places = torch.arange(batch_size, device=device)[:, None], torch.arange(q_length, device=device)[None]
-        now = places + q_offset
+        rows, positions = torch.arange(batch_size, device=device)[:, None], torch.arange(q_length, device=device)[None]
+        now = positions + q_offset
         before, head = (now - 1).clamp(min=0), rows.new_zeros(())
         require(~mask_function(rows, head, before, now) | (now == 0), _OVERLAY)
         reset = ~mask_function(rows, head, now, before).expand(batch_size, -1)
-    return Flags(attention_mask, reset, causal, local_size)
+    return LazyMask(attention_mask, reset, causal, local_size)
 
 
-def causal_marks(mask: Any, shape: torch.Size, past: int, span: int | None, given: dict[str, Any]) -> TokenMasks:
-    if isinstance(mask, Flags) and mask.marks is not None:
-        return mask.marks
-    if isinstance(mask, Flags):
-        marks = read_mask(mask.padding, shape, past).or_reset(mask.reset)
-    else:
-        marks = read_mask(mask, shape, past, span)
-    positions = given.get("position_ids")
-    positions = positions if positions is not None and positions.ndim == 2 else None  # more axes place image patches
-    marks = marks.or_reset(read_packing(shape, marks.real, past, positions, given))
-    if isinstance(mask, Flags):
-        mask.marks = marks
-    return marks
+def causal_masks(
+    mask: object, like: Tensor, past: int, sliding_window: int | None, given: dict[str, Any], may_wait: bool = False
+) -> TokenMasks:
+    """For tokens `like` [B, T, ...], on their device. With `may_wait`, a GPU is asked whether a mask says anything."""
+    masks, shape = mask.read if isinstance(mask, LazyMask) else None, like.shape[:2]
+    if masks is None:
+        if isinstance(mask, LazyMask):
+            masks = read_mask(mask.padding, shape, past).or_reset(mask.reset)
+        else:
+            masks = read_mask(mask, shape, past, sliding_window)
+        masks, positions = map_tensors(lambda t: t.to(like.device), masks), given.get("position_ids")
+        positions = positions if positions is not None and positions.ndim == 2 else None  # more axes are for images
+        masks = masks.or_reset(read_packing(shape, masks.real, past, positions, given))
+        if can_read(like) or (may_wait and not like.is_meta and not is_traced()):  # the layers are faster without
+            real = None if masks.real is None or masks.real.all() else masks.real
+            reset = None if masks.reset is None or not masks.reset[:, 0 if past else 1 :].any() else masks.reset
+            masks = masks._replace(real=real, reset=reset)
+        if isinstance(mask, LazyMask):
+            mask.read = masks
+    return map_tensors(lambda t: t.to(like.device), masks)
 
 
-def unordered_keys(mask: Any, shape: torch.Size, given: dict[str, Any]) -> Tensor | None:
+def unordered_keys(mask: object, like: Tensor, given: dict[str, Any]) -> Tensor | None:
     """Which keys [B, T] are real, for attention with no order."""
+    shape = like.shape[:2]
     reason = (
         "the unmasked filter gives every query the same belief, so its mask can only hide keys from all of them; "
         "pad the rows instead of packing them, or keep softmax attention in this layer"
     )
     if (reset := read_packing(shape, None, 0, None, given)) is not None:
         require(~reset[:, 1:], reason)
-    mask = mask.padding if isinstance(mask, Flags) else mask
+    mask = map_tensors(lambda t: t.to(like.device), mask.padding if isinstance(mask, LazyMask) else mask)
     if not isinstance(mask, Tensor) or mask.ndim != 4:
         return read_mask(mask, shape, 0).real
     refuse_learned("attention_mask", mask)

@@ -1,39 +1,39 @@
 """The note in a transformers configuration from which any class builds the swapped model again.
 
-    config.kalman = {"format_version": 2, "owner": "LlamaModel", "layers": [0, 2], "window": [8, 8], "keep": [4, 4]}
+    config.kalman = {"format_version": 3, "owner": "LlamaModel", "layers": [0, 2], "window": [8, 8],
+                     "keep": [[4, 0], [1, 11]], "covariance": [[], [1]], "positions": ..., "system_prompt": ...}
 
-`layers` counts the attention layers of the `owner`, the innermost transformers model that holds them. Format 1 had only
-the layers, as it knew only GPT-2 and Llama, and no window.
+`layers` counts the attention layers of the `owner`, the innermost transformers model that holds them. `positions` is
+there only if the model can read on without end, and `system_prompt` holds the ids that open and end one.
+
+Format 1 had only the layers, and no window. In format 2, `keep` was one number for each layer, and such a number still
+stands for the window attention of that format.
 """
 
 import copy
+import json
 from typing import Any
 
 from torch import nn
 from transformers import PreTrainedConfig, PreTrainedModel
 
-from kla.convert import families, interface
-from kla.convert.swap import from_multihead
-from kla.convert.variance import offer_variance
-from kla.layers.multihead import KalmanMultiheadAttention, is_swapped
+from kla.convert import format2, interface
+from kla.convert.families import layers_of, sizes
+from kla.convert.generation import extend_generation
+from kla.layers.multihead import KalmanMultiheadAttention, from_multihead, is_swapped
+from kla.layers.window import Format2Window, Layout, Rotary, WindowAttention, check_window
 from kla.models.config import check_format
 
-FORMAT_VERSION = 2
-_SIZES = "window", "keep"
+FORMAT_VERSION = 3
 
 
-def _layers_of(owner: Any) -> dict[str, nn.Module]:
-    holders = families.owners(owner)
-    return {name: layer for name, layer in families.attention_layers(owner).items() if holders[layer] is owner}
-
-
-def _stock_name(owner: Any) -> str:
+def _stock_name(owner: PreTrainedModel) -> str:
     """That of the class in transformers, if the owner extends one."""
     stock = (kind for kind in type(owner).__mro__ if kind.__module__.startswith("transformers.models."))
     return next(stock, type(owner)).__name__
 
 
-def _is_recorded(layer: nn.Module, owner: Any) -> bool:
+def _is_recorded(layer: nn.Module, owner: PreTrainedModel) -> bool:
     """A user's own class builds its own drop-ins."""
     stock = type(owner).__module__.startswith("transformers.")
     return is_swapped(layer) and (stock or not isinstance(layer, KalmanMultiheadAttention))
@@ -52,22 +52,35 @@ def record(model: nn.Module) -> None:
     owners = [module for module in model.modules() if isinstance(module, PreTrainedModel)]
     noted: dict[int, str] = {}
     for owner in owners:
-        layers = list(_layers_of(owner).values())
+        layers = list(layers_of(owner).values())
         if not (swapped := [index for index, layer in enumerate(layers) if _is_recorded(layer, owner)]):
             continue
+        window, keep, covariance = map(list, zip(*(_sizes(layers[index].heads) for index in swapped), strict=True))
         note = {"format_version": FORMAT_VERSION, "owner": _stock_name(owner), "layers": swapped}
-        note |= {size: [getattr(layers[index].heads, size, 0) for index in swapped] for size in _SIZES}
+        note |= {"window": window, "keep": keep, "covariance": covariance}
         if noted.setdefault(id(owner.config), str(note)) != str(note):
             raise ValueError(f"two parts of this model share one configuration; swap one {note['owner']} alone")
-        owner.config.kalman = note
-        interface.prepare(owner, layers)
+        owner.config.kalman = getattr(owner.config, "kalman", {}) | note
+        _ready(owner)
         for outer in owners:  # if a part was swapped by itself, it has a copy of what it shared
             if owner in outer.modules():
                 _copy_note(outer.config, owner.config)
-                offer_variance(outer)
+                extend_generation(outer)
 
 
-def _copy_note(config: Any, source: Any) -> bool:
+def _sizes(heads: object) -> tuple[int, int | list[int], list[int]]:
+    if isinstance(heads, WindowAttention):
+        return heads.layout.window, list(heads.layout.keep), list(heads.layout.covariance)
+    return (heads.window, heads.keep, []) if isinstance(heads, Format2Window) else (0, 0, [])
+
+
+def describe_positions(found: list[Rotary]) -> dict[str, Any]:
+    """For the note: each kind of rotary positions once, and then the kind of each layer."""
+    kinds = list(dict.fromkeys(found))
+    return {"kinds": json.loads(json.dumps([k._asdict() for k in kinds])), "layers": list(map(kinds.index, found))}
+
+
+def _copy_note(config: PreTrainedConfig, source: PreTrainedConfig) -> bool:
     if type(config) is type(source):
         config.kalman = source.kalman
         return True
@@ -75,19 +88,61 @@ def _copy_note(config: Any, source: Any) -> bool:
     return any(_copy_note(part, source) for part in parts if part is not None)
 
 
-def restore(owner: Any) -> None:
+def restore(owner: PreTrainedModel) -> None:
     """Swap the layers that a new model's configuration lists."""
     note = owner.config.kalman
     check_format(note.get("format_version"), FORMAT_VERSION, "this swapped model")
-    offer_variance(owner)
-    layers = _layers_of(owner)
+    extend_generation(owner)
+    layers = list(layers_of(owner).items())
     if not layers or note.get("owner", _stock_name(owner)) != _stock_name(owner):
         return
-    for index, (name, layer) in enumerate(layers.items()):
-        if index in note["layers"] and not is_swapped(layer):
-            window, keep = (note[size][note["layers"].index(index)] if size in note else 0 for size in _SIZES)
-            if isinstance(layer, nn.MultiheadAttention):
-                owner.set_submodule(name, from_multihead(layer, window, keep))
-            else:
-                interface.attach(layer, interface.make_filter(layer, window, keep))
-    interface.prepare(owner, list(_layers_of(owner).values()))
+    try:
+        count = len(note["layers"])
+        defaults = {"window": 0, "keep": 0, "covariance": []}
+        columns = (note.get(name, [default] * count) for name, default in defaults.items())
+        for index, *size in zip(note["layers"], *columns, strict=True):
+            if index not in range(len(layers)):
+                raise ValueError(f"the model has no attention layer {index!r}")
+            if not is_swapped(layers[index][1]):
+                _restore_layer(owner, *layers[index], *size)
+        if note["format_version"] < 3 and _had_fixed_positions(owner, count):
+            note["positions"] = {"kinds": [], "layers": []}
+        _ready(owner)
+    except (ValueError, TypeError, LookupError) as error:
+        raise ValueError(f"the entry 'kalman' in this model's config.json is damaged: {error}") from error
+
+
+def _restore_layer(
+    owner: PreTrainedModel, name: str, layer: nn.Module, window: int, keep: int | list[int], covariance: list[int]
+) -> None:
+    check_window(window, keep if isinstance(keep, int) else 0)
+    if isinstance(layer, nn.MultiheadAttention):
+        is_old = isinstance(keep, int) and window > 0
+        owner.set_submodule(name, from_multihead(layer, window, keep if isinstance(keep, int) else keep[0], is_old))
+    elif not isinstance(keep, int):
+        interface.attach(layer, interface.make_window(layer, Layout(window, tuple(keep), tuple(covariance))))
+    elif window:
+        interface.attach(layer, Format2Window(window, keep, *sizes(layer)[1:], interface.empty_like_weights(layer)))
+        vars(layer)["format2_rotary"] = format2.fixed_rotary(owner)  # no child of this layer
+    else:
+        interface.attach(layer, interface.make_filter(layer, 0, 0))
+
+
+def _had_fixed_positions(owner: PreTrainedModel, swapped: int) -> bool:
+    """Models of the older formats were not probed, so only those with the plainest rotary positions count."""
+    config = owner.config
+    is_plain = "rope_type" in (getattr(config, "rope_parameters", None) or {}) and format2.fixed_rotary(owner)
+    return bool(is_plain) and swapped == config.num_hidden_layers and not hasattr(config, "no_rope_layers")
+
+
+def _ready(owner: PreTrainedModel) -> None:
+    """Hand the layers what the note says of the whole model."""
+    note, layers = owner.config.kalman, list(layers_of(owner).values())
+    positions = note.get("positions", {"kinds": [], "layers": []})
+    kinds = [Rotary(**kind | {"frequencies": tuple(kind["frequencies"])}) for kind in positions["kinds"]]
+    for index, layer in enumerate(layers):
+        if isinstance(heads := getattr(layer, "heads", None), WindowAttention):
+            rotary = kinds[positions["layers"][index]] if kinds else None
+            heads.rotary = rotary if rotary and rotary.frequencies else None
+            heads.system_prompt = tuple(note.get("system_prompt") or ()) or None
+    interface.prepare(owner)

@@ -3,11 +3,11 @@
 import sys
 import warnings
 from collections.abc import Iterable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from torch import nn
 
-from kla.layers.multihead import KalmanMultiheadAttention, is_swapped, take_projections
+from kla.layers.multihead import KalmanMultiheadAttention, from_multihead, is_swapped
 from kla.layers.window import check_window
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -25,7 +25,7 @@ def replace_attention(
         layers: which to swap, by name as in `model.named_modules()` or by their count among the attention layers
             (from 0, swapped ones included). Default: all that can be, with a warning that names the others.
         window: the recent tokens that causal self-attention still sees by softmax. With 0, the filter does everything.
-        keep: the older tokens that stay exact too: those that the filter predicted worst.
+        keep: the older tokens that stay exact too. `kla convert` learns which; until then they are the most recent.
     """
     check_window(window, keep)
     if isinstance(model, nn.MultiheadAttention):
@@ -34,9 +34,9 @@ def replace_attention(
             "load_state_dict with this module's weights"
         )
     kinds = nn.MultiheadAttention, KalmanMultiheadAttention
-    found: dict[str, Any] = {name: module for name, module in model.named_modules() if isinstance(module, kinds)}
+    found: dict[str, nn.Module] = {name: module for name, module in model.named_modules() if isinstance(module, kinds)}
     if uses_transformers := "transformers.modeling_utils" in sys.modules:  # or else the model holds none of its layers
-        from kla.convert import families, interface, record
+        from kla.convert import families, interface, probe, record
 
         found = families.attention_layers(model)
     chosen = {name: found[name] for name in _choose(list(found), layers) if not is_swapped(found[name])}
@@ -56,7 +56,7 @@ def replace_attention(
     filters = {old: interface.make_filter(old, window, keep) for old in chosen.values() if old not in drop_ins}
     for name, module in list(model.named_modules(remove_duplicate=False)):  # a shared layer has several names
         if module in drop_ins:
-            model.set_submodule(name, drop_ins[module].train(module.training))
+            model.set_submodule(name, drop_ins[module])
     for module in model.modules():
         if isinstance(module, nn.TransformerEncoder) and not set(module.modules()).isdisjoint(drop_ins.values()):
             module.use_nested_tensor = False
@@ -65,16 +65,26 @@ def replace_attention(
         for old, heads in filters.items():
             interface.attach(old, heads)
         record.record(model)
+        for owner in {families.owners(model)[layer] for layer in filters}:
+            if found_positions := probe.find_positions(owner, list(families.layers_of(owner).values())):
+                owner.config.kalman["positions"] = record.describe_positions(found_positions)
+        record.record(model)
     return model
 
 
-def _servable(model: nn.Module, chosen: dict[str, Any], window: int, insist: bool) -> dict[str, Any]:
-    from kla.convert import families
+def _servable(model: nn.Module, chosen: dict[str, nn.Module], window: int, insist: bool) -> dict[str, nn.Module]:
+    from kla.convert import families, probe
 
-    owners, refused = families.owners(model), {}
-    for name, layer in chosen.items():
-        if why := families.obstacle(name, layer, owners.get(layer), window):
-            refused[name] = f"{name} ({type(layer).__name__}) cannot be swapped: {why}"
+    owners = families.owners(model)
+    reasons = {layer: families.obstacle(name, layer, owners.get(layer), window) for name, layer in chosen.items()}
+    untried = [layer for layer, why in reasons.items() if not why and not isinstance(layer, nn.MultiheadAttention)]
+    for owner in dict.fromkeys(owners[layer] for layer in untried):
+        reasons |= probe.refusals(owner, [layer for layer in untried if owners[layer] is owner], window)
+    refused = {
+        name: f"{name} ({type(layer).__name__}) cannot be swapped: {reasons[layer]}"
+        for name, layer in chosen.items()
+        if reasons[layer]
+    }
     if refused:
         first = next(iter(refused.values()))
         if insist or len(refused) == len(chosen):
@@ -92,13 +102,3 @@ def _choose(names: list[str], layers: Iterable[int | str] | None) -> list[str]:
             raise ValueError(f"no attention layer {layer!r}; choose from 0 to {len(names) - 1}, or {', '.join(names)}")
         chosen.append(layer if isinstance(layer, str) else names[layer])
     return chosen
-
-
-def from_multihead(old: nn.MultiheadAttention, window: int, keep: int) -> KalmanMultiheadAttention:
-    if type(old).forward is not nn.MultiheadAttention.forward:
-        raise ValueError(f"{type(old).__name__} has its own forward, which a swap would lose; leave it out of `layers`")
-    like, extras = old.out_proj.weight, (old.in_proj_bias is not None, old.bias_k is not None, old.add_zero_attn)
-    sizes, rest = (old.embed_dim, old.num_heads, old.dropout), (old.kdim, old.vdim, old.batch_first)
-    new = KalmanMultiheadAttention(*sizes, *extras, *rest, like.device, like.dtype, window=window, keep=keep)
-    take_projections(new, old)
-    return new

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 from torch.nn.utils.prune import BasePruningMethod
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
@@ -16,7 +17,7 @@ from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.filters import HeadFilter, upcast
 from kla.layers.inputs import TokenInfo
 from kla.layers.masks import causal_or_empty, key_weights, refuse_learned
-from kla.layers.window import Scores, Tokens, WindowFilter, WindowState, check_window
+from kla.layers.window import Format2Window, Layout, SoftmaxOptions, WindowAttention, WindowState, check_window
 from kla.ops import ScanOutput, step
 from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_shape
@@ -32,7 +33,7 @@ PROJECTIONS = ("in_proj_weight", "q_proj_weight", "k_proj_weight", "v_proj_weigh
 
 def is_swapped(attention: nn.Module) -> bool:
     """Whether this is the drop-in, or a transformers layer that has been given a filter."""
-    return isinstance(getattr(attention, "heads", None), (HeadFilter, WindowFilter))
+    return isinstance(getattr(attention, "heads", None), (HeadFilter, WindowAttention, Format2Window))
 
 
 def take_projections(attention: nn.Module, source: nn.Module) -> None:
@@ -46,8 +47,8 @@ class KalmanMultiheadAttention(nn.Module):
     Causal attention is the filter. Unmasked attention conditions on all keys at once, and ignores their order.
     `dropout` drops a key's value for all queries of a head, that is, a column of the attention matrix.
 
-    With a `window`, causal attention is softmax over that many recent tokens, the first 4, and the `keep` older ones
-    that the filter predicted worst. The filter remembers the rest. Until a token leaves the window, it equals softmax.
+    With a `window`, causal attention is softmax over that many recent tokens, the first 4, and `keep` older ones.
+    A filter sums up the rest. Until a token leaves the window, it equals softmax.
     """
 
     # torch's transformer layers run their own softmax on the weights of any module that sets this.
@@ -92,7 +93,8 @@ class KalmanMultiheadAttention(nn.Module):
         self.window, self.keep = window, keep
         self.heads: nn.Module
         if window:
-            self.heads = WindowFilter(num_heads, num_heads, self.head_dim, self.head_dim, window, keep, **factory)
+            sizes = self.kdim, num_heads, self.head_dim, self.head_dim
+            self.heads = WindowAttention(Layout(window, (keep,) * num_heads), *sizes, self.out_proj.weight)
         else:
             self.heads = HeadFilter(self.kdim, num_heads, **factory)
 
@@ -119,6 +121,8 @@ class KalmanMultiheadAttention(nn.Module):
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, notes: Any, *args: Any) -> None:
         self._trained_causally = notes.get("trained_causally", self._trained_causally)
+        if f"{prefix}heads.judge_in.weight" in state_dict and isinstance(self.heads, WindowAttention):
+            _use_format2(self)
         own = self.heads.state_dict(prefix=f"{prefix}heads.")
         if not own.keys() & state_dict.keys():  # softmax's weights: the filter keeps its own
             state_dict.update(own)
@@ -238,7 +242,7 @@ class KalmanMultiheadAttention(nn.Module):
         if self.window:
             if not causal:
                 raise ValueError(_NEEDS_ORDER)
-            return self._attend_with_window(q, k, v, weight, state, need_weights), None
+            return self._attend_with_window(key, q, k, v, weight, state, need_weights, with_var), None
         if need_weights:  # the output is linear in the values, so values that are one-hot in time give the weights
             one_hot = torch.eye(v.shape[1], dtype=v.dtype, device=v.device)[:, None]
             v = torch.cat([v, one_hot.expand(*v.shape[:3], -1)], -1)
@@ -252,7 +256,15 @@ class KalmanMultiheadAttention(nn.Module):
         return out._replace(mean=out.mean[..., : self.head_dim]) if need_weights else out, weights
 
     def _attend_with_window(
-        self, q: Tensor, k: Tensor, v: Tensor, weight: Tensor | None, state: Any, need_weights: bool
+        self,
+        key: Tensor,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        weight: Tensor | None,
+        state: Any,
+        need_weights: bool,
+        with_var: bool,
     ) -> ScanOutput:
         if need_weights:
             raise ValueError("with a window, the output is no weighted sum of the values; pass need_weights=False")
@@ -260,9 +272,11 @@ class KalmanMultiheadAttention(nn.Module):
             refuse_learned("key_padding_mask", weight)
             require((weight == 0) | (weight == 1), "with a window, key_padding_mask can hide a key, but not reweigh it")
         q, k, v = (t.transpose(1, 2) for t in (q, k, v))
-        scores = Scores(self.head_dim**-0.5, dropout=self.dropout if self.training else 0.0)
+        options = SoftmaxOptions(self.head_dim**-0.5, dropout=self.dropout if self.training else 0.0)
         real = None if weight is None else weight > 0
-        return ScanOutput(*self.heads(Tokens(q, k, v, q, k), state, real, None, scores, self.backend)[:3])
+        if isinstance(self.heads, Format2Window):
+            return ScanOutput(*self.heads(torch.stack([q] * 3, 3), k, k, v, options, None, state, real, None))
+        return ScanOutput(*self.heads(key, q, k, v, options, state, real, with_var=with_var))
 
     def _projections(self) -> list[tuple[Tensor, Tensor | None]]:
         """The weight and the bias of q, k and v."""
@@ -294,3 +308,29 @@ class KalmanMultiheadAttention(nn.Module):
         """In inference, `nn.TransformerEncoder` may turn a padded batch into a nested tensor."""
         rows = zip(query.unbind(), key.unbind(), value.unbind(), strict=True)
         return torch.nested.as_nested_tensor([self(*row, is_causal=is_causal)[0] for row in rows], layout=query.layout)
+
+
+def from_multihead(
+    old: nn.MultiheadAttention, window: int, keep: int, format2: bool = False
+) -> KalmanMultiheadAttention:
+    """The drop-in for `old`, which shares its projections."""
+    hooks = (hook for name, hook in vars(old).items() if name.endswith("_hooks"))
+    if type(old).forward is not nn.MultiheadAttention.forward or "forward" in vars(old):
+        raise ValueError(f"{type(old).__name__} has its own forward, which a swap would lose; leave it out of `layers`")
+    if any(hooks) or parametrize.is_parametrized(old):
+        raise ValueError(
+            f"this {type(old).__name__} has hooks, pruning or parametrizations, which a swap would lose; "
+            "swap first and add them afterwards, or leave it out of `layers`"
+        )
+    like, extras = old.out_proj.weight, (old.in_proj_bias is not None, old.bias_k is not None, old.add_zero_attn)
+    sizes, rest = (old.embed_dim, old.num_heads, old.dropout), (old.kdim, old.vdim, old.batch_first)
+    new = KalmanMultiheadAttention(*sizes, *extras, *rest, like.device, like.dtype, window=window, keep=keep)
+    take_projections(new, old)
+    if format2:
+        _use_format2(new)
+    return new.train(old.training)
+
+
+def _use_format2(layer: KalmanMultiheadAttention) -> None:
+    sizes = layer.num_heads, layer.num_heads, layer.head_dim, layer.head_dim
+    layer.heads = Format2Window(layer.window, layer.keep, *sizes, layer.out_proj.weight)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
 
+from kla.belief import map_tensors
 from kla.models.marks import TokenMasks
 from kla.ops.modes import require
 
@@ -16,10 +17,10 @@ class StateLayer(CacheLayerMixin):
 
     supports_early_init = False
 
-    def __init__(self, span: int | None = None) -> None:
-        """transformers may size its other layers' masks by this one, so it keeps the sliding `span` of its place."""
+    def __init__(self, sliding_window: int | None = None) -> None:
+        """transformers may size its other layers' masks by this one, so it keeps the `sliding_window` of its place."""
         super().__init__()
-        self.span, self.is_sliding = span, span is not None
+        self.sliding_window, self.is_sliding = sliding_window, sliding_window is not None
         self.reset()
 
     def reset(self) -> None:
@@ -27,23 +28,23 @@ class StateLayer(CacheLayerMixin):
         self.length = 0
         self.skipped: Tensor | None = None  # [B, 2]: the padding so far; and all but the last document's real tokens
 
-    def check_and_count(self, marks: TokenMasks) -> None:
+    def check_and_count(self, masks: TokenMasks) -> None:
         """Call it before `advance`. What a state has taken in, no later mask can hide."""
-        if marks.shown is not None:
-            hidden = self.length - marks.shown[:, None]
+        if masks.shown is not None:
+            hidden = self.length - masks.shown[:, None]
             require(
-                (hidden == (0 if self.skipped is None else self.skipped)).any(1) | (marks.shown < 0),
+                (hidden == (0 if self.skipped is None else self.skipped)).any(1) | (masks.shown < 0),
                 "attention_mask hides or shows other cached tokens than it did when they were read, and a filter's "
                 "state cannot be changed afterwards; start again without the cache",
             )
-        flags = marks.reset if marks.real is None else marks.real
+        flags = masks.reset if masks.real is None else masks.real
         if flags is None:
             return
-        real = torch.ones_like(flags) if marks.real is None else marks.real
+        real = torch.ones_like(flags) if masks.real is None else masks.real
         added = (~real).sum(1, keepdim=True).expand(-1, 2)
         self.skipped = added if self.skipped is None else self.skipped + added
-        if marks.reset is not None:
-            document = (marks.reset & real).cumsum(1)
+        if masks.reset is not None:
+            document = (masks.reset & real).cumsum(1)
             others = self.length + real.shape[1] - (real & (document == document[:, -1:])).sum(1)
             padding, before = self.skipped.unbind(1)
             self.skipped = torch.stack([padding, torch.where(document[:, -1] > 0, others, before)], 1)
@@ -55,7 +56,7 @@ class StateLayer(CacheLayerMixin):
         return self.length
 
     def get_mask_sizes(self, query_length: int) -> tuple[int, int]:
-        kept = self.length if self.span is None else min(self.length, self.span - 1)
+        kept = self.length if self.sliding_window is None else min(self.length, self.sliding_window - 1)
         return kept + query_length, self.length - kept
 
     def get_max_length(self) -> int:
@@ -70,7 +71,7 @@ class StateLayer(CacheLayerMixin):
         self._map(lambda t: t.repeat_interleave(repeats, 0))
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> None:
-        self.state, self.skipped = _map(function, self.state), _map(function, self.skipped)
+        self.state, self.skipped = map_tensors(function, (self.state, self.skipped))
 
     def crop(self, tokens_to_remove: int) -> None:
         if tokens_to_remove:
@@ -102,9 +103,3 @@ def state_layer(cache: Cache, index: int) -> StateLayer:
             )
         layer = cache.layers[index] = StateLayer(getattr(layer, "sliding_window", None))
     return layer
-
-
-def _map(function: Callable[[Tensor], Tensor], state: Any) -> Any:
-    if isinstance(state, tuple):
-        return type(state)(*(_map(function, part) for part in state))
-    return None if state is None else function(state)

@@ -1,5 +1,7 @@
 """Save and load a language model with its tokenizer. No code from the folder ever runs."""
 
+import copy
+import os
 import zlib
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,12 +15,12 @@ from transformers import AutoModelForCausalLM, PreTrainedModel
 from transformers import PreTrainedTokenizerBase as Tokenizer
 from transformers.utils import logging
 
-from kla.models.tokenizer import load_tokenizer
+from kla.models.tokenizer import PLAIN_CHAT, load_tokenizer
 from kla.output import staged_folder
 
 
-def load_model(folder: str | Path) -> tuple[Any, Any]:
-    """The model and the tokenizer of a run folder or a transformers folder."""
+def model_folder(folder: str | os.PathLike[str]) -> Path:
+    """A run keeps its model in a folder of its own."""
     path = Path(folder).expanduser()
     if not path.is_dir():
         raise FileNotFoundError(f"no such folder: {path}; give the folder that kla train left")
@@ -26,6 +28,12 @@ def load_model(folder: str | Path) -> tuple[Any, Any]:
         path = path / "model"
     if not (path / "config.json").exists():
         raise FileNotFoundError(f"{path} holds no model: it has neither config.json nor model/config.json")
+    return path
+
+
+def load_model(folder: str | Path) -> tuple[PreTrainedModel, Tokenizer]:
+    """The model and the tokenizer of a run folder or a transformers folder."""
+    path = model_folder(folder)
     verbosity, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()
@@ -67,6 +75,9 @@ def save_model(
     tied = model.all_tied_weights_keys
     model.config.architectures = [type(model).__name__]
     tensors = {name: weights[name].cpu().contiguous() for name in sorted(weights) if name not in tied}
+    if tokenizer is not None and not tokenizer.chat_template and model.config.model_type == "kla":
+        tokenizer = copy.copy(tokenizer)
+        tokenizer.chat_template = PLAIN_CHAT  # a server needs one
     with staged_folder(folder, overwrite) as stage:
         try:
             for part in (model.config, model.generation_config, tokenizer):
@@ -80,7 +91,7 @@ def save_model(
 def checksum(tensors: Iterable[Tensor]) -> str:
     value = 0
     for tensor in tensors:
-        value = zlib.crc32(tensor.detach().flatten().view(torch.uint8).numpy().data, value)
+        value = zlib.crc32(tensor.detach().flatten().contiguous().view(torch.uint8).numpy().data, value)
     return f"{value:08x}"
 
 
@@ -93,15 +104,20 @@ def _check_weights(path: Path) -> None:
                 raise SafetensorError("the checksum does not match")
 
 
-def position_limit(model: Any) -> int | None:
+def position_limit(model: PreTrainedModel) -> int | None:
     """The most tokens that the model can see at once, if there is such a limit."""
-    return None if is_endless(model) else getattr(model.config, "max_position_embeddings", None)
+    return None if is_endless(model) else getattr(model.config.get_text_config(), "max_position_embeddings", None)
 
 
-def is_endless(model: Any) -> bool:
-    """Whether this is a converted model with no softmax layer left, and no table of positions to run out of."""
-    swapped = getattr(model.config, "kalman", {}).get("layers", ())
-    return len(swapped) == model.config.num_hidden_layers and bool(getattr(model.config, "rope_parameters", None))
+def frequency_switch(model: PreTrainedModel) -> int | None:
+    """The length past which the model changes its rotary frequencies for every token, as longrope does."""
+    rope = getattr(model.config.get_text_config(), "rope_parameters", None) or {}
+    return rope.get("original_max_position_embeddings") if rope.get("rope_type") == "longrope" else None
+
+
+def is_endless(model: PreTrainedModel) -> bool:
+    """Whether this is a converted model with no softmax layer left, whose positions are known to go on without end."""
+    return "positions" in getattr(model.config.get_text_config(), "kalman", {})
 
 
 def pick_device(name: str | None) -> torch.device:
@@ -112,6 +128,6 @@ def pick_device(name: str | None) -> torch.device:
         raise ValueError(f"cannot use the device {name!r}: {str(error).splitlines()[0][:200]}") from error
 
 
-def to_device(model: Any, device: torch.device) -> Any:
+def to_device(model: PreTrainedModel, device: torch.device) -> PreTrainedModel:
     """On a CPU in float32, since most have no arithmetic for half precision and run it many times slower."""
     return model.to(device, torch.float32) if device.type == "cpu" and model.dtype.itemsize < 4 else model.to(device)

@@ -25,39 +25,39 @@ class TokenMasks(NamedTuple):
         return self if reset is None else self._replace(reset=reset if self.reset is None else self.reset | reset)
 
 
-def read_mask(mask: Any, shape: torch.Size, past: int, span: int | None = None) -> TokenMasks:
-    """A causal `attention_mask` for [B, T] tokens after `past` cached ones. `span` is a model's own sliding window."""
+def read_mask(mask: Any, shape: torch.Size, past: int, sliding_window: int | None = None) -> TokenMasks:
+    """A causal `attention_mask` for [B, T] tokens after `past` cached ones. `sliding_window` is the model's own."""
     if mask is None:
         return TokenMasks()
     B, T = shape
     if not isinstance(mask, Tensor) or mask.ndim not in (2, 4):
         kind = f"{mask.ndim} axes" if isinstance(mask, Tensor) else type(mask).__name__
         raise ValueError(f"a filter reads an attention_mask of [batch, tokens] or of 4 axes, got {kind}")
-    if mask.shape[0] not in (1, B) or (mask.shape[-1] not in (T, past + T) and not span):
+    if mask.shape[0] not in (1, B) or (mask.shape[-1] not in (T, past + T) and not sliding_window):
         raise ValueError(
             f"attention_mask must cover the {past} cached and {T} new tokens of {B} rows, got {list(mask.shape)}"
         )
     refuse_learned("attention_mask", mask)
     if mask.ndim == 4:
-        return _read_square(mask, shape, span)
+        return _read_square(mask, shape, sliding_window)
     if mask.is_floating_point():
         require((mask == 0) | (mask == 1), "attention_mask must hold 1 for a real token and 0 for padding")
     real, earlier = mask.expand(B, -1) != 0, mask.shape[1] - T
     return TokenMasks(real[:, earlier:], None, real[:, :earlier].sum(1) if earlier else None)
 
 
-def _read_square(mask: Tensor, shape: torch.Size, span: int | None) -> TokenMasks:
+def _read_square(mask: Tensor, shape: torch.Size, sliding_window: int | None) -> TokenMasks:
     """Guess the flags from next to the diagonal, then check that they give this very mask."""
     (B, T), keys = shape, mask.shape[-1]
     shown, hidden = shown_and_hidden(mask) if mask.is_floating_point() else (mask != 0, mask == 0)
-    earlier, places = keys - T, torch.arange(keys, device=mask.device)
+    earlier, positions = keys - T, torch.arange(keys, device=mask.device)
     first = shown[:, 0].expand(B, T, keys)
     real = first[..., earlier:].diagonal(0, 1, 2)
     known = torch.cat([(first[..., :earlier] & real[..., None]).any(1), real], 1)
-    distance = places[earlier:, None] - places
-    near = (distance >= 0) & (distance < (span or keys))
+    distance = positions[earlier:, None] - positions
+    near = (distance >= 0) & (distance < (sliding_window or keys))
     before = near & (distance > 0) & known[:, None]
-    reset = real & ~(first & before).any(-1) & (before.any(-1) | (earlier > 0 and not span))
+    reset = real & ~(first & before).any(-1) & (before.any(-1) | (earlier > 0 and not sliding_window))
     document = F.pad(reset.cumsum(1), (earlier, 0))
     expected = (near & known[:, None] & (document[:, None] == document[:, earlier:, None]))[:, None]
     require(
@@ -66,7 +66,7 @@ def _read_square(mask: Tensor, shape: torch.Size, span: int | None) -> TokenMask
         "documents that follow each other; pass a mask of [batch, tokens], or keep softmax attention in this layer",
     )
     count = known[:, :earlier].sum(1)
-    return TokenMasks(real, reset, torch.where(count > 0, count, -1) if earlier and not span else None)
+    return TokenMasks(real, reset, torch.where(count > 0, count, -1) if earlier and not sliding_window else None)
 
 
 def read_packing(
@@ -103,6 +103,6 @@ def _by_token(name: str, tensor: Tensor, shape: torch.Size) -> Tensor:
 
 def _step(values: Tensor, real: Tensor | None, first: int = 1) -> Tensor:
     """How far each value lies above that of the real token before it."""
-    places = torch.arange(1, values.shape[1] + 1, device=values.device).expand(values.shape)
-    before = F.pad(places if real is None else running_max(places * real), (1, -1))
+    positions = torch.arange(1, values.shape[1] + 1, device=values.device).expand(values.shape)
+    before = F.pad(positions if real is None else running_max(positions * real), (1, -1))
     return torch.where(before > 0, values - F.pad(values, (1, 0)).gather(1, before), first)

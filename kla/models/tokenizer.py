@@ -1,11 +1,17 @@
 """The byte tokenizer, and what training needs to know of any other."""
 
-from typing import Any
+from typing import TypeVar
 
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import AutoTokenizer, PreTrainedTokenizerBase, PreTrainedTokenizerFast
 
+Text = TypeVar("Text", str, list[int])
 _END = "<|endoftext|>"
+# The chat template of our own models, if their tokenizer has none.
+PLAIN_CHAT = (
+    "{% for m in messages %}{{ m.role | capitalize }}: {{ m.content }}\n\n{% endfor %}"
+    "{% if add_generation_prompt %}Assistant: {% endif %}"
+)
 
 
 def _byte_vocabulary() -> dict[str, int]:
@@ -29,7 +35,7 @@ def is_byte_tokenizer(tokenizer: PreTrainedTokenizerBase) -> bool:
     return len(tokenizer) == 257 and tokenizer.get_vocab() == _byte_vocabulary()
 
 
-def load_tokenizer(name: str) -> Any:
+def load_tokenizer(name: str) -> PreTrainedTokenizerBase:
     """The byte tokenizer for "bytes"; otherwise a transformers tokenizer, from a folder or the hub."""
     if name == "bytes":
         return byte_tokenizer()
@@ -37,6 +43,20 @@ def load_tokenizer(name: str) -> Any:
         return AutoTokenizer.from_pretrained(name, trust_remote_code=False)
     except Exception as error:  # the tokenizers library raises bare Exceptions
         raise ValueError(f"cannot load the tokenizer {name!r}: {' '.join(str(error).split())[:300]}") from error
+
+
+def encode(tokenizer: PreTrainedTokenizerBase, text: str) -> list[int]:
+    """With no special token added."""
+    try:
+        text.encode()
+    except UnicodeEncodeError:
+        raise ValueError("the prompt is not valid UTF-8") from None
+    return tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
+
+
+def shared_start(first: Text, second: Text) -> Text:
+    differences = (i for i, (a, b) in enumerate(zip(first, second, strict=False)) if a != b)
+    return first[: next(differences, len(second))]
 
 
 def document_marks(tokenizer: PreTrainedTokenizerBase) -> tuple[int, int]:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,13 +11,14 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from tqdm import tqdm
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kla.data.sources import Source
 from kla.data.tokens import IGNORE, Piece, encode
 from kla.layers.attention import check_sizes
 from kla.layers.filters import upcast
 from kla.models.compat import CACHE
-from kla.models.loading import is_endless, position_limit
+from kla.models.loading import frequency_switch, is_endless, position_limit
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
 
@@ -44,7 +45,11 @@ class Score(NamedTuple):
 
 
 def evaluate(
-    model: Any, tokenizer: Any, source: Source, window: int | None = None, readout_samples: int | None = None
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    source: Source,
+    window: int | None = None,
+    readout_samples: int | None = None,
 ) -> Score:
     """Predict every token of every document once, the first from the start mark.
 
@@ -70,14 +75,14 @@ def evaluate(
 
     pieces = counted(encode(source.documents(), tokenizer))
     packed = window is None and model.config.model_type == "kla"
-    spans = _spans(pieces, document_marks(tokenizer)[0], window or _TOKENS, packed=packed)
+    batches = _pieces_of(pieces, document_marks(tokenizer)[0], window or _TOKENS, packed=packed)
     cache = None
     with (
         torch.no_grad(),
         seeded(0, model.device),
         tqdm(desc="scoring", unit=" tokens", unit_scale=True, delay=2, disable=None) as bar,
     ):
-        while rows := list(islice(spans, max(1, _TOKENS // window) if window else 1)):
+        while rows := list(islice(batches, max(1, _TOKENS // window) if window else 1)):
             # Padding follows the text, where a causal model cannot see it.
             ids, labels, starts = pad_sequence(rows, True, IGNORE).to(model.device).unbind(-1)
             if window:
@@ -96,15 +101,15 @@ def evaluate(
     return Score(nats, tokens, size, window)
 
 
-def _needed_window(model: Any) -> int | None:
+def _needed_window(model: PreTrainedModel) -> int | None:
     """Softmax's cache grows with the text, and its loss rises past the length that it was trained on."""
     if model.config.model_type != "kla":
-        return None if is_endless(model) else position_limit(model) or _TOKENS
+        return None if is_endless(model) else frequency_switch(model) or position_limit(model) or _TOKENS
     return (model.config.trained_length or _TOKENS) if "softmax" in model.config.layer_mixers else None
 
 
-def _spans(pieces: Iterable[Piece], start: int, length: int, packed: bool) -> Iterator[Tensor]:
-    """Up to `length` rows of (input, label, whether a document starts). Only packed spans cross documents."""
+def _pieces_of(pieces: Iterable[Piece], start: int, length: int, packed: bool) -> Iterator[Tensor]:
+    """Up to `length` rows of (input, label, whether a document starts). Only packed rows cross documents."""
     rest, last = torch.empty(0, 3, dtype=torch.long), start
     for piece in pieces:
         if piece.first and not packed and len(rest):

@@ -1,142 +1,204 @@
 """Measure a model from `kla convert` against its original: the figures of docs/converting.md.
 
-python scripts/experiments/conversion.py HuggingFaceTB/SmolLM2-135M converted wikipedia.txt input.txt [CASE...]
+python scripts/experiments/conversion.py HuggingFaceTB/SmolLM2-135M converted wikipedia.txt input.txt CASE...
 
-The first text is the one that it was fitted on, and the second is of another kind. Only their last tenths are used.
+Only the last fifth of each text is used. The facts are others than those of the command's own table. An answer counts
+if each of its tokens is the model's likeliest after the cue. `curve` writes recall.json, which presses.py adds to.
 """
 
 import argparse
-import copy
-import math
+import json
 import random
 import statistics
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
 import torch
-import torch.nn.functional as F
-from torch import Tensor
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from torch import Tensor, nn
+from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel
 
-import kla  # noqa: F401
-from kla.convert.fitting import standing_in
-from kla.convert.lessons import Softmax
-from kla.convert.scoring import cache_bytes, plain_window
+from kla.convert import budgets, facts, scoring
+from kla.convert.families import attention_layers, sizes
+from kla.convert.fitting import resize
+from kla.convert.stand_ins import PlainWindow, standing_in
+from kla.data.text import TextDataModule
+from kla.layers.window import SINKS, Layout
 from kla.models.compat import CACHE
+from kla.models.tokenizer import encode
 
-TOKENS = 1024
-SIZES = (64, 128), (64, 32), (128, 256)
-
-
-def size(model: Any) -> str:
-    return f"{cache_bytes(model, TOKENS) / 1e6:.1f} MB"
+CUES = {
+    "number": [
+        "My library card has the number",
+        "The garage door opens with",
+        "The roof repair came to",
+        "My sister's postcode is",
+        "The museum's oldest exhibit is item",
+        "The marathon had a field of",
+        "The boiler's serial number is",
+    ],
+    "name": [
+        "My violin teacher is called",
+        "The tortoise answers to",
+        "The wedding takes place in the town of",
+        "The mountain hut is run by",
+        "My cousin's band is named",
+        "The winning racehorse was",
+        "The river behind the farm is the",
+    ],
+    "word": [
+        "The spare glasses are inside the",
+        "My grandmother's favourite word is",
+        "The team's mascot is the",
+        "The mural in the hall depicts one",
+        "The secret ingredient of the stew is",
+        "The last clue of the crossword was",
+    ],
+}
+WORDS = "armadillo bagpipe chandelier dirigible falafel gargoyle hammock iguana kayak lasso mandolin ocelot samovar"
 
 
 class Experiment:
     def __init__(self, args: argparse.Namespace) -> None:
-        self.original, self.model = (
-            AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32) for name in args.models
-        )
+        self.original, self.model = (AutoModelForCausalLM.from_pretrained(n, dtype=torch.float32) for n in args.models)
         self.tokenizer, self.args = AutoTokenizer.from_pretrained(args.models[1]), args
-        self.layers = [module for module in self.model.modules() if hasattr(module, "heads")]
-        texts = [self.encode(path.read_text(encoding="utf-8")) for path in args.texts]
-        self.texts = [ids[-(len(ids) // 10) :] for ids in texts]
+        self.encode, self.layers = partial(encode, self.tokenizer), list(attention_layers(self.model).values())
+        self.layouts = [layer.heads.layout for layer in self.layers]
+        self.prices = budgets.Prices([sizes(layer) for layer in self.layers], torch.float32)
+        self.bytes = self.prices.bytes(self.layouts)
+        texts = (path.read_text(encoding="utf-8") for path in args.texts)
+        self.texts = [self.encode(text[-(len(text) // 5) :]) for text in texts]
 
-    def encode(self, text: str) -> Tensor:
-        return torch.tensor(self.tokenizer(text, add_special_tokens=False, verbose=False).input_ids)
+    def draw(self, text: int, length: int, index: int) -> tuple[list[int], list[facts.Fact], random.Random]:
+        rng, prose = random.Random(f"{self.args.seed} {text} {length} {index}"), self.texts[text]
+        return prose[rng.randrange(len(prose) - length) :][:length], facts.make_facts(rng, CUES, WORDS), rng
 
-    def perplexities(self, model: Any, texts: list[Tensor]) -> str:
-        found = []
-        for ids in texts:
-            starts = torch.linspace(0, len(ids) - TOKENS, self.args.samples).long()
-            rows = (ids[None, start : start + TOKENS] for start in starts)
-            found.append(math.exp(statistics.mean(model(row, labels=row, use_cache=False).loss.item() for row in rows)))
-        return ", ".join(f"{perplexity:.2f}" for perplexity in found)
+    def quiz(self, text: int, length: int, index: int, zone: tuple[float, float] = scoring.ZONE) -> facts.Quiz:
+        prose, told, rng = self.draw(text, length, index)
+        return facts.make_quiz(prose, told, self.encode, length, zone, rng)
 
-    def quality(self) -> None:
-        """The filters were fitted at the first size, and are used at the others as they are."""
-        print(f"original: {size(self.original)}, {self.perplexities(self.original, self.texts)}")
-        for index, (window, keep) in enumerate(SIZES):
-            model, texts = copy.deepcopy(self.model), self.texts[: 1 if index else 2]
-            layers = [module for module in model.modules() if hasattr(module, "heads")]
-            for layer in layers:
-                layer.heads.window, layer.heads.keep = window, keep
-            plain = plain_window(model, layers, TOKENS)
-            line = f"window {window}, keep {keep}: {size(model)}, {self.perplexities(model, texts)}"
-            with standing_in(layers, [Softmax(plain.window)] * len(layers)):
-                print(f"{line}; plain window of {plain.window}: {self.perplexities(model, texts)}", flush=True)
+    def report(self, label: str, model: PreTrainedModel, length: int, count: int) -> int:
+        rows = [scoring.Row(label, 0).scored(model, [self.quiz(t, length, i) for i in range(count)]) for t in (0, 1)]
+        parts = (f"{row.recalled} of {row.asked} facts, perplexity {row.perplexity:.2f}" for row in rows)
+        print(f"{label} at {length}: {'; '.join(parts)}", flush=True)
+        return sum(row.recalled for row in rows)
 
-    def recalls(self, model: Any, length: int, trial: int) -> bool:
-        """The number lies in the first three quarters of the prose, which is of either kind in turn."""
-        rng, prose = random.Random(f"{self.args.seed} {length} {trial}"), self.texts[trial % 2]
-        number, question = rng.randrange(10_000, 100_000), self.encode("\nThe secret number is ")
-        planted, answer = self.encode(f"\nThe secret number is {number}. Remember it.\n"), self.encode(str(number))
-        room = length - len(planted) - len(question) - len(answer)
-        start, depth = rng.randrange(len(prose) - room), int(room * 0.75 * (trial + 0.5) / self.args.trials)
-        ids = torch.cat([prose[start : start + depth], planted, prose[start + depth : start + room], question, answer])
-        return torch.equal(
-            model(ids[None, :-1], logits_to_keep=len(answer), use_cache=False).logits[0].argmax(-1), answer
-        )
+    @contextmanager
+    def resized(self, layouts: list[Layout]) -> Iterator[None]:
+        with standing_in(self.layers, [layer.heads for layer in self.layers]):
+            resize(self.layers, layouts)
+            yield
 
-    def recall(self) -> None:
-        for length in self.args.lengths:
-            right = [self.recalls(self.model, length, trial) for trial in range(self.args.trials)]
-            missed = [trial for trial, hit in enumerate(right) if not hit]
-            also = [trial for trial in missed if not self.recalls(self.original, length, trial)]
+    def plain_window(self, size: int) -> PlainWindow:
+        return PlainWindow(-(-size // self.prices.token) - SINKS)
+
+    def ablation(self) -> None:
+        """At equal bytes: what a variant does not spend on the filter goes to its window."""
+        report = partial(self.report, length=4096, count=self.args.quizzes)
+        report("original", self.original)
+        with standing_in(self.layers, [self.plain_window(self.bytes)] * len(self.layers)):
+            report("plain window", self.model)
+        means = [replace(layout, covariance=()) for layout in self.layouts]
+        spare = (self.bytes - self.prices.bytes(means)) // self.prices.token
+        with self.resized([replace(layout, window=layout.window + spare + 2) for layout in means]):
+            for layer in self.layers:  # the summary token and its sums took as much as two tokens
+                layer.heads.logit_bias.fill_(-torch.inf)
+            report("budgets alone", self.model)
+        if means != self.layouts:
+            with self.resized([replace(layout, window=layout.window + spare) for layout in means]):
+                report("budgets and means", self.model)
+        report(f"converted, {self.bytes / 1e6:.2f} MB", self.model)
+
+    def longer(self) -> None:
+        self.report("original", self.original, 8192, self.args.quizzes)
+        self.report("converted", self.model, 8192, self.args.quizzes)
+
+    def curve(self) -> None:
+        """The scores and the filters were fitted at one size. At the others, only the budgets are shared anew."""
+        scores: list[Tensor] = []
+
+        def note(heads: nn.Module, args: tuple) -> None:
+            scores.append((args[0].flatten(0, 1) @ heads.score_weight.T + heads.score_bias).T)
+
+        with ExitStack() as hooks:
+            for layer in self.layers:
+                hooks.enter_context(layer.heads.register_forward_pre_hook(note))
+            ids = TextDataModule(str(self.args.texts[0]), self.tokenizer, 512, seed=0).train_batch(range(8))[
+                "input_ids"
+            ]
+            self.model(ids, use_cache=False, logits_to_keep=1)
+        found = {"original": [[4096 * self.prices.token, self.report("original", self.original, 4096, 1)]], "KLA": []}
+        for size in (self.bytes // 2, self.bytes, self.bytes * 2):
+            window, keep = budgets.choose_sizes(self.prices, size, None, None)
+            shared = budgets.share_budgets(scores, keep, budgets.context_for(keep, None))
+            layouts = [Layout(window, layer) for layer in shared]
+            with self.resized(self.layouts if size == self.bytes else layouts):
+                size = self.prices.bytes([layer.heads.layout for layer in self.layers])
+                found["KLA"].append([size, self.report(f"{size / 1e6:.1f} MB", self.model, 4096, 1)])
+        quizzes = [self.quiz(text, 4096, 0) for text in (0, 1)]
+        saved = [{"ids": q.ids.tolist(), "prose": q.prose, "answers": [list(a) for a in q.answers]} for q in quizzes]
+        Path("recall.json").write_text(json.dumps({"token": self.prices.token, "quizzes": saved, "recalled": found}))
+
+    def endless(self) -> None:
+        """The facts lie 2,000 to 2,500 tokens before the questions, which end a text of 32,768."""
+        for text in (0, 1):
+            quiz, cache, resident = self.quiz(text, 32_768, 0, (0.928, 0.9375)), None, []
+            for piece in quiz.ids[None].split(1024, 1):
+                out = self.model(piece, use_cache=True, logits_to_keep=512, **{CACHE: cache})
+                cache = out[CACHE]
+                resident.append(int(Path("/proc/self/statm").read_text().split()[1]) * 4096 // 10**6)
+            marks = quiz.marks(out.logits[0].argmax(1))
             print(
-                f"at {length}: {sum(right)} of {len(right)} right; missed {missed}; so did the original: {also}",
-                flush=True,
+                f"at 32,768: {sum(marks)} of {len(marks)} facts; resident MB every 4,096: {resident[3::4]}", flush=True
             )
 
-    def speed(self) -> None:
-        def seconds(work: Callable[[], Any]) -> tuple[float, Any]:
-            start = perf_counter()
-            return (lambda result: (perf_counter() - start, result))(work())
+    def chat(self) -> None:
+        """The first turn tells the facts, the second pastes 2,000 tokens, and each later one asks for a fact."""
+        totals = {"original": 0, "converted": 0}
+        for text in (0, 1):
+            prose, told, rng = self.draw(text, 2000, 0)
+            turns = ["Please remember this. " + " ".join(f"{fact.cue} {fact.answer}." for fact in told), "I will."]
+            turns += [f"Here is something that I am reading:\n\n{self.tokenizer.decode(prose)}", "Thank you."]
+            answers = []
+            for fact in rng.sample(told, len(told)):
+                turns += [f'Finish what I told you earlier: "{fact.cue} ..."']
+                messages = [{"role": ("user", "assistant")[i % 2], "content": turn} for i, turn in enumerate(turns)]
+                before = self.tokenizer.apply_chat_template(messages, add_generation_prompt=True, tokenize=False)
+                cue, ids = self.encode(before + fact.cue), self.encode(f"{before}{fact.cue} {fact.answer}")
+                answers.append(range(len(cue), len(ids)))
+                turns += [f"{fact.cue} {fact.answer}."]
+            quiz = facts.Quiz(torch.tensor(ids), answers[0].start - 1, answers, torch.empty(0))
+            for label, model in (("original", self.original), ("converted", self.model)):
+                logits = model(quiz.ids[None], use_cache=False, logits_to_keep=len(ids) - quiz.prose).logits
+                totals[label] += sum(quiz.marks(logits[0].argmax(1)))
+        print(f"in a chat, of {2 * len(told)} facts: {totals}; {self.bytes / 1e6:.1f} MB", flush=True)
 
-        for length, turns in ((128, 7), (8192, 1)):
-            ids, times = self.texts[0][None, : length - 8], {}
+    def speed(self) -> None:
+        """A decoded token's time is the mean over 32, so that it includes an eviction."""
+        for length, turns in ((128, 5), (8192 - 32, self.args.quizzes)):
+            ids, times = torch.tensor([self.texts[0][:length]]), {self.model: [], self.original: []}
             for model in [self.model, self.original] * turns:
-                model(ids[:, :80], logits_to_keep=1)
-                prefill, out = seconds(lambda: model(ids, logits_to_keep=1, use_cache=True))  # noqa: B023
-                steps = [seconds(lambda: model(ids[:, :1], **{CACHE: out[CACHE]}))[0] for _ in range(8)]  # noqa: B023
-                times.setdefault(model, []).append((prefill, statistics.median(steps)))
+                model(ids[:, :256], logits_to_keep=1)
+                started = perf_counter()
+                cache = model(ids, logits_to_keep=1, use_cache=True)[CACHE]
+                read = perf_counter()
+                for token in ids[:, :32].split(1, 1):
+                    model(token, **{CACHE: cache})
+                times[model].append((read - started, (perf_counter() - read) / 32))
             ours, theirs = (map(statistics.median, zip(*times[m], strict=True)) for m in (self.model, self.original))
             for name, a, b in zip(("prefill", "a decoded token"), ours, theirs, strict=True):
-                print(
-                    f"{name} at {length} tokens: {1e3 * a:.0f} ms against {1e3 * b:.0f} ms, {b / a:.2f}× as fast",
-                    flush=True,
-                )
-
-    def long(self) -> None:
-        """Each stretch is also scored from a new start, since parts of a text differ in difficulty."""
-
-        def loss(first: int, cache: Any) -> tuple[float, Any]:
-            out = self.model(self.texts[0][None, first : first + TOKENS], use_cache=True, **{CACHE: cache})
-            return F.cross_entropy(out.logits[0], self.texts[0][first + 1 : first + TOKENS + 1]).item(), out[CACHE]
-
-        cache, losses = None, []
-        for first in range(0, 32_768, TOKENS):
-            carried, cache = loss(first, cache)
-            losses.append(carried)
-            if (end := first + TOKENS) % 4096 == 0:
-                fresh = loss(first, loss(first - TOKENS, None)[1])[0]
-                resident = int(Path("/proc/self/statm").read_text().split()[1]) * 4096 / 1e6
-                print(
-                    f"to {end}: loss {statistics.mean(losses[-4:]):.3f}; the last {TOKENS} tokens {carried:.3f}, "
-                    f"and {fresh:.3f} after a new start; {resident:.0f} MB resident", flush=True
-                )  # fmt: skip
+                print(f"{name} at {length}: {1e3 * a:.0f} ms against {1e3 * b:.0f}, {b / a:.2f}× as fast", flush=True)
 
 
 def main() -> None:
-    cases, parser = ["quality", "recall", "speed", "long"], argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs=2, metavar="MODEL", help="the original, and the converted one")
     parser.add_argument("texts", nargs=2, type=Path, metavar="TEXT")
-    parser.add_argument("cases", nargs="*", metavar="CASE", default=cases, help=f"of {', '.join(cases)}")
-    parser.add_argument("--samples", type=int, default=8, help="of 1,024 tokens, for each perplexity")
-    parser.add_argument("--trials", type=int, default=20, help="planted numbers at each length")
-    parser.add_argument("--lengths", type=int, nargs="+", default=[1024, 4096])
+    parser.add_argument("cases", nargs="+", choices=["ablation", "longer", "curve", "endless", "chat", "speed"])
+    parser.add_argument("--quizzes", type=int, default=2, help="of 20 facts, in each text; for speed, the long runs")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     with torch.no_grad():

@@ -25,6 +25,7 @@ DECODERS = {
     "phi3": {"partial_rotary_factor": 0.5},
     "gpt_neox": {"rotary_pct": 0.5},
     "cohere": {},
+    "cohere2": {"sliding_window": 12, "layer_types": ["sliding_attention", "full_attention"]},
     "minicpm3": {"num_key_value_heads": 4, "kv_lora_rank": 8, "q_lora_rank": 8, "head_dim": 32},
     "gpt_oss": {"sliding_window": 12, "num_local_experts": 2, "num_experts_per_tok": 1},
 }

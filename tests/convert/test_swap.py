@@ -5,6 +5,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.nn.utils import parametrizations, prune
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM, GPT2Config, LlamaConfig
 
@@ -75,6 +76,32 @@ def test_refusals_leave_the_model_alone():
     assert all(type(layer) is nn.MultiheadAttention for layer in model)
     with pytest.raises(ValueError, match=r"Supported: nn\.MultiheadAttention.*GPT2Attention.*LlamaAttention"):
         replace_attention(nn.Linear(2, 2))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda layer: layer.register_forward_hook(lambda *_: None),
+        lambda layer: layer.register_full_backward_hook(lambda *_: None),
+        lambda layer: prune.l1_unstructured(layer, "in_proj_weight", 0.5),
+        lambda layer: parametrizations.weight_norm(layer, "in_proj_weight"),
+    ],
+)
+def test_what_a_swap_would_lose_is_refused(change):
+    model = nn.Sequential(nn.MultiheadAttention(4, 1))
+    change(model[0])
+    with pytest.raises(ValueError, match="hooks, pruning or parametrizations"):
+        replace_attention(model)
+
+
+@pytest.mark.parametrize(
+    "damage", [{"keep": [-2]}, {"keep": [[1]]}, {"window": [10**9]}, {"layers": [7]}, {"window": []}]
+)
+def test_a_damaged_note_is_refused(damage):
+    config = replace_attention(pretrained("llama"), [1], window=4).config
+    config.kalman |= damage
+    with pytest.raises(ValueError, match=r"'kalman' .* is damaged"):
+        AutoModelForCausalLM.from_config(config)
 
 
 @every_family

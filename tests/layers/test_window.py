@@ -1,145 +1,183 @@
-"""Window attention against a loop over tokens that keeps lists, and a dense Kalman filter."""
+"""Window attention against a loop over tokens that keeps lists, and a weighted least-squares fit."""
 
 import copy
+import io
 import math
 
 import pytest
 import torch
-import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 from torch.testing import assert_close
 
 from kla import KalmanMultiheadAttention
-from kla.layers.window import Scores, Tokens, WindowFilter, attention, exact
-from kla.ops.window import FADE, LEVELS
+from kla.layers.window import Layout, Rotary, SoftmaxOptions, WindowAttention, attention, eviction, summary
 
-H, G, S, D = 2, 2, 4, 3
+H, G, S, D, WIDTH = 3, 2, 4, 3, 5
+PLAIN = SoftmaxOptions(0.5)
 
 
-def make(window, keep, dtype=torch.float64):
-    module = WindowFilter(H * G, H, S, D, window, keep, dtype=dtype)
+def make(window, keep=(3, 0, 0), covariance=(0, 2), dtype=torch.float64):
+    module = WindowAttention(Layout(window, keep, covariance), WIDTH, H * G, S, D, torch.empty(0, dtype=dtype))
     for tensor in (*module.parameters(), *module.buffers()):
-        tensor.detach().add_(0.3 * torch.randn_like(tensor))
-    module.gate.detach()[:, 0] = 0
+        tensor.detach().normal_(0, 0.3)
     return module
 
 
 def tokens(B, T, dtype=torch.float64):
-    shapes = [(H * G, S), (H, S), (H, D), (H * G, S), (H, S), (H * G, S)]
-    return Tokens(*(torch.randn(B, heads, T, width, dtype=dtype) for heads, width in shapes))
+    """The layer's input, and then q, k and v."""
+    shapes = [(T, WIDTH), (H * G, T, S), (H, T, S), (H, T, D)]
+    return [torch.randn(B, *shape, dtype=dtype) for shape in shapes]
 
 
-def part(x, index):
-    return Tokens(*(t[:, :, index] for t in x))
+def by_filter(m, h, g, q, k, v, weight):
+    """The summary's key, value and added logit, and the variance of its prediction."""
+    count = weight.sum()
+    key, value = weight @ k / count, weight @ v / count
+    noise = (weight @ (v - value).square().mean(1) / count).clamp(min=1e-12)
+    predicted, var = value * (1 + m.value_gain[h]) + noise.sqrt() * m.value_bias[h], noise / count
+    if h in m.layout.covariance:
+        cov = (k - key).T @ ((k - key) * weight[:, None]) / count
+        prior = summary.PRIOR * cov.trace() / S + 1e-5 * (weight @ k.square().mean(1)) / count + 1e-12
+        X, P = k.new_zeros(S, D), torch.eye(S, dtype=k.dtype) / (prior * count)
+        for row, target, precision in zip(k - key, v - value, weight, strict=True):  # a Kalman filter, token by token
+            gain = P @ row / (row @ P @ row + 1 / precision)
+            X, P = X + gain.outer(target - row @ X), P - gain.outer(row @ P)
+        where = (1 + m.slope_gain[m.layout.covariance.index(h), g]) * cov @ q / (1 + q @ cov @ q).sqrt()
+        predicted, var = predicted + where @ X, var + noise * where @ P @ where
+    return key * (1 + m.key_gain[h]), predicted, count.log() + m.logit_bias[h, g], var
 
 
-def by_loop(m, x, real, reset, scores, b, h):
-    """The outputs [T, G, D] of one key-value head of one row."""
+def by_loop(m, x, q, k, v, real, reset, options, h):
+    """The outputs and variances [T, G, D + 1] of one key-value head of one row."""
+    raw, layout = (x @ m.score_weight[h] + m.score_bias[h]).tolist(), m.layout
+    outputs, document, first, kept, gone = [], [], 0, [], {}
 
-    def linear(layer, head, z):
-        return z @ layer.weight[head] + layer.bias[head]
+    def priority(p):
+        if p < 4:
+            return math.inf
+        own = [raw[t] for t in document]
+        near = sum(own[p - 3 : p + 4]) / 7 if layout.window >= 3 else own[p]
+        return (own[p] + near) / 2 + eviction.FADE * p
 
-    def rms(z):
-        return z / (z.square().sum() + 1e-12).sqrt() * len(z) ** 0.5
-
-    outputs, eye, document = [], torch.eye(S, dtype=torch.float64), []
-    for t in range(len(real[b])):
-        if real[b, t]:
-            document = [t] if reset[b, t] else [*document, t]
-        place = len(document) - 1 - m.window
-        entering = place + min(3, m.window)
-        if real[b, t] and entering == 4:
-            mean, cov, scored, own, surprises = torch.zeros(S, D, dtype=torch.float64), eye, {}, {}, []
-        if real[b, t] and entering >= 4:
-            k, v = (
-                rms(x.bare_k[b, h, document[entering]] - m.k_centre[h]),
-                x.v[b, h, document[entering]] - m.v_centre[h],
+    for t in range(len(x)):
+        if real[t] and reset[t]:
+            document, first, kept, gone = [], 0, [], {}
+        document += [t] * bool(real[t])
+        if len(document) - first == layout.window + layout.block:
+            ranked = sorted([*kept, *range(first, first + layout.block)], key=priority, reverse=True)
+            kept, first = ranked[: 4 + layout.keep[h]], first + layout.block
+            gone = {p: w * 0.5 ** (layout.block / summary.HALF_LIFE) for p, w in gone.items()}
+            gone |= dict.fromkeys(ranked[len(kept) :], 1.0)
+        reach = options.sliding_window or math.inf
+        shown = [document[p] for p in (*kept, *range(first, len(document))) if len(document) - p <= reach]
+        for g in range(G):
+            query, keys, values, bias, var = q[h * G + g, t] * options.scale, k[h, shown], v[h, shown], 0, 0
+            if gone and reach > layout.window:
+                old, weight = [document[p] for p in gone], k.new_tensor(list(gone.values()))
+                key, value, bias, var = by_filter(m, h, g, query, k[h, old], v[h, old], weight)
+                keys, values = torch.cat([keys, key[None]]), torch.cat([values, value[None]])
+            logits = (
+                keys @ query if options.softcap is None else options.softcap * (keys @ query / options.softcap).tanh()
             )
-            log_precision, pace, worth = linear(m.judge_out, h, F.silu(linear(m.judge_in, h, torch.cat([k, rms(v)]))))
-            a, k = (-m.dynamics.log_rate[h].exp() * F.softplus(pace)).exp(), F.normalize(linear(m.k_map, h, k), dim=0)
-            mean, cov = a * mean, a * a * cov + ((1 - a * a) * m.dynamics.log_stationary_var[h].exp() + 1e-4) * eye
-            gain, innovation = cov @ k / (k @ cov @ k + (-log_precision).exp()), v - k @ mean
-            mean, cov = mean + gain.outer(innovation), cov - gain.outer(k @ cov)
-            surprises.append(innovation.square().sum().log() + log_precision / 2)
-            own[entering] = surprises[-1] + worth
-            if place >= 4:
-                scored[place] = own[place] + 4 * sum(surprises[-7:]) / len(surprises[-7:]) + place * FADE / LEVELS
-        kept = sorted(scored, key=scored.get, reverse=True)[: m.keep] if place >= 4 else []
-        now, horizon = len(document) - 1, scores.horizon
-        shown = {p for p in range(now + 1) if p < 4 or p > place or (p in kept and now - p <= horizon)}
-        shown = [p for p in shown if now - p < (scores.span or math.inf)]
-        for head in range(h * G, (h + 1) * G):
-            if not shown:
-                outputs.append(x.v.new_zeros(D))
-                continue
-            queries = [(x.far_q if p < 4 and p <= place and now > horizon else x.q)[b, head, t] for p in shown]
-            logits = (torch.stack(queries) * x.k[b, h, [document[p] for p in shown]]).sum(1) * scores.scale
-            logits = torch.cat([scores.softcap * (logits / scores.softcap).tanh(), scores.spare[head, None]])
-            out = logits.softmax(0)[:-1] @ x.v[b, h, [document[p] for p in shown]]
-            if place >= 4 and (scores.span or math.inf) > m.window:
-                query = rms(x.bare_q[b, head, t] - m.q_centre[head])
-                q, (logit, gain) = F.normalize(linear(m.q_map, head, query), dim=0), linear(m.gate_map, head, query)
-                signs = [1, math.log((place - 3) / (place + 509)), logits.logsumexp(0) - m.lse_centre[head]]
-                signs += [(q @ cov @ q + 1e-4).log(), ((q @ mean).square().mean() + 1e-6).log()]
-                share = (logit + sum(w * sign for w, sign in zip(m.gate[head], signs, strict=True))).sigmoid()
-                out = out + share * (m.v_centre[h] + F.softplus(gain) * (q @ mean) - out)
-            outputs.append(out)
-    return torch.stack(outputs).view(-1, G, D)
-
-
-@pytest.mark.parametrize(("window", "keep", "span"), [(1, 0, None), (3, 2, None), (9, 5, 20), (6, 2, 4)])
-def test_equals_the_loop_in_values_and_gradients(window, keep, span, monkeypatch):
-    monkeypatch.setattr(exact, "BLOCK", 7), monkeypatch.setattr(attention, "PIECE", 25)
-    module, x, real, reset = make(window, keep), tokens(2, 60), torch.rand(2, 60) < 0.85, torch.zeros(2, 60).bool()
-    reset[1, [30, 33]] = real[1, [30, 33]] = True
-    scores = Scores(0.7, 2.0, span, torch.randn(H * G, dtype=torch.float64), horizon=17)
-    leaves = [*(t.requires_grad_() for t in x), *module.parameters()]
-    found = module(x, None, real, reset, scores, "auto").mean[1]
-    expected = torch.cat([by_loop(module, x, real, reset, scores, 1, h) for h in range(H)], 1)
-    assert_close(found, expected)
-    assert_close(*(torch.autograd.grad(y.sin().sum(), leaves, materialize_grads=True) for y in (found, expected)))
-
-
-@given(cuts=st.lists(st.integers(0, 90), max_size=5), window=st.sampled_from([1, 5, 70]), marked=st.booleans())
-def test_pieces_equal_one_pass(cuts, window, marked):
-    torch.manual_seed(window + len(cuts))
-    module, x, scores = make(window, 3), tokens(2, 90), Scores(0.5, horizon=30)
-    flags = (torch.rand(2, 90) < 0.8, torch.rand(2, 90) < 0.03) if marked else (None, None)
-    edges, carried, pieces = [0, *sorted(cuts), 90], None, []
-    for index in map(slice, edges, edges[1:]):
-        *out, carried = module(
-            part(x, index), carried, *(t if t is None else t[:, index] for t in flags), scores, "auto"
-        )[:3]
-        pieces.append(out)
-    assert_close(
-        [torch.cat(parts, 1) for parts in zip(*pieces, strict=True)], list(module(x, None, *flags, scores, "auto")[:2])
-    )
+            logits = logits + bias * (torch.arange(len(keys)) == len(shown))
+            spare = k.new_tensor([-1e30]) if options.sink_logit is None else options.sink_logit[h * G + g, None]
+            weights = torch.cat([logits, spare]).softmax(0)[:-1]
+            outputs.append(torch.cat([weights @ values, (weights[len(shown) :].sum() ** 2 * var)[None]]))
+    return torch.stack(outputs).view(-1, G, D + 1)
 
 
 @pytest.mark.parametrize(
-    "scores", [Scores(0.5), Scores(0.5, 2.0, 12, torch.randn(H * G), 9), Scores(1, span=3)], ids=list("abc")
+    ("window", "options"),
+    [
+        (1, PLAIN),
+        (8, PLAIN),
+        (5, SoftmaxOptions(0.7, 2.0, 20, torch.linspace(-1, 1, H * G).double())),
+        (6, SoftmaxOptions(0.7, sliding_window=4)),
+    ],
 )
-@pytest.mark.parametrize(("window", "keep"), [(1, 0), (5, 3), (21, 30)])
+def test_equals_the_loop_in_values_and_gradients(window, options, monkeypatch):
+    monkeypatch.setattr(attention, "PIECE", (24, 1)), monkeypatch.setattr(eviction, "FADE", 0.01)
+    module, x, real, reset = make(window), tokens(2, 56), torch.rand(2, 56) < 0.85, torch.zeros(2, 56).bool()
+    reset[1, [33, 36]] = real[1, [33, 36]] = True
+    real[1, 0] = False
+    leaves = [*(t.requires_grad_() for t in x[1:]), *module.parameters()]
+    mean, var, _ = module(*x, options, None, real, reset, with_var=True)
+    found, row = torch.cat([mean[1], var[1, ..., None]], 2), [t[1] for t in (*x, real, reset)]
+    expected = torch.cat([by_loop(module, *row, options, h) for h in range(H)], 1)
+    assert_close(found, expected, atol=1e-6, rtol=1e-6)
+    gradients = (torch.autograd.grad(y.sin().sum(), leaves, materialize_grads=True) for y in (found, expected))
+    assert_close(*gradients, atol=1e-5, rtol=1e-5)
+
+
+def in_pieces(module, x, edges, options=PLAIN, flags=(None, None, None), **keywords):
+    state, outputs = None, []
+    for part in map(slice, edges, edges[1:]):
+        before, unchanged = state, copy.deepcopy(state)
+        marks = [t if t is None else t[:, part] for t in flags]
+        marks[:2] = (
+            t if t is not None and (t != usual).any() else None for t, usual in zip(marks, (1, 0), strict=False)
+        )
+        *out, state = module(*(t[..., part, :] for t in x), options, state, *marks, with_var=True, **keywords)
+        outputs.append(out)
+        if not keywords:
+            assert_close(before, unchanged, atol=0, rtol=0, equal_nan=True)
+    return [torch.cat(parts, 1) for parts in zip(*outputs, strict=True)], state
+
+
+@given(cuts=st.lists(st.integers(0, 90), max_size=5), window=st.sampled_from([1, 5, 12, 70]), marked=st.booleans())
 @torch.no_grad()
-def test_the_fused_kernel_equals_the_plain_steps(scores, window, keep, monkeypatch):
-    module, x = make(window, keep, torch.float32), tokens(3, 140, torch.float32)
-    x = x if scores.horizon else x._replace(far_q=x.q)
-    real, reset = (
-        torch.arange(140) != torch.tensor([[-1], [3], [80]]),
-        torch.arange(140) == torch.tensor([[80], [-1], [-1]]),
-    )
-    expected, carried = module(x, None, real, reset, scores, "torch"), None
-    edges = [0, 3, 4, 5, 60, *range(61, 90), 140]
-    for index in map(slice, edges, edges[1:]):
-        before, unchanged = carried, copy.deepcopy(carried)
-        with monkeypatch.context() as patch:
-            if index.start not in (3, 80):  # marks take the plain steps
-                patch.setattr(module, "_piece", None)
-            *out, carried = module(part(x, index), before, real[:, index], reset[:, index], scores, "auto")[:3]
-        assert_close(out, [expected.mean[:, index], expected.var[:, index]], atol=1e-4, rtol=1e-4)
-        assert_close(before, unchanged, atol=0, rtol=0)
+def test_pieces_and_steps_equal_one_pass(cuts, window, marked):
+    torch.manual_seed(window + len(cuts))
+    module, x, ids = make(window), tokens(2, 150), torch.randint(1, 9, (2, 150))
+    module.rotary, module.system_prompt = Rotary((1.0,), 1, True, 40), (0, 1)
+    options = PLAIN if len(cuts) % 2 else SoftmaxOptions(0.7, 2.0, 20, torch.randn(H * G).double())
+    flags = (torch.rand(2, 150) < 0.9, torch.rand(2, 150) < 0.02) if marked else (None, None)
+    ids[:, 0] = ids[flags[1] if marked else []] = 0
+    whole, _ = in_pieces(module, x, [0, 150], options, (*flags, ids))
+    inplace = {"inplace": True} if window == 12 else {}
+    found, _ = in_pieces(module, x, [0, *sorted(cuts), *range(90, 115), 150], options, (*flags, ids), **inplace)
+    assert_close(found, whole)
+
+
+@torch.no_grad()
+def test_no_head_is_padded_to_the_largest():
+    state = make(8, (1000, 0, 0), (), torch.float32)(*tokens(1, 30, torch.float32), PLAIN).state
+    assert state.keys.shape == (1, 1000 + H * (11 + 4 + 1), S)
+    torch.save(state, file := io.BytesIO())
+    assert_close(torch.load(io.BytesIO(file.getvalue())).detach().to("cpu"), state)
+
+
+def kept_by_first_head(module, scores, **keywords):
+    x = tokens(1, len(scores))
+    module.score_weight.fill_(1 / WIDTH), module.score_bias.zero_()
+    x[0] = scores[None, :, None].expand_as(x[0])
+    positions = module(*x, PLAIN, **keywords).state.positions[0, module.layout.summaries.stop :]
+    return set(positions[: 4 + module.layout.keep[0]].tolist())
+
+
+@torch.no_grad()
+def test_old_scores_fade_but_the_system_prompt_holds_its_place(monkeypatch):
+    monkeypatch.setattr(eviction, "FADE", 0.01)
+    module, scores, ids = make(8, (12, 0, 0)), torch.zeros(900).double(), torch.full((1, 900), 5)
+    scores[50:100], scores[800], ids[0, [0, 1, 10]] = 5, 3, torch.tensor([1, 2, 3])
+    assert 800 in kept_by_first_head(module, scores) and 90 in kept_by_first_head(module, scores[:300])
+    module.system_prompt = 1, 2, 3
+    assert {*range(10), 800} <= kept_by_first_head(module, scores, ids=ids)
+    module.system_prompt = 1, 4, 3  # this text does not open with a system prompt
+    assert 9 not in kept_by_first_head(module, scores, ids=ids)
+
+
+@pytest.mark.parametrize("bad", [torch.nan, torch.inf])
+@pytest.mark.parametrize("edges", [[0, 60], [0, 40, 60], [0, 35, *range(38, 45), 60]])
+@torch.no_grad()
+def test_a_reset_clears_what_is_not_finite(bad, edges):
+    module, x = make(6), tokens(1, 60)
+    for tensor in x:
+        tensor[..., [2, 20, 38], :] = bad
+    found, _ = in_pieces(module, x, edges, flags=(None, torch.arange(60)[None] == 40, None))
+    assert_close([t[:, 40:] for t in found], in_pieces(module, [t[..., 40:, :] for t in x], [0, 20])[0])
 
 
 def drop_in(**options):
@@ -156,7 +194,7 @@ def test_the_drop_in_is_softmax_until_a_token_leaves_and_then_keeps_a_constant_s
     assert_close(found[:, :16], expected[:, :16])
     assert not torch.allclose(found, expected, atol=1e-3)
     short, long = (ours.filter(*[x[:, :T]] * 3).state for T in (2, 40))
-    assert [t.untyped_storage().nbytes() for t in short[1:]] == [t.untyped_storage().nbytes() for t in long[1:]]
+    assert [t.untyped_storage().nbytes() for t in short] == [t.untyped_storage().nbytes() for t in long]
     found.sum().backward()
     assert all(parameter.grad.any() for parameter in ours.parameters())
 
@@ -178,7 +216,7 @@ def test_half_precision_autocast_and_compilation():
         mixed = ours(x, x, x, is_causal=True)[0]
     compiled = torch.compile(ours, fullgraph=True, backend="eager")(x, x, x, is_causal=True)[0]
     half = ours.bfloat16().filter(*[x.bfloat16()] * 3)
-    assert half.state.belief.cov.dtype == torch.float32
+    assert half.state.sums.dtype == torch.float32
     assert_close([mixed, half.mean, compiled], [expected] * 3, check_dtype=False, atol=0.03, rtol=0)
 
 
@@ -188,9 +226,10 @@ def test_half_precision_autocast_and_compilation():
         (lambda m, x: m(x, x, x), "causal self-attention"),
         (lambda m, x: m(x, x, x, need_weights=True, is_causal=True), "need_weights=False"),
         (lambda m, x: m(x, x, x, torch.rand(1, 5), is_causal=True), "not reweigh"),
-        (lambda m, x: m.filter(x, x, x, drop_in(window=3)[1].filter(x, x, x).state), "state.keys must have shape"),
+        (lambda m, x: m.filter(x, x, x, drop_in(window=5)[1].filter(x, x, x).state), "state.keys must have shape"),
         (lambda m, x: drop_in(keep=3), "set window too"),
         (lambda m, x: drop_in(window=-1), "0 or more"),
+        (lambda m, x: drop_in(window=10**9), "at most"),
     ],
 )
 def test_refusals(call, message):

@@ -1,17 +1,28 @@
-"""Softmax attention over a few exact tokens, and a filter for all the rest: a transformer's quality in constant memory.
+"""Softmax attention over a cache of fixed size, with a Kalman filter for the tokens that the cache has dropped.
 
-For each key-value head, a query sees
+For each key-value head, one softmax covers
 
-1. exactly, the first 4 tokens of its document and the last `window`;
-2. exactly, the `keep` older tokens that the filter predicted worst, weighed by a learned worth;
-3. through the filter, every token that has left the window.
+1. the window, which holds the most recent tokens;
+2. the first 4 tokens, and the older tokens with the best scores, as many as the head's budget allows;
+3. one summary token, from a filter over all that were evicted.
 
-The three parts are those of LoLA (arXiv 2505.23666), which has plain linear attention where this has the filter. The
-first tokens are the attention sinks of arXiv 2309.17453.
+The first tokens are the attention sinks of arXiv 2309.17453, and budgets by head follow DuoAttention (2410.10819).
 """
 
-from kla.layers.window.attention import WindowFilter, check_window
-from kla.layers.window.state import Scores, Tokens, WindowState
-from kla.ops.window import SINKS
+from kla.layers.window.attention import WindowAttention, WindowOutput
+from kla.layers.window.format2 import Format2Window
+from kla.layers.window.rotary import Rotary
+from kla.layers.window.softmax import SoftmaxOptions
+from kla.layers.window.state import SINKS, Layout, WindowState, check_window
 
-__all__ = ["SINKS", "Scores", "Tokens", "WindowFilter", "WindowState", "check_window"]
+__all__ = [
+    "SINKS",
+    "Format2Window",
+    "Layout",
+    "Rotary",
+    "SoftmaxOptions",
+    "WindowAttention",
+    "WindowOutput",
+    "WindowState",
+    "check_window",
+]

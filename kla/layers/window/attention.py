@@ -1,228 +1,302 @@
-"""The module: the filter's learned maps, the choice of kept tokens, and the gate between the filter and the softmax."""
+"""The module: it scores new tokens, attends, and returns the next cache."""
 
-from typing import Any, NamedTuple
+from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from kla.belief import Belief
-from kla.layers.filters import Dynamics, TokenInfo, scan, upcast
-from kla.layers.window import exact
-from kla.layers.window.fused import fused_window
-from kla.layers.window.linear import HeadLinear
-from kla.layers.window.state import Scores, Tokens, WindowState, priorities
-from kla.ops.block import unit
-from kla.ops.inputs import Options, check_shape
-from kla.ops.window import DOCUMENT_BIT, FOREVER, HALF_FULL, LEAD, MAX_LOG_PRECISION, MIN_NOISE, PHRASE, SINKS
+from kla.layers.filters import upcast
+from kla.layers.window.blocks import Candidates, GroupResult, attend_in_blocks
+from kla.layers.window.eviction import MAX_SCORE, PINNED, with_neighbours
+from kla.layers.window.rotary import Rotary
+from kla.layers.window.schedule import Schedule, count_tokens, in_system_prompt, make_schedule, pick
+from kla.layers.window.softmax import SoftmaxOptions, attend, causal_attention
+from kla.layers.window.state import NEVER, REACH, SINKS, Layout, WindowState
+from kla.layers.window.summary import Summary
+from kla.ops.inputs import check_shape
+from kla.ops.modes import can_read, without_autocast
 
-HIDDEN = 32  # of the small network that judges a token
-PIECE = 1024  # tokens at a time, so that the logits stay in the cache
-CLOSED = -6.0  # the gate's first logit
+PIECE = 128, 32  # the tokens or the blocks at a time, whichever is more. That bounds the memory of a long call
 
 
 class WindowOutput(NamedTuple):
     mean: Tensor  # [B, T, query heads, D]
-    var: Tensor  # [B, T, query heads]: of the filter's share
+    var: Tensor | None  # [B, T, query heads]: of the filter's share of the output
     state: WindowState
-    score: Tensor | None = None  # [B, T, H]: of the token that the filter took in at each step; for fitting
-    lse: Tensor | None = None
 
 
-def check_window(window: int, keep: int) -> None:
-    for name, size in (("window", window), ("keep", keep)):
-        if not isinstance(size, int) or isinstance(size, bool) or size < 0:
-            raise ValueError(f"{name} must be a whole number of tokens, 0 or more; got {size!r}")
-    if keep and not window:
-        raise ValueError(f"keep={keep} chooses among the tokens that leave a window; set window too, such as window=64")
+class WindowAttention(nn.Module):
+    """Until `kla convert` has fitted the scores they are all equal, so a head keeps its most recent old tokens."""
 
+    rotary: Rotary | None = None  # if the keys are known to turn in this way, a document may outgrow the horizon
+    system_prompt: tuple[int, ...] | None = None  # the ids that open one, and then the id that ends it
+    score_weight: Tensor
+    score_bias: Tensor
+    slope_gain: Tensor
 
-class WindowFilter(nn.Module):
-    """One belief serves each group of query heads. Until it is fitted, the gate lets almost nothing of it through."""
-
-    def __init__(self, heads: int, kv_heads: int, key: int, value: int, window: int, keep: int, **factory: Any) -> None:
+    def __init__(self, layout: Layout, width: int, heads: int, key: int, value: int, like: Tensor) -> None:
+        """`width` is that of the layer's input, and `heads` counts the query heads. `like` gives device and dtype."""
         super().__init__()
-        self.window, self.keep = window, keep
-        self.q_map = HeadLinear(heads, key, key, "identity", **factory)
-        self.k_map = HeadLinear(kv_heads, key, key, "identity", **factory)
-        self.judge_in = HeadLinear(kv_heads, key + value, HIDDEN, "random", **factory)
-        self.judge_out = HeadLinear(kv_heads, HIDDEN, 3, "small", **factory)  # log precision, pace and worth
-        self.gate_map = HeadLinear(heads, key, 2, "small", **factory)  # the gate's logit, and a gain
-        self.dynamics = Dynamics(kv_heads, **factory)
-        self.gate = nn.Parameter(torch.empty(heads, 5, **factory))  # the weights of the signs in `_mix`
-        # The means of a model's queries, keys, values and log-sum-exps, which `kla convert` measures.
-        shapes = {"q": (heads, key), "k": (kv_heads, key), "v": (kv_heads, value), "lse": (heads,)}
-        for name, shape in shapes.items():
-            self.register_buffer(f"{name}_centre", torch.empty(shape, **factory))
-        self.reset_own_parameters()
+        self.layout, kv_heads = layout, len(layout.keep)
+        group, covariances = heads // kv_heads, len(layout.covariance)
+        self.logit_bias = nn.Parameter(like.new_zeros(kv_heads, group))
+        self.key_gain = nn.Parameter(like.new_zeros(kv_heads, key))
+        self.value_gain = nn.Parameter(like.new_zeros(kv_heads, value))
+        self.value_bias = nn.Parameter(like.new_zeros(kv_heads, value))
+        self.register_parameter("slope_gain", nn.Parameter(like.new_zeros(covariances, group)) if covariances else None)
+        self.register_buffer("score_weight", like.new_zeros(kv_heads, width))
+        self.register_buffer("score_bias", like.new_zeros(kv_heads))
 
-    q_centre: Tensor
-    k_centre: Tensor
-    v_centre: Tensor
-    lse_centre: Tensor
+    @property
+    def summary(self) -> Summary:
+        return Summary(self.logit_bias, self.key_gain, self.value_gain, self.value_bias, self.slope_gain)
 
-    @torch.no_grad()
-    def reset_own_parameters(self) -> None:
-        for tensor in (self.gate, *self.buffers(recurse=False)):
-            tensor.zero_()
-        self.gate[:, 0] = CLOSED
+    def reset_parameters(self) -> None:
+        for tensor in (*self.parameters(), *self.buffers()):
+            nn.init.zeros_(tensor)
 
-    reset_parameters = reset_own_parameters
+    reset_own_parameters = reset_parameters
 
     def forward(
         self,
-        x: Tokens,
-        state: WindowState | None,
+        x: Tensor,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        options: SoftmaxOptions,
+        state: WindowState | None = None,
+        real: Tensor | None = None,
+        reset: Tensor | None = None,
+        ids: Tensor | None = None,
+        with_var: bool = False,
+        inplace: bool = False,
+    ) -> WindowOutput:
+        """x [B, T, width] is the layer's input, and q, k and v are [B, heads, T, width].
+
+        A token that is not `real` [B, T] is no key and takes no position, but its query reads as any other.
+        With `inplace`, the call may overwrite `state`.
+        """
+        B, _, T, _ = q.shape
+        past = None if state is None else self._checked(state, k, v).length
+        if state is None:
+            state, inplace = self.layout.empty_state(B, k.shape[3], v.shape[3], v), True
+        if not B * T:
+            mean = q.transpose(1, 2)[..., :1] * v.sum((1, 2))[:, None, None]
+            return WindowOutput(mean, mean[..., 0], state)
+        if torch.is_autocast_enabled("cpu" if q.is_meta else q.device.type):
+            with without_autocast(q.device):
+                q, k = q.to(v.dtype), k.to(v.dtype)
+                return self.forward(x, q, k, v, options, None if past is None else state, real, reset, ids, with_var)
+
+        scores, state = self._score(x, ids, state, real, reset)
+        moves = self._moves(past, T, real, reset)
+        is_training = torch.is_grad_enabled() and self.logit_bias.requires_grad  # DDP needs every parameter in use
+        if real is None and reset is None and not moves and not is_training and can_read(state.length):
+            slots = [n - self.layout.window_start(n - 1) for n in state.length.tolist()]
+            if max(slots) + T <= self.layout.capacity and (T == 1 or past is None):  # no token leaves a window
+                state = self._append(k, v, scores, state, slots, inplace)
+                if past is None:
+                    mean = causal_attention(q, k, v, options).transpose(1, 2)
+                    return WindowOutput(mean, torch.zeros_like(mean[..., 0]) if with_var else None, state)
+                return self._attend_to_cache(q, state, options, with_var)
+
+        if real is not None:  # padding may hold NaN
+            k, v = (torch.where(real[:, None, :, None], t, 0) for t in (k, v))
+        means: list[Tensor] = []
+        variances: list[Tensor] = []
+        for first, stop in pairwise(sorted({*range(0, T, max(PIECE[0], PIECE[1] * self.layout.block)), *moves, T})):
+            if first in moves:
+                state = self._move_old_keys(state, moves[first])
+            tokens = (t[:, :, first:stop] for t in (q, k, v, scores))
+            flags = (None if t is None else t[:, first:stop] for t in (real, reset))
+            mean, var, state = self._attend_in_blocks(state, options, with_var, *tokens, *flags)
+            means.append(mean)
+            variances += [] if var is None else [var]
+        return WindowOutput(torch.cat(means, 1), torch.cat(variances, 1) if with_var else None, state)
+
+    def _score(
+        self, x: Tensor, ids: Tensor | None, state: WindowState, real: Tensor | None, reset: Tensor | None
+    ) -> tuple[Tensor, WindowState]:
+        """[B, H, T]: the logarithm of what each token is expected to be worth to later queries."""
+        scores = F.linear(upcast(x.detach()), upcast(self.score_weight), upcast(self.score_bias)).mT
+        scores = scores.nan_to_num(0).clamp(-MAX_SCORE, MAX_SCORE).to(state.kept_scores.dtype)
+        inside = state.in_system_prompt
+        if self.system_prompt is None or (reset is None and can_read(inside) and not inside.any()):
+            return scores, state
+        if ids is None:
+            return scores, state._replace(in_system_prompt=torch.zeros_like(inside))
+        now, start = count_tokens(state.length.to(x.device), x.shape[1], real, reset)
+        inside = in_system_prompt(ids.to(x.device), self.system_prompt, now, start, real, inside.to(x.device))
+        return scores + PINNED * inside[:, None], state._replace(in_system_prompt=_on_host(inside[:, -1].clone()))
+
+    def _moves(self, past: Tensor | None, steps: int, real: Tensor | None, reset: Tensor | None) -> dict[int, Tensor]:
+        """The steps before which old keys must move forward, each with the rows [B] that it concerns."""
+        if self.rotary is None or (past is not None and past.is_meta):
+            return {}
+        if steps + (0 if past is None else max(past.tolist())) <= self.rotary.horizon:
+            return {}
+        real, reset = (None if t is None else t.cpu() for t in (real, reset))
+        now, start = count_tokens(torch.zeros(1, dtype=torch.long) if past is None else past.cpu(), steps, real, reset)
+        due = self.rotary.is_due(now - start) & (True if real is None else real)
+        return {step: due[:, step] for step in due.any(0).nonzero()[:, 0].tolist()}
+
+    def _move_old_keys(self, state: WindowState, rows: Tensor) -> WindowState:
+        assert self.rotary is not None
+        age = state.length.to(state.keys.device)[:, None] - state.positions
+        is_old = (age > self.rotary.horizon - self.rotary.stride) & rows.to(age.device)[:, None]
+        moved = self.rotary.moved(state.keys, self.rotary.stride)
+        return state._replace(keys=torch.where(is_old[..., None], moved, state.keys))
+
+    def _append(
+        self, k: Tensor, v: Tensor, scores: Tensor, state: WindowState, slots: list[int], inplace: bool
+    ) -> WindowState:
+        """Write new tokens into each row's window, from that row's entry of `slots` on."""
+        keys, values, window_scores, T = state.keys, state.values, state.window_scores, k.shape[2]
+        if not inplace or torch.is_grad_enabled() or keys.requires_grad or keys.is_inference():
+            keys, values, window_scores = keys.clone(), values.clone(), window_scores.clone()
+        targets = self.layout.windows(keys), self.layout.windows(values), window_scores[:, :, REACH:]
+        for target, new in zip(targets, (k, v, scores), strict=True):
+            if len(set(slots)) == 1:
+                target[:, :, slots[0] : slots[0] + T] = new
+            else:
+                target[range(len(slots)), :, slots] = new[:, :, 0].to(target.dtype)
+        return state._replace(keys=keys, values=values, window_scores=window_scores, length=state.length + T)
+
+    def _attend_to_cache(self, q: Tensor, state: WindowState, options: SoftmaxOptions, with_var: bool) -> WindowOutput:
+        """One query for each head, in one call: the mask shows a head only its own slots."""
+        layout, (B, heads, _, S), H = self.layout, q.shape, len(self.layout.keep)
+        length = state.length.to(q.device, non_blocking=True)[:, None]
+        hidden = state.positions >= length
+        if options.sliding_window is not None:
+            hidden |= state.positions < length - options.sliding_window
+        mask = _own_slots(layout, heads, q.device).to(state.sums.dtype).masked_fill(hidden[:, None], -torch.inf)
+        summary = self.summary
+        logit = summary.logit(state.sums[:, :, None, :1].detach(), slice(None), options.sees_beyond(layout.window))
+        mask[:, :, layout.summaries] += logit.view(B, heads, 1)
+        if options.sink_logit is not None:
+            options = options._replace(sink_logit=options.sink_logit[:, None])
+        rows, keys, values = q.transpose(1, 2), state.keys[:, None].to(q.dtype), state.values[:, None].to(q.dtype)
+        mean = attend(rows, keys, values, mask[:, None], options)
+        if not (with_var or layout.covariance):
+            return WindowOutput(mean, None, state)
+
+        is_summary = torch.zeros_like(values)
+        is_summary[:, :, layout.summaries] = 1
+        share = upcast(attend(rows, keys, is_summary, mask[:, None], options._replace(dropout=0.0))[..., :1])
+        q, shifts, variances = (upcast(q) * options.scale).view(B, H, 1, -1, 1, S), [], []
+        for group in layout.groups():
+            products = state.products[:, group.covariances, None]
+            means = summary.means(state.sums[:, group.heads, None])
+            shift, var = summary.read(
+                q[:, group.heads], means, products if products.shape[1] else None, group.covariances
+            )
+            shifts.append(var.new_zeros(*var.shape[:-1], mean.shape[3]) if shift is None else shift)
+            variances.append(var)
+        shift, var = (torch.cat(parts, 1).view(B, 1, heads, -1) for parts in (shifts, variances))
+        return WindowOutput((mean + share * shift).to(mean.dtype), (share.square() * var)[..., 0].to(mean.dtype), state)
+
+    def _attend_in_blocks(
+        self,
+        state: WindowState,
+        options: SoftmaxOptions,
+        with_var: bool,
+        q: Tensor,
+        k: Tensor,
+        v: Tensor,
+        scores: Tensor,
         real: Tensor | None,
         reset: Tensor | None,
-        scores: Scores,
-        backend: str,
     ) -> WindowOutput:
-        """A token that is not `real` [B, T] is no key and takes no place, but its query reads as any other."""
-        fresh = state is None
-        state = self._first_state(x) if state is None else self._checked(state, x)
-        if backend in ("auto", "cpu") and (fused := fused_window(self, x, state, real, reset, scores)):
-            return WindowOutput(*fused)
-        if not x.k.numel():
-            return WindowOutput(x.q.transpose(1, 2)[..., :1] * x.v.sum((1, 2))[:, None, None], x.q[..., 0].mT, state)
-        if real is None:
-            real = x.k.new_ones(x.k.shape[0], x.k.shape[2], dtype=torch.bool)
-        else:  # padding may hold NaN
-            x = x._replace(**{n: torch.where(real[:, None, :, None], getattr(x, n), 0) for n in ("k", "v", "bare_k")})
-        pieces = []
-        for first in range(0, real.shape[1], PIECE):
-            part, idle = slice(first, first + PIECE), self.window + SINKS - first if fresh else 0
-            tokens = Tokens._make(t if t is None else t[:, :, part] for t in x)
-            flags = real[:, part], None if reset is None else reset[:, part]
-            *outputs, state = self._piece(tokens, state, *flags, scores, backend, idle)
-            pieces.append([t.transpose(1, 2) for t in outputs])
-        mean, var, score, lse = (torch.cat(parts, 1) for parts in zip(*pieces, strict=True))
-        return WindowOutput(mean.to(x.v.dtype), var.to(x.v.dtype), state, score, lse)
+        layout, T, has_resets = self.layout, q.shape[2], reset is not None
+        schedule = make_schedule(layout, state.length.to(q.device), T, real, reset)
+        source = schedule.source[:, None]
+        k, v = (
+            pick(torch.cat([layout.windows(old).to(new.dtype), new], 2), source)
+            for old, new in ((state.keys, k), (state.values, v))
+        )
+        before, own = state.window_scores.tensor_split([REACH], 2)
+        own = torch.cat([before, torch.cat([own, scores], 2).gather(2, source.expand(-1, k.shape[1], -1))], 2)
+        scores = (with_neighbours(own) if layout.window >= REACH else own)[:, :, REACH:]
+        starts = F.pad(schedule.start, (layout.capacity, 0)).gather(1, schedule.source)
+        scores = torch.where((schedule.times - starts < SINKS)[:, None], torch.inf, scores)
+        recent = Candidates(k, v, scores, schedule.times[:, None].expand_as(scores))
 
-    def _piece(
-        self, x: Tokens, state: WindowState, real: Tensor, reset: Tensor | None, scores: Scores, backend: str, idle: int
-    ) -> tuple[Any, ...]:
-        """The filter has nothing to do in the first `idle` steps."""
-        (H, T), slots = x.k.shape[1:3], SINKS + self.keep
-        clock = exact.make_clock(real, reset, state.length, self.window)
-        keys, values, bare = (
-            torch.cat([old.to(new.dtype), new], 2) for old, new in zip(state[1:4], (x.k, x.v, x.bare_k), strict=True)
+        q = F.pad(q, (0, 0, 0, -T % layout.block)).unflatten(1, (k.shape[1], -1))
+        keys, values, times = (t[:, layout.summaries.stop :] for t in (state.keys, state.values, state.positions))
+        most_kept = layout.window_start(max(state.length.tolist()) + T) if can_read(state.length) else None
+        results = []
+        for group in layout.groups():
+            kept = (t[:, group.kept].unflatten(1, (-1, group.size)) for t in (keys, values, state.kept_scores, times))
+            pool = Candidates(
+                *(torch.cat([a.to(b.dtype), b[:, group.heads]], 2) for a, b in zip(kept, recent, strict=True))
+            )
+            sums, products = state.sums[:, group.heads], state.products[:, group.covariances]
+            if has_resets:  # a mask cannot hide NaN
+                pool = pool._replace(keys=_finite(pool.keys), values=_finite(pool.values))
+                sums, products = _finite(sums), _finite(products)
+            arguments = schedule, layout, group, self.summary, options, has_resets, with_var, most_kept
+            results.append(attend_in_blocks(q[:, group.heads], pool, sums, products, *arguments))
+
+        def joined(parts: list[Tensor]) -> Tensor:
+            out = torch.cat(parts, 1).flatten(1, 2)[:, :, :T].transpose(1, 2).to(v.dtype)
+            return out if real is None else torch.where(schedule.now[:, :T, None, None] >= 0, out, 0)
+
+        var = joined([r.var for r in results if r.var is not None])[..., 0] if with_var else None
+        length = state.length + T if real is None and reset is None else (schedule.now - schedule.start)[:, -1] + 1
+        state = self._next_state(state._replace(length=_on_host(length)), schedule, k, v, own, results)
+        return WindowOutput(joined([r.mean for r in results]), var, state)
+
+    def _next_state(
+        self, state: WindowState, schedule: Schedule, k: Tensor, v: Tensor, scores: Tensor, results: list[GroupResult]
+    ) -> WindowState:
+        """Keep the last window, and what belongs to the last document."""
+        capacity, H, start, device = self.layout.capacity, k.shape[1], schedule.start[:, -1:], k.device
+        first, last = schedule.window_start[:, -1:] - schedule.times[:, :1], k.shape[2] - 1
+        window = (first + torch.arange(capacity, device=device)).clamp(max=last)[:, None]
+        with_reach = (first + torch.arange(REACH + capacity, device=device)).clamp(max=last + REACH)[:, None]
+        keys, values, kept_scores, times = (
+            torch.cat([part.flatten(1, 2) for part in parts], 1)
+            for parts in zip(*(r.kept for r in results), strict=True)
+        )
+        is_kept = (times >= start) & (times < schedule.window_start[:, -1:])
+        is_current = (schedule.edge_start[:, -1:] == start)[..., None]
+        positions = schedule.window_start[:, -1:] - start + torch.arange(capacity, device=device)
+        now = (schedule.now[:, -1:] - start).expand(-1, H)  # the summary tokens' position
+        return state._replace(
+            keys=torch.cat([pick(k, window).flatten(1, 2), *(r.summary_key for r in results), keys], 1),
+            values=torch.cat([pick(v, window).flatten(1, 2), *(r.summary_value for r in results), values], 1),
+            positions=torch.cat([positions.repeat(1, H), now, torch.where(is_kept, times - start, NEVER)], 1).int(),
+            window_scores=scores.gather(2, with_reach.expand(-1, H, -1)),
+            kept_scores=kept_scores,
+            sums=torch.where(is_current, torch.cat([r.sums for r in results], 1), 0),
+            products=torch.where(is_current[..., None], torch.cat([r.products for r in results], 1), 0),
         )
 
-        # 1. At each step a token is about to leave the window, and goes into the filter.
-        lead, place = min(LEAD, self.window), clock.length - 1 - self.window
-        leaving, entering = (clock.line.gather(1, (clock.seen - 1 + n).clamp(min=0))[:, None] for n in (0, lead))
-        busy = slice(idle := max(0, min(idle - lead, T - 1)), T)
-        query = _centred(x.bare_q[:, :, busy], self.q_centre, backend)
-        k, v = exact.pick(bare, entering[..., busy]), exact.pick(values, slots + entering[..., busy])
-        far, var, score, belief = self._filter(query, k, v, real[:, busy], place[:, busy] + lead, state.belief, backend)
-        score = F.pad(score, (idle, 0))
-
-        # 2. Another leaves it, and competes for a slot with the tokens that are kept.
-        whole, last_scores = _with_neighbours(score.detach(), state.scores, clock, place + lead - SINKS + 1)
-        priority = priorities(whole, place[:, None]) + (clock.document[:, None] << DOCUMENT_BIT)
-        old = state.priority, state.places, torch.arange(slots, device=real.device).expand_as(state.places)
-        new = torch.where((real & (place >= 0))[:, None], priority, -1), place[:, None], slots + leaving
-        kept = [torch.cat([a, b.expand(-1, H, -1)], 2) for a, b in zip(old, new, strict=True)]
-        ranked = exact.rank(kept[0], slots)
-
-        # 3. Mix the softmax over the exact tokens with the filter's read-out.
-        out, lse = exact.attend(x, (keys, values), clock, ranked, kept, scores)
-        out, lse = (torch.where(clock.length.view(-1, 1, T, *[1] * (t.ndim - 3)) > 0, t, 0) for t in (out, lse))
-        filled = (place[:, None, busy] - SINKS + 1) * ((scores.span or FOREVER) > self.window)
-        mixed, var = self._mix(query, out[:, :, busy], lse[:, :, busy], far, var, filled)
-
-        # 4. Keep the last window, and the best of the last document.
-        priority, places, source = (t.gather(2, ranked[:, :, -1, :slots]) for t in kept)
-        priority = (priority - (clock.document[:, -1, None, None] << DOCUMENT_BIT)).clamp(min=-1)
-        recent = clock.line.gather(1, clock.seen[:, -1:] + torch.arange(self.window, device=real.device))[:, None]
-        index = torch.cat([source, slots + recent.expand(-1, H, -1)], 2)
-        rows = exact.pick(keys, index), exact.pick(values, index), exact.pick(bare, recent)
-        state = WindowState(belief, *rows, last_scores, priority, places, clock.length[:, -1].clone())
-        return torch.cat([out[:, :, :idle], mixed], 2), F.pad(var, (idle, 0)), score[:, :, 1], lse, state
-
-    def _filter(
-        self, query: Tensor, k: Tensor, v: Tensor, real: Tensor, place: Tensor, belief: Belief, backend: str
-    ) -> tuple[Tensor, Tensor, Tensor, Belief]:
-        """The read-out's mean and variance for each query, each token's surprise and own score, and the last belief."""
-        k, v, H = _centred(k, self.k_centre, backend), upcast(v) - self.v_centre[:, None], k.shape[1]
-        judged = self.judge_out(F.silu(self.judge_in(torch.cat([k, _centred(v, None, backend)], 3))))
-        log_precision, pace, worth = judged.to(v.dtype).unbind(3)
-        log_precision, enters = log_precision.clamp(max=MAX_LOG_PRECISION), (real & (place >= SINKS))[:, None]
-        precision, k = (log_precision.exp() * enters).mT, self.k_map(k).transpose(1, 2)
-        log_decay, noise = self.dynamics((F.softplus(pace) * enters).mT)
-
-        # A key also reads the belief, as one more query of its group. What it misses of its value tells its innovation.
-        q = torch.cat([self.q_map(query).transpose(1, 2).unflatten(2, (H, -1)), k[:, :, :, None]], 3).flatten(2, 3)
-        tensors, info = (
-            (q, k, v.transpose(1, 2), precision, log_decay, noise + MIN_NOISE * enters.mT),
-            TokenInfo(reset=real & (place == SINKS)),
-        )
-        mean, var, belief = scan("full", tensors, belief, info, backend, Options(unit=True))
-        mean, var = mean.transpose(1, 2).unflatten(1, (H, -1)), var.mT.unflatten(1, (H, -1))
-        with torch.no_grad():
-            shrink = (1 - precision.mT * var[:, :, -1]).clamp(min=1e-6)
-            surprise = ((v - mean[:, :, -1]).square().sum(3) / shrink.square() + 1e-12).log() + log_precision / 2
-        return (
-            mean[:, :, :-1].flatten(1, 2),
-            var[:, :, :-1].flatten(1, 2),
-            torch.stack([surprise, surprise + worth], 2),
-            belief,
-        )
-
-    def _mix(
-        self, query: Tensor, out: Tensor, lse: Tensor, far: Tensor, var: Tensor, filled: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """The gate weighs a learned estimate of the forgotten tokens' weight against the softmax's log-sum-exp."""
-        logit, gain = self.gate_map(query).to(far.dtype).unbind(3)
-        fullness = filled.clamp(min=1).to(far.dtype)
-        fullness = (fullness / (fullness + HALF_FULL)).log()
-        signs = fullness, lse - self.lse_centre[:, None], (var + 1e-4).log(), (far.square().mean(3) + 1e-6).log()
-        first, *weights = self.gate[:, :, None].unbind(1)
-        share = (logit + first + sum(w * sign for w, sign in zip(weights, signs, strict=True))).sigmoid() * (filled > 0)
-        gain, centre = F.softplus(gain), self.v_centre.repeat_interleave(far.shape[1] // self.v_centre.shape[0], 0)
-        far = torch.addcmul(centre[:, None], far, gain[..., None])
-        return torch.lerp(out.to(far.dtype), far, share[..., None]), (share * gain).square() * var
-
-    def _first_state(self, x: Tokens) -> WindowState:
-        (B, H, _, S), D, slots, like = x.k.shape, x.v.shape[3], SINKS + self.keep, upcast(x.k[:0])
-        belief = Belief(
-            like.new_zeros(B, H, S, D), torch.eye(S, dtype=like.dtype, device=like.device).expand(B, H, S, S)
-        )
-        keys, values, bare_keys = [
-            x.k.new_zeros(B, H, n, width)
-            for n, width in ((slots + self.window, S), (slots + self.window, D), (self.window, S))
-        ]
-        empty = like.new_full((B, H, slots), -1, dtype=torch.long)
-        scores = like.new_zeros(B, H, 2, 2 * LEAD)
-        return WindowState(belief, keys, values, bare_keys, scores, empty, empty, empty.new_zeros(B))
-
-    def _checked(self, state: Any, x: Tokens) -> WindowState:
+    def _checked(self, state: WindowState, k: Tensor, v: Tensor) -> WindowState:
         if not isinstance(state, WindowState):
             raise TypeError(f"state must be the .state of an earlier output with a window, got {type(state).__name__}")
-        sizes = dict(zip("BHTS", x.k.shape, strict=True)) | {"N": SINKS + self.keep + self.window, "W": self.window}
-        check_shape("state.keys", state.keys, "BHNS", sizes)
-        check_shape("state.bare_keys", state.bare_keys, "BHWS", sizes)
+        check_shape("state.keys", state.keys, "BNS", {"B": len(k), "N": self.layout.slots, "S": k.shape[3]})
         return state
 
     def extra_repr(self) -> str:
-        return f"window={self.window}, keep={self.keep}"
+        return f"window={self.layout.window}, keep={self.layout.keep}, covariance={self.layout.covariance}"
 
 
-def _with_neighbours(scores: Tensor, before: Tensor, clock: exact.Clock, taken: Tensor) -> tuple[Tensor, Tensor]:
-    """At each step, the whole score of the token that leaves the window; and the last `scores` [B, H, 2, T].
-
-    `taken` counts the tokens of the document that the filter has taken in.
-    """
-    (B, H, _, T), lags = scores.shape, torch.arange(2 * LEAD + 1, device=scores.device)
-    window = clock.line.shape[1] - T
-    line = torch.cat([before, scores.gather(3, (clock.line[:, None, None, window:] - window).expand_as(scores))], 3)
-    index, used = (2 * LEAD + clock.seen[..., None] - 1 - lags).clamp(min=0), (lags < taken[..., None])[:, None]
-    near = line.gather(3, index.view(B, 1, 1, -1).expand(B, H, 2, -1)).view(B, H, 2, T, -1)
-    phrase = torch.where(used, near[:, :, 0], 0).sum(3) / used.sum(3).clamp(min=1)
-    return near[:, :, 1, :, min(LEAD, window)] + PHRASE * phrase, near[:, :, :, -1, :-1].flip(3)
+@lru_cache(maxsize=256)
+@torch.inference_mode(False)
+def _own_slots(layout: Layout, heads: int, device: torch.device) -> Tensor:
+    """[query heads, N]: 0 at the slots of a query head's key-value head, and −∞ elsewhere."""
+    with torch.device("cpu"):
+        is_own = layout.owners() == torch.arange(heads)[:, None] // (heads // len(layout.keep))
+        return torch.where(is_own, 0.0, -torch.inf).to(device)
 
 
-def _centred(x: Tensor, centre: Tensor | None, backend: str) -> Tensor:
-    """With a root mean square of 1, whatever the model's own scale."""
-    return unit(upcast(x) if centre is None else upcast(x) - centre[:, None], backend) * x.shape[-1] ** 0.5
+def _on_host(tensor: Tensor) -> Tensor:
+    return tensor if tensor.is_meta else tensor.cpu()
+
+
+def _finite(tensor: Tensor) -> Tensor:
+    return tensor.nan_to_num(0, 0, 0)

@@ -1,17 +1,18 @@
-"""`output_variance` for swapped models. A collector travels to the layers among the keyword arguments."""
+"""What a swapped model adds to `forward` and `generate`: `output_variance`, and a refusal of continuous batching."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, NoReturn
 
 from torch import Tensor, nn
 
 from kla.convert.families import attention_layers, output_projection
 from kla.layers.attention import projected_var
-from kla.layers.multihead import is_swapped
 from kla.models.variance import generate_with_variances
 
 
 class Collector:
+    """It travels to the layers among the keyword arguments."""
+
     def __init__(self) -> None:
         self.found: dict[nn.Module, Tensor] = {}
 
@@ -21,10 +22,17 @@ class Collector:
         self.found[layer] = var if projection is None else projected_var(projection, var)
 
 
-def offer_variance(model: nn.Module) -> None:
+def extend_generation(model: nn.Module) -> None:
+    """On this model alone, so that transformers' classes stay as they are."""
     if _start not in model._forward_pre_hooks.values():
         model.register_forward_pre_hook(_start, with_kwargs=True)
         model.register_forward_hook(_finish, with_kwargs=True)
+        if hasattr(type(model), "generate"):
+            vars(model).update(generate=partial(_generate, model), init_continuous_batching=_refuse_batching)
+
+
+def _refuse_batching(*_: object, **__: object) -> NoReturn:
+    raise ValueError("continuous batching pages keys and values, which a swapped model does not have; use generate")
 
 
 def _start(model: nn.Module, args: Any, kwargs: dict[str, Any]) -> Any:
@@ -40,9 +48,10 @@ def _finish(model: nn.Module, args: Any, kwargs: dict[str, Any], output: Any) ->
     return output
 
 
-def generate(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -> Any:
+def _generate(model: Any, *args: Any, **kwargs: Any) -> Any:
     """transformers' `generate` refuses an argument that the family's `forward` does not name."""
-    if not any(hasattr(module, "config") and is_swapped(module) for module in model.modules()):
+    original = type(model).generate
+    if "output_variance" not in kwargs:
         return original(model, *args, **kwargs)
 
     def run(*args: Any, output_variance: bool, **kwargs: Any) -> Any:

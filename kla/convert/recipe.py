@@ -1,0 +1,94 @@
+"""The stages that turn a softmax model into one with a cache of fixed size."""
+
+import math
+import os
+import sys
+from dataclasses import replace
+
+import torch
+from torch import Tensor, nn
+from transformers import PreTrainedModel
+
+from kla.convert import budgets
+from kla.convert.families import sizes
+from kla.convert.fitting import Fitting, Head, resize, windows, with_covariances
+from kla.convert.options import Options
+from kla.convert.progress import Stage, Timer
+from kla.convert.texts import Texts
+from kla.convert.worth import SecondReading
+from kla.layers.window import SINKS, Layout
+from kla.models.loading import position_limit
+
+READINGS, STEPS = 24, 16  # passages for the scores, and Adam's steps for the filters
+# Each stage may take this share of the time that is left when it starts. Saving and scoring get the rest.
+WRITING, READING, FITTING, CHOOSING = 0.25, 0.4, 0.5, 0.4
+
+
+class Recipe:
+    def __init__(self, model: PreTrainedModel, layers: list[nn.Module], options: Options) -> None:
+        """It only chooses the sizes, so `layers` need not be swapped yet."""
+        self.model, self.layers, self.options = model, layers, options
+        self.prices = budgets.Prices([sizes(layer) for layer in layers], model.dtype)
+        self.window, self.keep = budgets.choose_sizes(self.prices, options.bytes, options.window, options.keep)
+        if (size := self.prices.bytes(self.prices.even(self.window, self.keep))) > _memory_of(model.device) / 4:
+            raise ValueError(f"a cache of {size / 1e9:.3g} GB is too large here; lower --memory, --window or --keep")
+        self.readings = min(READINGS, options.steps or READINGS) if self.keep else 0
+        self.context, self.scores = budgets.context_for(self.keep, position_limit(model)), list[Tensor]()
+
+    def fit(self, texts: Texts, timer: Timer) -> list[Layout]:
+        if self.readings:
+            self._fit_scores(texts, Stage("reading", timer, READING))
+        layouts, heads = self._layouts(self.window, self.keep), list[Head]()
+        if texts.seq_len <= layouts[0].capacity + SINKS:
+            print(
+                f"no token leaves a window of {self.window} in {texts.seq_len}, so no filter is fitted", file=sys.stderr
+            )
+        elif timer.left:
+            heads = self._fit_filters(layouts, texts, timer)
+        if heads and self.options.bytes:  # whichever size the user has left open pays for the covariances
+            left, keep = self.options.bytes - self._price(heads), self.keep if self.options.window is None else None
+            layouts = self._layouts(*budgets.choose_sizes(self.prices, left, self.options.window, keep))
+        layouts = with_covariances(layouts, heads)
+        resize(self.layers, layouts)
+        return layouts
+
+    def _fit_scores(self, texts: Texts, stage: Stage) -> None:
+        reading = SecondReading(self.model, self.layers)
+        for _, passage in zip(stage.steps(self.readings), texts.passages(), strict=False):
+            reading.read(*passage)
+        weights, self.scores = reading.solve()
+        for window, weight in zip(windows(self.layers), weights, strict=True):
+            window.float().load_state_dict({"score_bias": weight[0], "score_weight": weight[1:].T}, strict=False)
+
+    def _fit_filters(self, layouts: list[Layout], texts: Texts, timer: Timer) -> list[Head]:
+        """Return the heads that get a covariance."""
+        # A sample is shorter than the text that the budgets are for, so they shrink in proportion meanwhile.
+        options, scale = self.options, min(1.0, texts.seq_len / self.context)
+        small = [replace(layout, keep=tuple(round(scale * n) for n in layout.keep)) for layout in layouts]
+        least = self.prices.bytes(self.prices.even(options.window or 1, 0 if options.window else self.keep))
+
+        def paying(heads: list[Head]) -> list[Layout] | None:
+            window = self.window - math.ceil(self._price(heads) / self.prices.token)
+            if window < 1 or least + self._price(heads) > (options.bytes or math.inf):
+                return None
+            return [replace(layout, window=window) for layout in with_covariances(small, heads)]
+
+        resize(self.layers, small)
+        fitting = Fitting(self.model, self.layers, texts.batches(), options.lr)
+        fitting.descend(Stage("fitting the filters", timer, FITTING), options.steps_or(STEPS))
+        return fitting.choose_covariances(Stage("choosing covariances", timer, CHOOSING), paying) if timer.left else []
+
+    def _layouts(self, window: int, keep: int) -> list[Layout]:
+        if not keep:
+            return self.prices.even(window, 0)
+        return [Layout(window, layer) for layer in budgets.share_budgets(self.scores, keep, self.context)]
+
+    def _price(self, covariances: list[Head]) -> int:
+        plain = self.prices.even(1, 0)
+        return self.prices.bytes(with_covariances(plain, covariances)) - self.prices.bytes(plain)
+
+
+def _memory_of(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else math.inf
