@@ -4,6 +4,7 @@ from functools import wraps
 from typing import Any
 
 import torch
+import transformers
 from torch import Tensor, nn
 from transformers import (
     AutoConfig,
@@ -19,6 +20,7 @@ from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_N
 from transformers.utils.generic import can_return_tuple
 
 from kla.layers.decoding import project
+from kla.layers.initialisation import reset_unloaded
 from kla.models.arguments import LOSS, check_others, chosen_states, kept_tokens
 from kla.models.block import Block
 from kla.models.cache import state_layer
@@ -37,6 +39,10 @@ class KLAPreTrainedModel(PreTrainedModel):
     _supports_sdpa = True
     _skip_keys_device_placement = [CACHE]  # noqa: RUF012
     _no_split_modules = ["Block"]  # noqa: RUF012
+
+    def _init_weights(self, module: nn.Module) -> None:
+        reset_unloaded(module)
+        super()._init_weights(module)
 
     def get_correct_attn_implementation(self, requested_attention: str | None, *args: Any, **kwargs: Any) -> str:
         if requested_attention not in (None, "sdpa", "eager"):
@@ -184,3 +190,6 @@ AutoModel.register(KLAConfig, KLAModel, exist_ok=True)
 AutoModelForCausalLM.register(KLAConfig, KLAForCausalLM, exist_ok=True)
 MODEL_FOR_CAUSAL_LM_MAPPING_NAMES[KLAConfig.model_type] = KLAForCausalLM.__name__  # Trainer shifts labels by this list
 AutoModelForSequenceClassification.register(KLAConfig, KLAForSequenceClassification, exist_ok=True)
+# `transformers serve` asks the package for a class by its name. A process can hold several copies of that lazy module.
+for _class in (KLAModel, KLAForCausalLM, KLAForSequenceClassification):
+    setattr(type(transformers), _class.__name__, _class)

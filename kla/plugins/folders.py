@@ -7,9 +7,10 @@ it gets a type and an architecture of its own, so that nothing can take it for s
 import json
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-from kla.plugins import around
+from kla.plugins.wrapping import around
 
 _TYPE, _CLASS = "kla_", "Kalman"
 _AUTO_MAP = {"AutoConfig": "import_kla.Config"}
@@ -35,27 +36,30 @@ class Config:
 _NOT_A_FILE = "(this model has Kalman attention: install kalman-linear-attention, and import kla before you load it)"
 
 
-def extend_configs(module: Any) -> None:
-    around(module.PreTrainedConfig, "to_json_file", _write)
-    around(module.PreTrainedConfig, "_dict_from_json_file", _read)
+def extend_configs(module: ModuleType) -> None:
+    around(module.PreTrainedConfig, "to_json_file", _write, "mark a saved model as one of its own", "save_pretrained")
+    around(module.PreTrainedConfig, "get_config_dict", _read, "read a saved model's configuration", "from_dict")
 
 
-def _is_swapped(config: Any) -> bool:
+def _is_swapped(config: object) -> bool:
     return isinstance(config, dict) and (
         isinstance(config.get("kalman"), dict) or any(map(_is_swapped, config.values()))
     )
 
 
-def _write(original: Callable[..., None], config: Any, json_file_path: Any, *args: Any, **kwargs: Any) -> None:
+def _write(original: Callable[..., None], config: Any, json_file_path: str | Path, *args: Any, **kwargs: Any) -> None:
     original(config, json_file_path, *args, **kwargs)
     swapped, path = _is_swapped(config.to_dict()), Path(json_file_path)
     if not swapped and config.model_type != "kla":
         return
     saved = json.loads(path.read_text(encoding="utf-8"))
     if swapped:
-        saved |= {"model_type": _TYPE + saved.get("model_type", ""), "transformers_weights": _NOT_A_FILE}
+        saved |= {
+            "model_type": _TYPE + saved.get("model_type", "").removeprefix(_TYPE),
+            "transformers_weights": _NOT_A_FILE,
+        }
         if saved.get("architectures"):
-            saved["architectures"] = [_CLASS + name for name in saved["architectures"]]
+            saved["architectures"] = [_CLASS + name.removeprefix(_CLASS) for name in saved["architectures"]]
     if not saved.get("auto_map"):  # with trust_remote_code=True, the Auto classes then import kla themselves
         saved["auto_map"] = _AUTO_MAP
         path.with_name("import_kla.py").write_text(_LOADER, encoding="utf-8")
@@ -63,7 +67,7 @@ def _write(original: Callable[..., None], config: Any, json_file_path: Any, *arg
 
 
 def _read(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-    saved = original(*args, **kwargs)
+    saved, unused = original(*args, **kwargs)
     if isinstance(saved, dict) and saved.get("auto_map") == _AUTO_MAP:
         del saved["auto_map"]
     if _is_swapped(saved) and saved.get("model_type", "").startswith(_TYPE):
@@ -71,7 +75,7 @@ def _read(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         saved["model_type"] = saved["model_type"].removeprefix(_TYPE)
         if saved.get("architectures"):
             saved["architectures"] = [name.removeprefix(_CLASS) for name in saved["architectures"]]
-    return saved
+    return saved, unused
 
 
 class KLAConfig:
@@ -91,5 +95,5 @@ class KLAConfig:
         return language.KLAConfig.from_dict(*args, **kwargs)
 
 
-def register_config(module: Any) -> None:
+def register_config(module: ModuleType) -> None:
     module.AutoConfig.register(KLAConfig.model_type, KLAConfig, exist_ok=True)

@@ -1,20 +1,25 @@
 """Building, saving, training and generating with any transformers model that holds our layers."""
 
 from collections.abc import Callable
+from pathlib import Path
+from types import ModuleType
 from typing import Any
 
-import torch
 from torch import nn
 
 from kla.layers.filters import undecayed
+from kla.layers.initialisation import reset_unloaded
 from kla.layers.multihead import is_swapped
-from kla.plugins import around
+from kla.plugins import adapters
+from kla.plugins.wrapping import around
 
 
-def extend_models(module: Any) -> None:
-    around(module.PreTrainedModel, "post_init", _build)
-    around(module.PreTrainedModel, "_initialize_weights", _initialise)
-    around(module.PreTrainedModel, "save_pretrained", _save)
+def extend_models(module: ModuleType) -> None:
+    models = module.PreTrainedModel
+    around(models, "post_init", _build, "give a loaded model its filters, and it will run as softmax")
+    around(models, "initialize_weights", _initialise, "initialise filters that a checkpoint lacks")
+    around(models, "save_pretrained", _save, "record a part that was swapped by itself")
+    around(models, "load_adapter", adapters.load_adapter, adapters.LOADING, "add_adapter")
 
 
 def _build(original: Callable[..., None], model: Any) -> None:
@@ -26,46 +31,32 @@ def _build(original: Callable[..., None], model: Any) -> None:
     original(model)
 
 
-def _initialise(original: Callable[..., None], model: Any, module: nn.Module, *args: Any, **kwargs: Any) -> None:
-    """transformers knows torch's layers only, and would leave any other parameter that it did not load unset."""
-    ours = hasattr(module, "reset_own_parameters") and not getattr(module, "_is_hf_initialized", False)
-    if ours:
-        with torch.no_grad():
-            tensors = (*module.named_parameters(), *module.named_buffers())
-            near = (p for name, p in tensors if "." not in name or name.endswith("bias"))
-            loaded = [(p, p.clone()) for p in near if getattr(p, "_is_hf_initialized", False)]
-            module.reset_own_parameters()  # type: ignore[operator]
-            for parameter, value in loaded:
-                parameter.copy_(value)
-    original(model, module, *args, **kwargs)
+def _initialise(original: Callable[..., None], model: Any) -> None:
+    """transformers knows torch's layers only, and would leave ours unset in another family's model."""
+    fresh = [module for module in model.modules() if not getattr(module, "_is_hf_initialized", False)]
+    original(model)
+    if model.config.model_type != "kla":
+        for module in reversed(fresh):
+            reset_unloaded(module)
 
 
-def _save(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -> Any:
+def _save(original: Callable[..., Any], model: Any, save_directory: str, *args: Any, **kwargs: Any) -> Any:
     """A part of this model may have been swapped by itself, which its configuration has not heard of."""
     if any(map(is_swapped, model.modules())):
         from kla.convert.record import record
 
         record(model)
-    return original(model, *args, **kwargs)
+    result = original(model, save_directory, *args, **kwargs)
+    if getattr(model, "peft_config", None) and kwargs.get("is_main_process", True):
+        adapters.save_filters(model, Path(save_directory))
+    return result
 
 
-def extend_generation(module: Any) -> None:
-    around(module.GenerationMixin, "generate", _generate)
+def extend_trainer(module: ModuleType) -> None:
+    around(module.Trainer, "get_decay_parameter_names", _decayed_names, "spare the dynamics from weight decay")
 
 
-def _generate(original: Callable[..., Any], model: Any, *args: Any, **kwargs: Any) -> Any:
-    if "output_variance" not in kwargs:
-        return original(model, *args, **kwargs)
-    from kla.convert.variance import generate
-
-    return generate(original, model, *args, **kwargs)
-
-
-def extend_trainer(module: Any) -> None:
-    around(module.Trainer, "get_decay_parameter_names", _decayed_names)
-
-
-def _decayed_names(original: Callable[..., list[str]], trainer: Any, model: nn.Module) -> list[str]:
+def _decayed_names(original: Callable[..., list[str]], trainer: object, model: nn.Module) -> list[str]:
     spared = undecayed(model)
     names = {name for name, parameter in model.named_parameters(remove_duplicate=False) if id(parameter) in spared}
     return [name for name in original(trainer, model) if name not in names]

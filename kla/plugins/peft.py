@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import Any
 
 from torch import nn
 
 from kla.layers.multihead import KalmanMultiheadAttention, take_projections
-from kla.plugins import around
+from kla.plugins.wrapping import around
 
 # Our names for the modules that PEFT targets in a Llama.
 _NAMES = {
@@ -20,17 +21,17 @@ _NAMES = {
 }
 
 
-def add_default_targets(constants: Any) -> None:
+def add_default_targets(constants: ModuleType) -> None:
     for name, targets in vars(constants).items():
         if name.startswith("TRANSFORMERS_MODELS_TO_") and isinstance(targets.get("llama"), list):
             targets["kla"] = sorted({ours for theirs in targets["llama"] for ours in _NAMES.get(theirs, [theirs])})
 
 
-def extend_lora(module: Any) -> None:
-    around(module.LoraModel, "_create_new_module", _adapt)
+def extend_lora(module: ModuleType) -> None:
+    around(module.LoraModel, "_create_new_module", _adapt, "put LoRA on a KalmanMultiheadAttention")
 
 
-def _adapt(original: Callable[..., Any], config: Any, name: str, target: Any, **kwargs: Any) -> Any:
+def _adapt(original: Callable[..., Any], config: Any, name: str, target: nn.Module, **kwargs: Any) -> Any:
     """PEFT's wrapper of softmax attention only adds to the projections and calls the module, so it serves ours too."""
     if not isinstance(target, KalmanMultiheadAttention):
         return original(config, name, target, **kwargs)
