@@ -6,26 +6,25 @@ from typing import TYPE_CHECKING, Any
 from kla import ops, plugins
 from kla.belief import Belief
 from kla.convert.swap import replace_attention
-from kla.layers import KalmanLinearAttention, KalmanMultiheadAttention, KalmanStateSpace
+from kla.layers import KalmanLinearAttention, KalmanMultiheadAttention
 
 if TYPE_CHECKING:
     from kla import kalman
+    from kla.chat.chat import Chat
     from kla.forecast.forecaster import Forecaster
     from kla.models.config import KLAConfig
     from kla.models.language import KLAForCausalLM, KLAModel
-    from kla.regression.regressor import SequenceRegressor
 
 __version__ = "0.3.0"
 __all__ = [
     "Belief",
+    "Chat",
     "Forecaster",
     "KLAConfig",
     "KLAForCausalLM",
     "KLAModel",
     "KalmanLinearAttention",
     "KalmanMultiheadAttention",
-    "KalmanStateSpace",
-    "SequenceRegressor",
     "kalman",
     "ops",
     "replace_attention",
@@ -33,11 +32,11 @@ __all__ = [
 
 # These load at first use: their dependencies take seconds to import.
 _LAZY = {
+    "Chat": "kla.chat.chat",
     "Forecaster": "kla.forecast.forecaster",
     "KLAConfig": "kla.models.language",
     "KLAForCausalLM": "kla.models.language",
     "KLAModel": "kla.models.language",
-    "SequenceRegressor": "kla.regression.regressor",
 }
 
 

@@ -11,7 +11,14 @@ from kla.models.marks import PACKING
 from kla.ops.modes import require
 
 LOSS = "num_items_in_batch", "shift_labels", "ignore_index"
-_ELSEWHERE = {*PACKING, *LOSS, "output_attentions", "is_causal", "output_router_logits"}
+_ELSEWHERE = {
+    *PACKING,
+    *LOSS,
+    "output_attentions",
+    "is_causal",
+    "output_router_logits",
+    "tokenizer",
+}  # generate passes it on
 
 
 def refuse_attentions(config: PreTrainedConfig, given: dict[str, Any]) -> None:

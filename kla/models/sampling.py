@@ -1,19 +1,39 @@
 """Stream a model's continuation of a prompt, one token at a time from its state."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
-from transformers import LogitsProcessorList, TemperatureLogitsWarper, TopKLogitsWarper, TopPLogitsWarper
+from torch import Tensor
+from tqdm import tqdm
+from transformers import Cache, PreTrainedModel, PreTrainedTokenizerBase, TopKLogitsWarper, TopPLogitsWarper
 
 from kla.models.compat import CACHE
-from kla.models.loading import position_limit
-from kla.models.tokenizer import document_marks
+from kla.models.loading import frequency_switch, position_limit
+from kla.models.tokenizer import document_marks, encode
 
-_WINDOW = 2048  # a long prompt is read in pieces
+DEFAULT_LENGTH = 300  # tokens
+_PIECE = 1024  # a long prompt is read in pieces
+_COLDEST = 1e-300  # a logit divided by less would overflow
 
 
-class Writer:
+@dataclass
+class Context:
+    """All that a sampler remembers of its text."""
+
+    cache: Cache | None = None
+    unread: list[int] = field(default_factory=list)  # the ids that follow those in the cache
+    early: list[int] = field(default_factory=list)  # those in the cache, while a switch of frequencies lies ahead
+
+    @property
+    def cached(self) -> int:
+        return 0 if self.cache is None else self.cache.get_seq_length()
+
+
+class Sampler:
     """Continues a text, and keeps the model's state so that more text can follow. A temperature of 0 is greedy.
 
     The default length is 300 tokens, or as many as a model with a limit on positions has left.
@@ -21,110 +41,117 @@ class Writer:
 
     def __init__(
         self,
-        model: Any,
-        tokenizer: Any,
+        model: PreTrainedModel,
+        tokenizer: PreTrainedTokenizerBase,
         max_new_tokens: int | None = None,
         temperature: float = 0.8,
         top_k: int = 0,
         top_p: float = 1.0,
         seed: int | None = None,
     ) -> None:
-        if (max_new_tokens is not None and max_new_tokens < 1) or top_k < 0:
-            raise ValueError(
-                f"max_new_tokens must be at least 1 and top_k at least 0, got {max_new_tokens} and {top_k}"
-            )
-        if not (0 <= temperature < float("inf") and 0 < top_p <= 1):
-            raise ValueError(f"temperature must be at least 0 and top_p in (0, 1], got {temperature} and {top_p}")
-        self.model, self.tokenizer, self.max_new_tokens = model, tokenizer, max_new_tokens
-        self.warpers: Any = LogitsProcessorList([TemperatureLogitsWarper(float(temperature))] if temperature else [])
-        if top_k or not temperature:
-            self.warpers.append(TopKLogitsWarper(top_k if temperature else 1))
-        if top_p < 1:
-            self.warpers.append(TopPLogitsWarper(top_p))
+        check_sampling(max_new_tokens, temperature, top_k, top_p, seed)
+        self.model, self.tokenizer, self.max_new_tokens, self.temperature = (
+            model,
+            tokenizer,
+            max_new_tokens,
+            temperature,
+        )
+        self.warpers: list[Callable[..., Tensor]] = [TopKLogitsWarper(top_k)] if top_k else []
+        self.warpers += [TopPLogitsWarper(top_p)] if top_p < 1 else []
         self.generator = torch.Generator()
         self.generator.manual_seed(self.generator.seed() if seed is None else seed)
         ends = getattr(model.generation_config, "eos_token_id", None)
         self.stops = {*document_marks(tokenizer), *(ends if isinstance(ends, list) else [ends])}
-        self.forget()
-
-    def forget(self) -> None:
-        self.cache: Any = None
-        self.unread: list[int] = []
-
-    def encode(self, text: str) -> list[int]:
-        try:
-            text.encode()
-        except UnicodeEncodeError:
-            raise ValueError("the prompt is not valid UTF-8") from None
-        return self.tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
+        self.context = Context()
 
     def write(self, ids: list[int]) -> Iterator[str]:
         """Pieces of new text after `ids`, up to a token that ends the document or the turn."""
-        self.unread, limit, count = self.unread + ids, position_limit(self.model), self.max_new_tokens
-        taken = len(self.unread) + (0 if self.cache is None else self.cache.get_seq_length())
-        if count is None:
-            count = 300 if limit is None else max(1, min(300, limit - taken))
-        if limit is not None and taken + count > limit:
+        room, count = self._room(ids, self.max_new_tokens or 1), self.max_new_tokens
+        self.context.unread += ids
+        return _decode(self.tokenizer, self.context.unread[-4:], self._tokens(count or int(min(DEFAULT_LENGTH, room))))
+
+    def read(self, ids: list[int], progress: bool = False) -> Tensor:
+        """Take `ids` into the cache, after all that was unread. Return the logits of the next token."""
+        context, switch, first = self.context, frequency_switch(self.model), _PIECE
+        self._room(ids, 0)
+        ids = context.unread + ids
+        if switch is not None and context.cached <= switch < context.cached + len(ids):
+            # Every key depends on the length here, so the model has to read all again, and see that length at once.
+            ids, context.cache, first = context.early + ids, None, max(_PIECE, switch + 1)
+        pieces = torch.tensor([ids], device=self.model.device).tensor_split(list(range(first, len(ids), _PIECE)), 1)
+        with (
+            torch.no_grad(),
+            tqdm(desc="reading", total=len(ids), unit=" tokens") if progress else nullcontext() as bar,
+        ):
+            for piece in pieces:
+                out = self.model(piece, use_cache=True, logits_to_keep=1, **{CACHE: context.cache})
+                context.cache = out[CACHE]
+                if bar is not None:
+                    bar.update(piece.shape[1])
+        context.unread, context.early = [], context.early + ids if context.cached <= (switch or 0) else []
+        return out.logits[:, -1, : len(self.tokenizer)]
+
+    def _room(self, ids: list[int], needed: int) -> float:
+        """The positions that are left after `ids`."""
+        limit, taken = position_limit(self.model), self.context.cached + len(self.context.unread) + len(ids)
+        if limit is not None and taken + needed > limit:
+            advice = f", or set --max-new-tokens to at most {limit - taken}" if limit > taken else ""
             raise ValueError(
-                f"this model has {limit} positions, and the prompt takes {taken}; "
-                "shorten the prompt"
-                + (f", or set --max-new-tokens to at most {limit - taken}" if limit > taken else "")
+                f"this model has {limit} positions, and the prompt takes {taken}; shorten the prompt{advice}"
             )
-        return _decode(self.tokenizer, ids[-4:], self._tokens(count))
+        return math.inf if limit is None else limit - taken
 
     def _tokens(self, count: int) -> Iterator[int]:
         for _ in range(count):
-            with torch.no_grad():
-                for piece in torch.tensor([self.unread], device=self.model.device).split(_WINDOW, 1):
-                    out = self.model(piece, use_cache=True, logits_to_keep=1, **{CACHE: self.cache})
-                    self.cache = out[CACHE]
-            scores = out.logits[:, -1, : len(self.tokenizer)].cpu().double()
+            scores = self.read([]).cpu().double()
             if scores.isnan().any():
                 raise ValueError("the model predicts NaN: its weights are damaged")
-            token = int(torch.multinomial(self.warpers(None, scores).softmax(-1), 1, generator=self.generator))
-            self.unread = [] if token in self.stops else [token]
-            if not self.unread:
+            token = self._draw(scores)
+            if token in self.stops:
                 return
+            self.context.unread = [token]
             yield token
 
-
-def stream_text(model: Any, tokenizer: Any, prompt: str = "", *args: Any, **options: Any) -> Iterator[str]:
-    """The continuation of one prompt. The other arguments are those of `Writer`."""
-    writer, (start, end) = Writer(model, tokenizer, *args, **options), document_marks(tokenizer)
-    ids = writer.encode(prompt)
-    return writer.write([start, *ids] if not ids or start != end else ids)
-
-
-class Chat:
-    """A conversation through the tokenizer's chat template. The model reads each turn once."""
-
-    def __init__(self, model: Any, tokenizer: Any, **options: Any) -> None:
-        if not tokenizer.chat_template:
-            raise ValueError(
-                "this model's tokenizer has no chat template; leave out --chat, or use an instruction-tuned model"
-            )
-        self.writer, self.messages, self.read = Writer(model, tokenizer, **options), list[dict[str, str]](), ""
-
-    def reply(self, message: str) -> Iterator[str]:
-        self.messages.append({"role": "user", "content": message})
-        text = self.writer.tokenizer.apply_chat_template(self.messages, add_generation_prompt=True, tokenize=False)
-        if not text.startswith(self.read):  # the template has rewritten an earlier turn
-            self.writer.forget()
-            self.read = ""
-        answer = ""
-        for piece in self.writer.write(self.writer.encode(text[len(self.read) :])):
-            answer += piece
-            yield piece
-        self.messages.append({"role": "assistant", "content": answer})
-        self.read = text + answer
+    def _draw(self, scores: Tensor) -> int:
+        if not self.temperature:
+            return int(scores.argmax())
+        scores = scores / self.temperature
+        for warper in self.warpers:
+            scores = warper(None, scores)
+        return int(torch.multinomial(scores.softmax(-1), 1, generator=self.generator))
 
 
-def _decode(tokenizer: Any, shown: list[int], tokens: Iterable[int]) -> Iterator[str]:
+def check_sampling(
+    max_new_tokens: int | None = None,
+    temperature: float = 0.8,
+    top_k: int = 0,
+    top_p: float = 1.0,
+    seed: int | None = None,
+) -> None:
+    if (max_new_tokens is not None and max_new_tokens < 1) or top_k < 0:
+        raise ValueError(f"max_new_tokens must be at least 1 and top_k at least 0, got {max_new_tokens} and {top_k}")
+    if not (0 <= temperature < math.inf and 0 < top_p <= 1):
+        raise ValueError(f"temperature must be at least 0 and top_p in (0, 1], got {temperature} and {top_p}")
+    if 0 < temperature < _COLDEST:
+        raise ValueError(f"a temperature of {temperature} is too small to divide by; use 0, which is greedy")
+    if seed is not None and not -(2**63) <= seed < 2**64:
+        raise ValueError(f"the seed must fit in 64 bits, got {seed}")
+
+
+def stream_text(
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prompt: str = "", *args: Any, **options: Any
+) -> Iterator[str]:
+    """The continuation of one prompt. The other arguments are those of `Sampler`."""
+    (start, end), ids = document_marks(tokenizer), encode(tokenizer, prompt)
+    return Sampler(model, tokenizer, *args, **options).write([start, *ids] if not ids or start != end else ids)
+
+
+def _decode(tokenizer: PreTrainedTokenizerBase, shown: list[int], tokens: Iterable[int]) -> Iterator[str]:
     """A token's text can depend on those before it, and a character can take several tokens."""
 
     def news() -> str:
         before, after = (tokenizer.decode(ids, clean_up_tokenization_spaces=False) for ids in (shown, shown + held))
-        return after[len(before) :]
+        return str(after[len(before) :])
 
     held: list[int] = []
     for token in tokens:

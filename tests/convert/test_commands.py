@@ -1,18 +1,15 @@
-"""`kla generate --chat` and `kla evaluate` on a converted model."""
-
-import io
+"""`kla generate` and `kla evaluate` on a converted model."""
 
 import pytest
 import torch
 import torch.nn.functional as F
 
 from kla import replace_attention
-from kla.models.sampling import Chat
+from kla.models.sampling import Sampler
 from kla.models.tokenizer import byte_tokenizer
 from tests.convert.families import tiny
+from tests.convert.test_families import CHANGING
 from tests.training.runs import command, only_error
-
-TURNS = "{% for m in messages %}<{{ m.role }}>{{ CONTENT }}<|endoftext|>{% endfor %}<assistant>"
 
 
 def converted(folder, template):
@@ -25,25 +22,23 @@ def converted(folder, template):
     return model, tokenizer
 
 
-@pytest.mark.parametrize(("content", "reads_once"), [("m.content", True), ("m.content | upper", False)])
-def test_a_chat_equals_reading_the_whole_conversation(content, reads_once, tmp_path, capsys, monkeypatch):
-    model, tokenizer = converted(tmp_path, TURNS.replace("CONTENT", content))
-    chat, read = Chat(model, tokenizer, max_new_tokens=6, temperature=0), []
-    model.register_forward_pre_hook(lambda _, args: read.extend(args[0][0]) if args else None)
-    replies = ["".join(chat.reply(turn)) for turn in ("Hello", "And then?")]
-    ids = torch.tensor([chat.writer.encode(tokenizer.apply_chat_template(chat.messages[:3], tokenize=False))])
-    assert (len(read) == ids.shape[1] + 5) == reads_once
-    assert replies[1] == tokenizer.decode(model.generate(ids, max_new_tokens=6)[0, -6:])
-    monkeypatch.setattr("sys.stdin", io.StringIO("\nAnd then?\n"))
-    assert command("generate", tmp_path, "--chat", "--prompt", "Hello", "--max-new-tokens", 6, "--temperature", 0) == 0
-    assert capsys.readouterr().out.splitlines() == replies
+@pytest.mark.parametrize("prompt", [12, 30])
+@torch.no_grad()
+def test_sampling_reads_again_when_the_frequencies_switch(prompt, monkeypatch):
+    monkeypatch.setattr("kla.models.sampling._PIECE", 8)
+    options = CHANGING["phi3"] | {"vocab_size": 256, "max_position_embeddings": 64}
+    model, ids, steps = replace_attention(tiny("phi3", **options), window=64), list(range(1, prompt + 1)), []
+    sampler = Sampler(model, byte_tokenizer())
+    for token in range(8):
+        steps.append(sampler.read([token] if token else ids))
+        ids += [token] * bool(token)
+        torch.testing.assert_close(steps[-1], model(torch.tensor([ids])).logits[:, -1], atol=1e-4, rtol=0)
 
 
-def test_a_chat_needs_a_template(tmp_path, capsys):
-    converted(tmp_path, None)
-    capsys.readouterr()
-    assert command("generate", tmp_path, "--chat") == 1
-    assert "no chat template" in only_error(capsys)
+@pytest.mark.parametrize("option", [["--temperature", 1e-320], ["--seed", 2**70], ["--system", "Be brief."]], ids=str)
+def test_impossible_settings_are_refused_before_the_model_loads(option, capsys):
+    assert command("generate", "no-such-folder", *option) == 1
+    assert option[0].removeprefix("--") in only_error(capsys)
 
 
 @torch.no_grad()

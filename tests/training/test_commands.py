@@ -73,7 +73,7 @@ def test_a_swapped_gpt2_is_held_to_its_positions(text, tmp_path, capsys):
 
 
 def test_greedy_streaming_equals_transformers(monkeypatch):
-    monkeypatch.setattr("kla.models.sampling._WINDOW", 4)
+    monkeypatch.setattr("kla.models.sampling._PIECE", 4)
     model, tokenizer = recurrent(), byte_tokenizer()
     model.lm_head.weight.data[128:] = 0
     ids = model.generate(torch.tensor([list(b"The filter")]), max_new_tokens=20, use_cache=False)
