@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from kla import ops, plugins
 from kla.belief import Belief
 from kla.convert.swap import replace_attention
-from kla.layers import KalmanLinearAttention, KalmanMultiheadAttention
+from kla.layers import KalmanLinearAttention, KalmanMultiheadAttention, KalmanStateSpace
 
 if TYPE_CHECKING:
     from kla import kalman
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from kla.forecast.forecaster import Forecaster
     from kla.models.config import KLAConfig
     from kla.models.language import KLAForCausalLM, KLAModel
+    from kla.regression.regressor import SequenceRegressor
 
 __version__ = "0.3.0"
 __all__ = [
@@ -25,6 +26,8 @@ __all__ = [
     "KLAModel",
     "KalmanLinearAttention",
     "KalmanMultiheadAttention",
+    "KalmanStateSpace",
+    "SequenceRegressor",
     "kalman",
     "ops",
     "replace_attention",
@@ -37,6 +40,7 @@ _LAZY = {
     "KLAConfig": "kla.models.language",
     "KLAForCausalLM": "kla.models.language",
     "KLAModel": "kla.models.language",
+    "SequenceRegressor": "kla.regression.regressor",
 }
 
 

@@ -13,6 +13,7 @@ FLOORS = [
     "forecast",
     "convert",
     "training",
+    "regression",
     "data",
     "models",
     "layers",

@@ -1,14 +1,19 @@
-"""Train a language model, and show what it writes."""
+"""Train a language model, and show what it writes. Or fit a regressor, and show its scores."""
 
 import sys
 
 from kla.models.loading import load_model
 from kla.models.sampling import stream_text
 from kla.training.checkpoints import Interrupted
+from kla.training.regression import names_dataset, train_regressor
 from kla.training.run import train
 
 
 def main(argv: list[str]) -> int:
+    if names_dataset(argv):
+        out, scores = train_regressor(argv)
+        print(*(f"test {name}: {value:.4g}" for name, value in scores.items()), f"run folder: {out}", sep="\n")
+        return 0
     try:
         result = train(argv)
     except Interrupted as stop:

@@ -33,7 +33,7 @@ def parallel_filter(system: System, return_all: bool = True) -> FilterResult:
     """Needs at least two steps."""
     first = observe(Belief(*(t[None] for t in system.prior)), *system.observations(slice(1))).belief
     try:
-        filtered = scan(first, _single_steps(system), len(system.y) - 1, _compose, _apply)
+        filtered = scan(first, _single_steps(system), len(system.y) - 1, compose_spans, apply_span)
         _verify(system, filtered)
     except NumericalError:
         raise NumericalError(
@@ -77,11 +77,11 @@ def _advance(mean: Tensor, damped_cov: Tensor, span: Span) -> Belief:
     return propagate(Belief(mean, damped_cov), Affine(span.A, span.b, span.C))
 
 
-def _apply(belief: Belief, span: Span) -> Belief:
+def apply_span(belief: Belief, span: Span) -> Belief:
     return _advance(belief.mean, _damp(belief.cov, span.J)[0], span)
 
 
-def _compose(early: Span, late: Span) -> Span:
+def compose_spans(early: Span, late: Span) -> Span:
     cov, matrix = _damp(early.C, late.J, early.A)
     return Span(
         mm(late.A, matrix),

@@ -1,7 +1,7 @@
 """The `nn.Module`s."""
 
-from kla.layers import softmax  # noqa: F401 (so that torch.load knows its state)
 from kla.layers.attention import KalmanLinearAttention, LayerOutput, LayerState
 from kla.layers.multihead import KalmanMultiheadAttention
+from kla.layers.statespace import KalmanStateSpace
 
-__all__ = ["KalmanLinearAttention", "KalmanMultiheadAttention", "LayerOutput", "LayerState"]
+__all__ = ["KalmanLinearAttention", "KalmanMultiheadAttention", "KalmanStateSpace", "LayerOutput", "LayerState"]

@@ -85,7 +85,7 @@ class Run(LightningCLI):
             parser_kwargs={
                 "prog": "kla train",
                 "usage": "kla train [--config NAME_OR_FILE] [--data.source SOURCE] [--out DIR] [--resume] [OPTIONS]",
-                "description": f"Train a language model. Named configs: {', '.join(named_configs())}.",
+                "description": f"Train a model. Named configs: {', '.join(named_configs())}.",
                 "allow_abbrev": False,
                 "dump_header": None,
             },
@@ -110,7 +110,7 @@ class Run(LightningCLI):
         """Later options win: the defaults, then a resumed run's own config, then the arguments in their order."""
         config = parser.read(_without_task_arguments(args) if "--resume" in args else args)
         self.resume = config.resume
-        self.out = Path(config.out).expanduser() if config.out else _newest_run() if self.resume else _new_run()
+        self.out = Path(config.out).expanduser() if config.out else _newest_run() if self.resume else new_run()
         if self.resume:
             if not (self.out / "config.yaml").is_file():
                 raise FileNotFoundError(f"{self.out} holds no run to resume; leave out --resume to start one")
@@ -246,7 +246,7 @@ def _without_task_arguments(arguments: list[str]) -> list[str]:
     return kept
 
 
-def _new_run() -> Path:
+def new_run() -> Path:
     return next(path for path in (RUNS / f"run-{n}" for n in count(1)) if not path.exists())
 
 

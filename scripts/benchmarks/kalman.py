@@ -1,6 +1,8 @@
 """Time `kla.kalman` against FilterPy, torch-kf, statsmodels and simdkalman, in float64 on the CPU.
 
 Every filter returns the filtered means and covariances of all steps, and its means are checked against ours.
+A time is the best of five calls, or of two for the slow ones. FilterPy and torch-kf are timed on the first 10,000 steps
+of the long series.
 Run it after `pip install ".[bench]"`:  python scripts/benchmarks/kalman.py [long] [batch] [fit] [accuracy]
 """
 

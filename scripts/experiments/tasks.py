@@ -1,7 +1,17 @@
 """Train our mixers and their peers on the synthetic tasks, each by the task's config, on one thread.
 
 Every finished run is a line in the results file, and is not run again. Options that this script does not know go to
-`kla train`. tasks_report.py makes the table and the plot.
+`kla train`. tasks_report.py makes the table and the plot. Delete the results file after you change a config.
+
+    config                    the config's own mixer: full, with rotations for state tracking, or steady for compression
+    diagonal, full, rotating  that filter
+    softmax                   with rotary positions, and the filters' short convolution on queries, keys and values
+    gru                       torch.nn.GRU
+    deltanet                  transformers' Gated DeltaNet, on its plain PyTorch path with the chunk size that is
+                              fastest on a CPU. Its time steps start in Mamba's range
+
+The peers' convolution sees as many tokens as the config's, but at least four. State tracking at a longer length is
+scored on the last 16 tokens of 64 words.
 """
 
 import argparse
@@ -70,7 +80,9 @@ def measure(task: str, model: str, seed: int, options: list[str]) -> dict[str, A
 
 
 def main(argv: list[str]) -> None:
-    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser = argparse.ArgumentParser(
+        description=__doc__, allow_abbrev=False, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("--tasks", nargs="+", choices=TASKS, default=TASKS)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=["config", "softmax", "gru", "deltanet"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])

@@ -1,6 +1,9 @@
 """Measure what a language model's variance knows, on texts that it was not trained on.
 
 python scripts/experiments/uncertainty_text.py RUN held-out.txt other.txt
+
+A byte-level model is scored in windows of 64 bytes, with 16 samples for KLA+. The calibration error is that of the
+likeliest byte, over 15 bins. AUROC is the chance that a wrong prediction gets a higher score than a right one.
 """
 
 import argparse

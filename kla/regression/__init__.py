@@ -1,0 +1,1 @@
+"""Predict one quantity from the readings of others, with error bars."""
