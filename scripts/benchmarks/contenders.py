@@ -12,6 +12,8 @@ from kla.models.compat import CACHE
 
 Work = Callable[[], object]
 WIDTH, SLOTS, HEADS = 256, 16, 4
+# 135M parameters with full mixers, at the width, depth and vocabulary of SmolLM2-135M.
+LARGE = {"hidden_size": 576, "num_hidden_layers": 30, "vocab_size": 49_152, "intermediate_size": 896}
 
 
 def differentiated(function: Callable[[], Sequence[Tensor]], leaves: Sequence[Tensor]) -> Work:
@@ -172,9 +174,7 @@ def generation(mixers: str, tokens: int) -> Work:
 
 
 def large_model() -> nn.Module:
-    """135M parameters, with the width, depth and vocabulary of SmolLM2-135M."""
-    sizes = {"hidden_size": 576, "num_hidden_layers": 30, "vocab_size": 49_152, "intermediate_size": 896}
-    return kla.KLAForCausalLM(kla.KLAConfig(mixers="full", **sizes)).eval()
+    return kla.KLAForCausalLM(kla.KLAConfig(mixers="full", **LARGE)).eval()
 
 
 def decoded_token(model: nn.Module) -> Work:

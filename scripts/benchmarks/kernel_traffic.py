@@ -3,6 +3,7 @@
 Every program does the same work, so this runs one and scales it to 256 channels or 8 heads. A token's cost is the
 difference between two lengths. "Moved" counts each address that a program reads once, and each that it writes once: it
 takes a cache to hold what a program reuses. "Requested" counts every access. Both include the sums left to torch.
+"Minimum" is what it takes to read each input once and write each result once.
 """
 
 import os

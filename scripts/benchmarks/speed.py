@@ -22,13 +22,14 @@ from kla import KalmanMultiheadAttention
 SHAPES = (4, 512), (1, 4096), (1, 16_384)
 
 
-def compare(title: str, tokens: int, ours: dict[str, Work], peers: dict[str, Work]) -> None:
-    """Print each of ours against the fastest peer."""
+def compare(title: str, tokens: int, ours: dict[str, Work], peers: dict[str, Work]) -> dict[str, float]:
+    """Print each of ours against the fastest peer, and return the seconds of all."""
     times = dict(zip([*ours, *peers], race(*ours.values(), *peers.values()), strict=True))
     best = min(peers, key=times.__getitem__)
     for name, seconds in times.items():
         ratio = f"  {times[best] / seconds:6.2f}× the speed of {best}" if name in ours else ""
         print(f"{title:16} {name:40} {1e6 * seconds / tokens:8.2f} µs a token{ratio}", flush=True)
+    return times
 
 
 def scan() -> None:
@@ -37,10 +38,14 @@ def scan() -> None:
         compare(f"B={B} T={T}", B * T, ours, {"sdpa": c.sdpa(B, T)})
 
 
+def _layers(B: int, T: int) -> dict[str, float]:
+    ours = {name: c.layer(name, B, T) for name in ("diagonal", "full")}
+    return compare(f"B={B} T={T}", B * T, ours, {"softmax": c.layer("softmax", B, T)})
+
+
 def layer() -> None:
     for B, T in SHAPES:
-        ours = {name: c.layer(name, B, T) for name in ("diagonal", "full")}
-        compare(f"B={B} T={T}", B * T, ours, {"softmax": c.layer("softmax", B, T)})
+        _layers(B, T)
 
 
 def _against_multihead(width: int, heads: int, shapes: list[tuple[int, int]]) -> None:
@@ -136,7 +141,7 @@ def peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def cost(name: str, T: int) -> tuple[float, int]:
+def cost(name: str, T: int, repeat: bool = True) -> tuple[float, int]:
     """Seconds and peak bytes of one sequence, with its inputs, outputs and their gradients."""
     build = c.scan if name == "scan" else lambda B, T: c.layer(name, B, T)
     build(1, 64)()
@@ -144,7 +149,7 @@ def cost(name: str, T: int) -> tuple[float, int]:
     work = build(1, T)
     first = timed(work, 1)
     peak = peak_bytes() - before
-    return first if first > 2 else race(work)[0], peak
+    return first if first > 2 or not repeat else race(work)[0], peak
 
 
 def memory() -> None:
@@ -168,21 +173,27 @@ def start() -> None:
 
 
 def plot(path: str) -> None:
+    """It prints the times that it draws, so that a table can come from the same run."""
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator
 
-    figure, lengths = Figure(figsize=(9, 3.4), layout="constrained"), [1024, 4096, 16_384, 65_536]
+    figure, lengths = Figure(figsize=(9, 3.4), layout="constrained"), [1024, 4096, 16_384]
     time_axes, memory_axes = figure.subplots(1, 2)
+    _layers(*SHAPES[0])
+    times = [_layers(1, T) for T in lengths]
     for name, label in (("softmax", "softmax"), ("full", "KLA, full"), ("diagonal", "KLA, diagonal")):
-        shown = lengths if name != "softmax" or on_gpu() else lengths[:-1]
-        seconds, peaks = zip(*(in_new_process(cost, name, T) for T in shown), strict=True)
-        time_axes.loglog(shown, [1e3 * s for s in seconds], "o-", label=label)
-        memory_axes.loglog(shown, [peak / 1e6 for peak in peaks], "o-")
+        if name != "softmax":
+            label += f": {times[-1]['softmax'] / times[-1][name]:.1f}× as fast at {lengths[-1]:,}"
+        time_axes.loglog(lengths, [1e3 * seconds[name] for seconds in times], "o-", label=label)
+        memory_axes.loglog(lengths, [in_new_process(cost, name, T, False)[1] / 1e6 for T in lengths], "o-")
     for axes, label in ((time_axes, "time (ms)"), (memory_axes, "peak memory (MB)")):
         axes.set_xticks(lengths, [f"{T:,}" for T in lengths])
-        axes.set_xticks([], minor=True)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set_major_formatter("{x:,.0f}")
+        axes.minorticks_off()
         axes.set(xlabel="tokens", ylabel=label)
         axes.grid(alpha=0.3)
-    time_axes.legend()
+    time_axes.legend(fontsize="small")
     where = torch.cuda.get_device_name() if on_gpu() else f"{torch.get_num_threads()} CPU threads"
     figure.suptitle(f"One layer of width {c.WIDTH}, forward and backward, on {where}")
     figure.savefig(path, dpi=110)

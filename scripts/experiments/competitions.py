@@ -27,7 +27,9 @@ def ours(history: list[np.ndarray], horizon: int, season: int, model: str = "aut
     table = pd.concat(
         pd.DataFrame({"id": f"s{i:05}", "date": dates[-len(y) :], "y": y}) for i, y in enumerate(history)
     ).reset_index(drop=True)
-    forecast = kla.Forecaster(horizon, model=model).fit(table).predict(quantiles=LEVELS)
+    forecaster = kla.Forecaster(horizon, model=model).fit(table)
+    print(f"model={model!r} chose: {forecaster.chosen}")
+    forecast = forecaster.predict(quantiles=LEVELS)
     return forecast.filter(like="q0").to_numpy().reshape(len(history), horizon, -1)
 
 
