@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_leaves
 from transformers import AutoModelForCausalLM, LlamaConfig, LlamaForCausalLM
 
 import kla
+from kla.layers.window import SoftmaxOptions
 from kla.models.loading import pick_device
 from kla.models.readout import seeded
 from kla.ops.full import rounding
@@ -27,11 +28,12 @@ class Watch(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.tensors = []
+        self.tensors, self.operations = [], 0
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         result = op(*args, **kwargs or {})
         self.tensors += [t for t in tree_leaves((args, kwargs, result)) if isinstance(t, torch.Tensor)]
+        self.operations += 1
         return result
 
 
@@ -109,6 +111,18 @@ def test_the_compiler_gets_one_graph_of_a_window(name):
     (module, args, kwargs), graphs = without_values(name), []
     torch.compile(module, fullgraph=True, backend=lambda graph, _: graphs.append(graph) or graph)(*args, **kwargs)
     assert "scaled_dot_product_attention" in graphs[0].code
+
+
+@torch.no_grad()
+def test_a_window_decodes_in_few_operations_and_without_waiting():
+    module = kla.KalmanMultiheadAttention(16, 2, batch_first=True, window=8, keep=4, device="meta")
+    x = torch.empty(2, 1, 16, device="meta")
+    state = module.filter(*[x.repeat(1, 20, 1)] * 3).state
+    q = x.view(2, 2, 1, 8)
+    for _ in range(2):  # the first call builds a mask that later ones share
+        with Watch() as watch:
+            module.heads(x, q, q, q, SoftmaxOptions(1.0), state, inplace=True)
+    assert watch.operations < 70  # views included, and the parts of attention on this device
 
 
 @needs_triton

@@ -17,7 +17,7 @@ from kla.layers.window.softmax import SoftmaxOptions, attend, causal_attention
 from kla.layers.window.state import NEVER, REACH, SINKS, Layout, WindowState
 from kla.layers.window.summary import Summary
 from kla.ops.inputs import check_shape
-from kla.ops.modes import can_read, without_autocast
+from kla.ops.modes import is_transformed, without_autocast
 
 PIECE = 128, 32  # the tokens or the blocks at a time, whichever is more. That bounds the memory of a long call
 
@@ -94,7 +94,7 @@ class WindowAttention(nn.Module):
         scores, state = self._score(x, ids, state, real, reset)
         moves = self._moves(past, T, real, reset)
         is_training = torch.is_grad_enabled() and self.logit_bias.requires_grad  # DDP needs every parameter in use
-        if real is None and reset is None and not moves and not is_training and can_read(state.length):
+        if real is None and reset is None and not moves and not is_training and _is_known(state.length):
             slots = [n - self.layout.window_start(n - 1) for n in state.length.tolist()]
             if max(slots) + T <= self.layout.capacity and (T == 1 or past is None):  # no token leaves a window
                 state = self._append(k, v, scores, state, slots, inplace)
@@ -124,7 +124,7 @@ class WindowAttention(nn.Module):
         scores = F.linear(upcast(x.detach()), upcast(self.score_weight), upcast(self.score_bias)).mT
         scores = scores.nan_to_num(0).clamp(-MAX_SCORE, MAX_SCORE).to(state.kept_scores.dtype)
         inside = state.in_system_prompt
-        if self.system_prompt is None or (reset is None and can_read(inside) and not inside.any()):
+        if self.system_prompt is None or (reset is None and _is_known(inside) and not inside.any()):
             return scores, state
         if ids is None:
             return scores, state._replace(in_system_prompt=torch.zeros_like(inside))
@@ -226,7 +226,7 @@ class WindowAttention(nn.Module):
 
         q = F.pad(q, (0, 0, 0, -T % layout.block)).unflatten(1, (k.shape[1], -1))
         keys, values, times = (t[:, layout.summaries.stop :] for t in (state.keys, state.values, state.positions))
-        most_kept = layout.window_start(max(state.length.tolist()) + T) if can_read(state.length) else None
+        most_kept = layout.window_start(max(state.length.tolist()) + T) if _is_known(state.length) else None
         results = []
         for group in layout.groups():
             kept = (t[:, group.kept].unflatten(1, (-1, group.size)) for t in (keys, values, state.kept_scores, times))
@@ -292,6 +292,12 @@ def _own_slots(layout: Layout, heads: int, device: torch.device) -> Tensor:
     with torch.device("cpu"):
         is_own = layout.owners() == torch.arange(heads)[:, None] // (heads // len(layout.keep))
         return torch.where(is_own, 0.0, -torch.inf).to(device)
+
+
+def _is_known(count: Tensor) -> bool:
+    """Whether Python may branch on a count that the state keeps on the host, wherever the model runs."""
+    is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed()
+    return not is_traced and type(count) is Tensor and count.is_cpu
 
 
 def _on_host(tensor: Tensor) -> Tensor:
