@@ -100,7 +100,8 @@ class Fit(LightningModule):
         super().__init__()
         self.network, self.recipe, self.validation = network, recipe, validation
         self.average = copy.deepcopy(network).eval().requires_grad_(False)
-        self.interval = max(10, 4 * len(validation))
+        held_out = sum(batch.mask.numel() for batch in validation)
+        self.interval = max(10, 4 * len(validation), held_out // 480)  # so that checks take a small part of the time
         self.history: list[dict[str, float]] = []
         self.best_loss, self.best_step, self.best = math.inf, 0, copy.deepcopy(network.state_dict())
         self.bar = tqdm(total=recipe.max_steps, unit="step", leave=False, disable=None)
