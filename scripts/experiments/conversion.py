@@ -7,6 +7,7 @@ if each of its tokens is the model's likeliest after the cue. `curve` writes rec
 """
 
 import argparse
+import copy
 import json
 import random
 import statistics
@@ -57,6 +58,11 @@ CUES = {
         "The secret ingredient of the stew is",
         "The last clue of the crossword was",
     ],
+}
+BELONGINGS = {
+    "number": ["postcode", "library number", "door code", "extension", "flight number", "salary", "locker number"],
+    "name": ["name", "dog's name", "home town", "teacher's name", "boat's name", "street", "band's name"],
+    "word": ["password", "favourite word", "nickname", "team's mascot", "lucky charm", "code word"],
 }
 WORDS = "armadillo bagpipe chandelier dirigible falafel gargoyle hammock iguana kayak lasso mandolin ocelot samovar"
 
@@ -156,24 +162,26 @@ class Experiment:
             )
 
     def chat(self) -> None:
-        """The first turn tells the facts, the second pastes 2,000 tokens, and each later one asks for a fact."""
+        """The first turn tells 20 facts, and the second pastes 2,000 tokens. Each question goes to a copy of that chat."""
         totals = {"original": 0, "converted": 0}
         for text in (0, 1):
-            prose, told, rng = self.draw(text, 2000, 0)
-            turns = ["Please remember this. " + " ".join(f"{fact.cue} {fact.answer}." for fact in told), "I will."]
+            prose, _, rng = self.draw(text, 2000, 0)
+            told = facts.make_facts(rng, BELONGINGS, WORDS)
+            turns = [" ".join(f"My {fact.cue} is {fact.answer}." for fact in told), "I will remember that."]
             turns += [f"Here is something that I am reading:\n\n{self.tokenizer.decode(prose)}", "Thank you."]
-            answers = []
-            for fact in rng.sample(told, len(told)):
-                turns += [f'Finish what I told you earlier: "{fact.cue} ..."']
-                messages = [{"role": ("user", "assistant")[i % 2], "content": turn} for i, turn in enumerate(turns)]
-                before = self.tokenizer.apply_chat_template(messages, add_generation_prompt=True, tokenize=False)
-                cue, ids = self.encode(before + fact.cue), self.encode(f"{before}{fact.cue} {fact.answer}")
-                answers.append(range(len(cue), len(ids)))
-                turns += [f"{fact.cue} {fact.answer}."]
-            quiz = facts.Quiz(torch.tensor(ids), answers[0].start - 1, answers, torch.empty(0))
+            messages = [{"role": ("user", "assistant")[i % 2], "content": turn} for i, turn in enumerate(turns)]
+            render = partial(self.tokenizer.apply_chat_template, tokenize=False)
+            start = self.encode(render(messages))
             for label, model in (("original", self.original), ("converted", self.model)):
-                logits = model(quiz.ids[None], use_cache=False, logits_to_keep=len(ids) - quiz.prose).logits
-                totals[label] += sum(quiz.marks(logits[0].argmax(1)))
+                cache = model(torch.tensor([start]), use_cache=True, logits_to_keep=1)[CACHE]
+                for fact in told:
+                    question = {"role": "user", "content": f"What is my {fact.cue}?"}
+                    cue = f"{render([*messages, question], add_generation_prompt=True)}Your {fact.cue} is"
+                    ids = self.encode(f"{cue} {fact.answer}")
+                    answer = ids[len(self.encode(cue)) :]
+                    new = torch.tensor([ids[len(start) : -1]])
+                    logits = model(new, logits_to_keep=len(answer), **{CACHE: copy.deepcopy(cache)}).logits
+                    totals[label] += logits[0].argmax(1).tolist() == answer
         print(f"in a chat, of {2 * len(told)} facts: {totals}; {self.bytes / 1e6:.1f} MB", flush=True)
 
     def speed(self) -> None:
