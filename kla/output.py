@@ -109,6 +109,8 @@ def _move(stage: Path, target: Path, overwrite: bool) -> None:
         if (target / file.name).is_dir() or (not overwrite and os.path.lexists(target / file.name)):
             raise OSError(f"{file.name} is in the way")
     for file in files:
+        with suppress(OSError):  # a private file stays private
+            shutil.copymode(target / file.name, file)
         file.replace(target / file.name)
     stage.rmdir()
 

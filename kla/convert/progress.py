@@ -12,6 +12,12 @@ from tqdm import tqdm
 class Timer:
     def __init__(self, minutes: float | None, started: float) -> None:
         self.end, self.is_stopped = started + 60 * (minutes or math.inf), False
+        self.seconds_per_token = 0.0  # of a forward pass
+
+    @property
+    def tokens_left(self) -> float:
+        """How many the model could read in the time that is left."""
+        return self.left / max(self.seconds_per_token, 1e-9)
 
     @property
     def left(self) -> float:

@@ -22,6 +22,7 @@ from kla.models.loading import position_limit
 READINGS, STEPS = 24, 16  # passages for the scores, and Adam's steps for the filters
 # Each stage may take this share of the time that is left when it starts. Saving and scoring get the rest.
 WRITING, READING, FITTING, CHOOSING = 0.25, 0.4, 0.5, 0.4
+LEAST_PASSES = 16  # a stage of the filters takes about half as many forward passes, even with a single step
 
 
 class Recipe:
@@ -43,8 +44,10 @@ class Recipe:
             print(
                 f"no token leaves a window of {self.window} in {texts.seq_len}, so no filter is fitted", file=sys.stderr
             )
-        elif timer.left:
+        elif _has_time(texts, timer):
             heads = self._fit_filters(layouts, texts, timer)
+        elif not timer.is_stopped:
+            print("there is no time left to fit the filters; more --minutes would give a better model", file=sys.stderr)
         if heads and self.options.bytes:  # whichever size the user has left open pays for the covariances
             left, keep = self.options.bytes - self._price(heads), self.keep if self.options.window is None else None
             layouts = self._layouts(*budgets.choose_sizes(self.prices, left, self.options.window, keep))
@@ -76,7 +79,9 @@ class Recipe:
         resize(self.layers, small)
         fitting = Fitting(self.model, self.layers, texts.batches(), options.lr)
         fitting.descend(Stage("fitting the filters", timer, FITTING), options.steps_or(STEPS))
-        return fitting.choose_covariances(Stage("choosing covariances", timer, CHOOSING), paying) if timer.left else []
+        if not _has_time(texts, timer):
+            return []
+        return fitting.choose_covariances(Stage("choosing covariances", timer, CHOOSING), paying)
 
     def _layouts(self, window: int, keep: int) -> list[Layout]:
         if not keep:
@@ -86,6 +91,10 @@ class Recipe:
     def _price(self, covariances: list[Head]) -> int:
         plain = self.prices.even(1, 0)
         return self.prices.bytes(with_covariances(plain, covariances)) - self.prices.bytes(plain)
+
+
+def _has_time(texts: Texts, timer: Timer) -> bool:
+    return timer.tokens_left > LEAST_PASSES * texts.seq_len * texts.data.batch_size
 
 
 def _memory_of(device: torch.device) -> float:

@@ -46,7 +46,7 @@ def convert(options: Options, data: dict[str, Any], started: float) -> None:
     model = model.to(device, torch.float32) if options.window == 0 else to_device(model, device)
     window = 0 if options.window == 0 else Recipe(model, list(chosen.values()), options).window
     texts = Texts(tokenizer, data, max(1024, 4 * window) if window else 512, limit, options.seed)
-    speed = scoring.seconds_per_token(model, texts.held_out)
+    timer.seconds_per_token = scoring.seconds_per_token(model, texts.held_out)
 
     with handling_signals(timer.stop):  # a signal ends the fit early, and what it has learned is saved
         rows, rivals = (_with_window if window else _without_window)(model, chosen, texts, options, timer)
@@ -60,7 +60,7 @@ def convert(options: Options, data: dict[str, Any], started: float) -> None:
     model.to("meta")  # the saved model is scored, and a device need not hold both
     model = to_device(load_model(options.out)[0], device)
     longest = min(scoring.LONGEST, limit or scoring.LONGEST) if window else texts.seq_len
-    quizzes = scoring.make_quizzes(texts, longest, timer.left / speed / 3 if window else float("inf"))
+    quizzes = scoring.make_quizzes(texts, longest, timer.tokens_left / 3 if window else float("inf"))
     length, layers = len(quizzes[0].ids), [layer for layer in attention_layers(model).values() if is_swapped(layer)]
     planned: list[tuple[Row, AbstractContextManager[None]]] = [
         (Row(label, size(length)), standing_in(layers, [stand_in] * len(layers))) for label, size, stand_in in rivals

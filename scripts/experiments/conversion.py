@@ -162,7 +162,7 @@ class Experiment:
             )
 
     def chat(self) -> None:
-        """The first turn tells 20 facts, and the second pastes 2,000 tokens. Each question goes to a copy of that chat."""
+        """One turn tells 20 facts, and the next pastes 2,000 tokens. Each question goes to a copy of that chat."""
         totals = {"original": 0, "converted": 0}
         for text in (0, 1):
             prose, _, rng = self.draw(text, 2000, 0)

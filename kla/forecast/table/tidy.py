@@ -43,7 +43,7 @@ def covariates_of(table: pd.DataFrame) -> list[str]:
 
 def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
     from_file, earlier = isinstance(data, str | os.PathLike), options if isinstance(options, Layout) else None
-    frame = _as_frame(read_table(data, options) if from_file else data)
+    frame = _as_frame(read_table(os.fspath(data), options) if isinstance(data, str | os.PathLike) else data)
     if not from_file:
         _copy_index(frame, options)
     frame, options, across = _upright(frame, options)
