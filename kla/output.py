@@ -12,7 +12,11 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppres
 from pathlib import Path
 from typing import Any, TextIO
 
-STOP_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+
+def stop_signals() -> list[int]:
+    """Ctrl-C, SIGTERM and SIGHUP. The last is left alone where the process ignores it, as under nohup."""
+    hangs_up = hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN
+    return [signal.SIGINT, signal.SIGTERM, *([signal.SIGHUP] if hangs_up else [])]
 
 
 def resolve(path: str | os.PathLike[str]) -> Path:
@@ -117,15 +121,14 @@ def _move(stage: Path, target: Path, overwrite: bool) -> None:
 
 @contextmanager
 def handling_signals(handler: Callable[[int], None]) -> Iterator[None]:
-    """Call `handler` on Ctrl-C, SIGTERM and SIGHUP, unless the process ignores them, as under nohup."""
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = [n for n in STOP_SIGNALS if is_main and signal.getsignal(n) not in (signal.SIG_IGN, None)]
+    """Call `handler` on Ctrl-C, SIGTERM and SIGHUP."""
+    numbers = stop_signals() if threading.current_thread() is threading.main_thread() else []
     before = {number: signal.signal(number, lambda number, _: handler(number)) for number in numbers}
     try:
         yield
     finally:
         for number, previous in before.items():
-            signal.signal(number, previous)
+            signal.signal(number, signal.SIG_DFL if previous is None else previous)
 
 
 @contextmanager

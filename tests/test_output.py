@@ -56,7 +56,7 @@ def test_a_failed_write_keeps_the_old_file():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it needs SIGHUP")
-def test_signals_wait_for_the_result():
+def test_signals_wait_for_the_result(hang_up):
     whole = []
     with handling_signals(lambda _: whole.append(Path("file").exists())), staged_file("file") as staged:
         for number in (signal.SIGINT, signal.SIGINT, signal.SIGHUP, signal.SIGTERM):

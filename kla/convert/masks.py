@@ -40,9 +40,7 @@ def make_lazy_mask(
 ) -> LazyMask:
     """For `AttentionMaskInterface`. Whether a token sees its neighbours tells all that a filter needs to know."""
     if isinstance(q_offset, Tensor) or kv_length > q_offset + q_length:
-        raise ValueError(
-            "a filter's state needs a DynamicCache; leave out the static cache, as its size is fixed anyway"
-        )
+        raise ValueError("a filter's state needs a DynamicCache, not a static one; its size is fixed anyway")
     if use_vmap:
         raise ValueError(_OVERLAY)
     causal, reset = mask_function is not bidirectional_mask_function, None

@@ -14,7 +14,7 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 
 from kla.models.config import check_format
 from kla.models.loading import save_model
-from kla.output import STOP_SIGNALS, staged_file
+from kla.output import staged_file, stop_signals
 
 FORMAT_VERSION = 2
 LAST = "checkpoints/last.ckpt"
@@ -76,9 +76,8 @@ class Guard(Callback):
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         # These replace Lightning's handlers, and Lightning puts the original ones back when the fit ends.
         if threading.current_thread() is threading.main_thread():
-            for number in STOP_SIGNALS:
-                if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN:  # as under nohup
-                    signal.signal(number, self._on_signal)
+            for number in stop_signals():
+                signal.signal(number, self._on_signal)
 
     def _on_signal(self, number: int, frame: Any) -> None:
         if self.signal == number == signal.SIGINT:  # a second Ctrl-C does not wait

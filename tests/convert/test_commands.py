@@ -12,8 +12,8 @@ from tests.convert.test_families import CHANGING
 from tests.training.runs import command, only_error
 
 
-def converted(folder, template):
-    model = tiny("llama", vocab_size=257, max_position_embeddings=16, bos_token_id=256, eos_token_id=256)
+def converted(folder, template, positions=16):
+    model = tiny("llama", vocab_size=257, max_position_embeddings=positions, bos_token_id=256, eos_token_id=256)
     model.lm_head.weight.detach()[torch.arange(257) // 32 != 3] = 0  # it writes small letters
     tokenizer = byte_tokenizer()
     tokenizer.chat_template = template

@@ -147,9 +147,9 @@ def test_only_the_chosen_layers_change_and_the_dtype_stays(convert, tmp_path, wi
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
-def test_an_interrupted_run_keeps_what_it_learned(convert, tmp_path, stop):
+def test_an_interrupted_run_keeps_what_it_learned(convert, tmp_path, stop, hang_up):
     with register_optimizer_step_post_hook(lambda *_: (os.kill(os.getpid(), stop), os.kill(os.getpid(), stop))):
-        code, _, err = convert("--steps", 10_000, "--window", 4)
+        code, _, err = convert("--steps", 500, "--window", 4)
     assert code == 0
     assert "stopped" in err
     assert load_model(tmp_path / "out")[0].config.kalman["layers"] == [0, 1]

@@ -41,7 +41,7 @@ def client(tmp_path):
 
 @pytest.mark.skipif(os.name != "posix", reason="it ends a process group")
 def test_both_kinds_of_folder_are_served_streamed_and_not(client, tmp_path):
-    converted(tmp_path / "converted", PLAIN)
+    converted(tmp_path / "converted", PLAIN, positions=64)  # the server refuses longer requests
     model = kla.KLAForCausalLM(kla.KLAConfig(hidden_size=16, num_hidden_layers=1, initializer_range=1.0))
     model.lm_head.weight.detach()[[byte for byte in range(257) if byte // 32 != 3]] *= 0.01  # it writes small letters
     save_model(tmp_path / "trained", model, model.state_dict(), byte_tokenizer())

@@ -1,0 +1,89 @@
+format_version: 2
+seed_everything: 0
+checkpoint_every: 500
+trainer:
+  accelerator: cpu
+  strategy: auto
+  devices: 1
+  num_nodes: 1
+  precision: null
+  logger: false
+  callbacks: null
+  fast_dev_run: false
+  max_epochs: null
+  min_epochs: null
+  max_steps: 3
+  min_steps: null
+  max_time: null
+  limit_train_batches: null
+  limit_val_batches: null
+  limit_test_batches: null
+  limit_predict_batches: null
+  overfit_batches: 0.0
+  val_check_interval: 500
+  check_val_every_n_epoch: null
+  num_sanity_val_steps: 0
+  log_every_n_steps: 50
+  enable_checkpointing: false
+  enable_progress_bar: null
+  enable_model_summary: false
+  accumulate_grad_batches: 1
+  gradient_clip_val: 1.0
+  gradient_clip_algorithm: null
+  deterministic: null
+  benchmark: null
+  inference_mode: false
+  use_distributed_sampler: true
+  profiler: null
+  detect_anomaly: false
+  barebones: false
+  plugins: null
+  sync_batchnorm: false
+  reload_dataloaders_every_n_epochs: 0
+  default_root_dir: null
+  enable_autolog_hparams: true
+  model_registry: null
+model:
+  mixers:
+  - diagonal
+  - softmax
+  - full
+  hidden_size: 4
+  num_hidden_layers: null
+  intermediate_size: 4
+  num_heads: null
+  d_state: 2
+  expand: 1
+  conv_size: 4
+  selective: false
+  backend: auto
+  tie_word_embeddings: true
+  initializer_range: 0.02
+  readout_samples: 0
+  lr: 0.03
+  final_lr_ratio: 0.1
+  warmup_steps: 1
+  weight_decay: 0.1
+  betas:
+  - 0.9
+  - 0.99
+  activation_checkpointing: false
+  compile: false
+  rotate: false
+  label_smoothing: 0.0
+data:
+  source: text.txt
+  tokenizer: bytes
+  seq_len: 16
+  batch_size: 2
+  val_fraction: 0.1
+  column: text
+  encoding: null
+  subset: null
+  split: train
+  streaming: false
+  max_tokens: null
+  cache_dir: cache
+  num_workers: 0
+  seed: null
+task: null
