@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from tqdm import tqdm
@@ -16,11 +15,11 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from kla.data.sources import Source
 from kla.data.tokens import IGNORE, Piece, encode
 from kla.layers.attention import check_sizes
-from kla.layers.filters import upcast
 from kla.models.compat import CACHE
 from kla.models.loading import frequency_switch, is_endless, position_limit
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
+from kla.training.loss import has_known_head, run_lazily
 
 _TOKENS = 1024  # in a call of the model, unless one window is longer
 
@@ -76,7 +75,7 @@ def evaluate(
     pieces = counted(encode(source.documents(), tokenizer))
     packed = window is None and model.config.model_type == "kla"
     batches = _pieces_of(pieces, document_marks(tokenizer)[0], window or _TOKENS, packed=packed)
-    cache = None
+    cache, known_head = None, has_known_head(model)
     with (
         torch.no_grad(),
         seeded(0, model.device),
@@ -86,12 +85,12 @@ def evaluate(
             # Padding follows the text, where a causal model cannot see it.
             ids, labels, starts = pad_sequence(rows, True, IGNORE).to(model.device).unbind(-1)
             if window:
-                out = model(ids.clamp(min=0), use_cache=False, **options)
+                logits, _ = run_lazily(model, known_head, input_ids=ids.clamp(min=0), use_cache=False, **options)
             else:
                 marks = {"reset": starts, CACHE: cache} if packed else {CACHE: None if starts[0, 0] else cache}
-                out = model(ids, use_cache=True, **marks, **options)
+                logits, out = run_lazily(model, known_head, input_ids=ids, use_cache=True, **marks, **options)
                 cache = out[CACHE]
-            nats += F.cross_entropy(upcast(out.logits).flatten(0, 1), labels.flatten(), reduction="sum").item()
+            nats += logits.cross_entropy(labels).item()
             tokens += sum(map(len, rows))
             bar.update(tokens - bar.n)
             if math.isnan(nats):

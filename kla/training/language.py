@@ -18,6 +18,7 @@ from kla.models.language import KLAForCausalLM
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
 from kla.training.health import watch_filters
+from kla.training.loss import LazyLogits, run_lazily
 from kla.training.strategies import in_model_order, shard
 
 
@@ -155,24 +156,31 @@ class LanguageModule(LightningModule):
                 block.compile()
 
     def forward(self, batch: Batch) -> Tensor:
+        """All the logits. Training and validation do without them."""
+        lazy = self.lazy_logits(batch)
+        return upcast(lazy.head(lazy.hidden.flatten(0, 1))).unflatten(0, lazy.hidden.shape[:2])
+
+    def lazy_logits(self, batch: Batch) -> LazyLogits:
         if self.decoder is not None:
             hidden = self.model.base_model(batch["input_ids"], use_cache=False).last_hidden_state
-            return upcast(self.model.lm_head(self.decoder(hidden)))
+            return LazyLogits.of(self.model.lm_head(self.decoder(hidden)))
         # Samples depend on the step and the batch alone, so a resumed run draws the same ones.
         sampling = self.architecture["readout_samples"]
         with (
             seeded((self.global_step << 16) + int(batch["input_ids"].sum()), self.device) if sampling else nullcontext()
         ):
-            return upcast(self.model(**{k: v for k, v in batch.items() if k != "labels"}, use_cache=False).logits)
+            return run_lazily(self.model, True, **self.inputs(batch))[0]
+
+    def inputs(self, batch: Batch) -> dict[str, Tensor | bool]:
+        return {name: tensor for name, tensor in batch.items() if name != "labels"} | {"use_cache": False}
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
         if (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0 and self.is_logged(self.global_step + 1):
             eager = torch.compiler.set_stance("force_eager") if self.compiled else nullcontext()
             with torch.no_grad(), eager, watch_filters(self.model) as self.health:
-                self.model(**{k: v for k, v in batch.items() if k != "labels"}, use_cache=False, logits_to_keep=1)
-        logits, labels = self(batch).flatten(0, 1), batch["labels"].flatten()
-        total = F.cross_entropy(logits, labels, reduction="sum", label_smoothing=self.label_smoothing)
-        loss = total / (labels != IGNORE).sum().clamp(1)
+                self.model(**self.inputs(batch), logits_to_keep=1)
+        total = self.lazy_logits(batch).cross_entropy(batch["labels"], self.label_smoothing)
+        loss = total / (batch["labels"] != IGNORE).sum().clamp(1)
         return {"loss": loss, "batch_loss": loss.detach()}  # Lightning divides the first by the accumulation
 
     def is_logged(self, step: int) -> bool:
@@ -183,14 +191,12 @@ class LanguageModule(LightningModule):
         self._sums: list[Tensor] = []
 
     def validation_step(self, batch: Batch) -> None:
-        logits, labels = self(batch).flatten(0, 1), batch["labels"].flatten()
-        loss = F.cross_entropy(logits, labels, reduction="sum")
-        right, asked, sums = logits.argmax(-1) == labels, labels != IGNORE, [loss[None]]
-        if getattr(self.trainer.datamodule, "accuracy_by_token", False):  # type: ignore[attr-defined]
-            sums += [torch.bincount(labels[flags], minlength=logits.shape[1]) for flags in (right, asked)]
-        else:
-            sums += [flags.sum(0, keepdim=True) for flags in (right, asked)]
-        self._sums.append(torch.cat(sums))
+        by_token = getattr(self.trainer.datamodule, "accuracy_by_token", False)  # type: ignore[attr-defined]
+        for logits, labels in self.lazy_logits(batch).chunks(batch["labels"]):
+            loss = F.cross_entropy(logits, labels, reduction="sum")
+            kinds, size = (labels, logits.shape[1]) if by_token else (torch.zeros_like(labels), 1)
+            right, asked = kinds[logits.argmax(-1) == labels].bincount(minlength=size), kinds.bincount(minlength=size)
+            self._sums.append(torch.cat([loss[None], right, asked]))
 
     def on_validation_epoch_end(self) -> None:
         """Means over every label of every rank, not over batches."""

@@ -1,21 +1,26 @@
 """Measure the figures of docs/training.md and docs/benchmarks.md.
 
 python scripts/benchmarks/training.py memory TEXT    peak memory of training and scoring, as the text grows
+python scripts/benchmarks/training.py loss           memory and time of a step with a large vocabulary
 python scripts/benchmarks/training.py decode         time per token and state size, as the context grows
 """
 
 import argparse
+import multiprocessing
+import re
 import statistics
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from time import perf_counter
+from time import perf_counter, process_time
 
 import torch
 
 import kla
 from kla.models.compat import CACHE
+from kla.training.loss import run_lazily
 
 # Linux's high-water mark. `ru_maxrss` would start from the parent's.
 REPORTING = """
@@ -59,6 +64,25 @@ def memory(options: argparse.Namespace, folder: Path) -> None:
         print(f"kla evaluate, {megabytes:g} MB: peak {peak:.0f} MB", flush=True)
 
 
+def step_cost(chunked: bool, tokens: int = 8192, vocab_size: int = 49152) -> tuple[float, float]:
+    """The megabytes that one sequence adds to the peak of a process, and the CPU seconds of both passes."""
+    torch.set_num_threads(1)
+    model, peaks = kla.KLAForCausalLM(kla.KLAConfig(vocab_size=vocab_size)), []
+    for length in (16, tokens):
+        ids, labels = torch.randint(vocab_size, (2, 1, length))
+        start = process_time()
+        run_lazily(model, chunked, input_ids=ids)[0].cross_entropy(labels).backward()
+        peaks.append(int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6)
+    return peaks[1] - peaks[0], process_time() - start
+
+
+def loss(options: argparse.Namespace, folder: Path) -> None:
+    for name, chunked in {"in chunks": True, "whole": False}.items():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            megabytes, seconds = process.submit(step_cost, chunked).result()
+        print(f"logits {name}: {megabytes:,.0f} MB, {seconds:.1f} s", flush=True)
+
+
 def stored_bytes(state: object) -> int:
     return state.untyped_storage().nbytes() if isinstance(state, torch.Tensor) else sum(map(stored_bytes, state))
 
@@ -85,7 +109,7 @@ def decode(options: argparse.Namespace, folder: Path) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(required=True)
-    for function in (decode, memory):
+    for function in (decode, loss, memory):
         command = commands.add_parser(function.__name__)
         command.set_defaults(function=function)
     command.add_argument("text", type=Path, help="a UTF-8 file to repeat")

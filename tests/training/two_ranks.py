@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 from pytest import MonkeyPatch
 
+import kla.training.loss
 import kla.training.monitor
 from kla.data.text import TextDataModule
 from kla.training.checkpoints import Interrupted
@@ -27,6 +28,7 @@ def run(name, strategy, *options):
 if __name__ == "__main__":
     rank, seen, batch = int(os.environ.get("LOCAL_RANK", 0)), [], TextDataModule.train_batch
     kla.training.monitor.plot_metrics = lambda *_: None
+    kla.training.loss.CPU_CHUNK = 1  # the one process that they must match takes its loss whole
     for strategy in ("ddp", "fsdp"):
         with MonkeyPatch.context() as patch:
             patch.setattr(TextDataModule, "train_batch", lambda self, ids: seen.extend(ids) or batch(self, ids))

@@ -1,0 +1,141 @@
+"""Cross-entropy over a few tokens at a time, so that the logits of a whole batch never exist.
+
+torch's `linear_cross_entropy` holds all the logits if labels are smoothed, and knows no head but a linear one.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+from torch.autograd.function import BackwardCFunction, once_differentiable
+from transformers import PreTrainedModel
+from transformers.utils import ModelOutput
+
+from kla.data.tokens import IGNORE
+from kla.layers.filters import upcast
+from kla.models.readout import mean_of_softmax
+
+# Logits in a chunk. On a CPU, larger blocks of memory come from the system, whose page faults take longer than the sums.
+CPU_CHUNK, GPU_CHUNK = 2**22, 2**27
+
+
+class Head(nn.Module):
+    """From hidden states [N, samples, width] to logits [N, vocabulary]. Only KLA+ has more than one sample."""
+
+    def __init__(self, model: PreTrainedModel) -> None:
+        super().__init__()
+        config = model.config.get_text_config()
+        self.linear = model.get_output_embeddings()
+        self.scale = (getattr(config, "logit_scale", None) or 1) / (getattr(config, "logits_scaling", None) or 1)
+        self.cap = getattr(config, "final_logit_softcapping", None)
+
+    def forward(self, hidden: Tensor) -> Tensor:
+        if hidden.shape[1] > 1:
+            return mean_of_softmax(self.linear, hidden.transpose(0, 1))
+        logits = self.linear(hidden[:, 0])
+        if self.scale != 1:
+            logits = logits * self.scale
+        return (logits / self.cap).tanh() * self.cap if self.cap else logits
+
+
+class LazyLogits(NamedTuple):
+    """The logits of [B, T] tokens, as their hidden states and the head that is still to be applied."""
+
+    hidden: Tensor
+    head: nn.Module
+    vocab_size: int
+
+    @classmethod
+    def of(cls, logits: Tensor) -> "LazyLogits":
+        return cls(logits, nn.Identity(), logits.shape[-1])
+
+    @property
+    def chunk_size(self) -> int:
+        """At least the width: each chunk also makes a gradient as large as the head."""
+        budget = CPU_CHUNK if self.hidden.is_cpu else GPU_CHUNK
+        return max(budget // self.vocab_size, self.hidden.shape[-1])
+
+    def chunks(self, labels: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The logits and labels of the tokens that have a label."""
+        asked = labels != IGNORE
+        for hidden, targets in zip(*(t[asked].split(self.chunk_size) for t in (self.hidden, labels)), strict=True):
+            yield upcast(self.head(hidden)), targets
+
+    def cross_entropy(self, labels: Tensor, label_smoothing: float = 0.0) -> Tensor:
+        """The sum over the tokens that have a label."""
+
+        def loss(hidden: Tensor, targets: Tensor) -> Tensor:
+            logits = upcast(self.head(hidden))
+            return F.cross_entropy(logits, targets, reduction="sum", label_smoothing=label_smoothing)
+
+        if labels.numel() <= self.chunk_size:
+            return loss(self.hidden.flatten(0, 1), labels.flatten())
+        asked = labels != IGNORE
+        weights = [weight for weight in self.head.parameters() if weight.requires_grad and torch.is_grad_enabled()]
+        return _SumOverChunks.apply(loss, self.chunk_size, labels[asked], self.hidden[asked], *weights)
+
+
+class _SumOverChunks(torch.autograd.Function):
+    """Takes each chunk's gradients while its logits are at hand, so nothing is computed twice."""
+
+    @staticmethod
+    def forward(
+        ctx: BackwardCFunction,
+        loss: Callable[[Tensor, Tensor], Tensor],
+        size: int,
+        labels: Tensor,
+        hidden: Tensor,
+        *weights: Tensor,
+    ) -> Tensor:
+        chunks = zip(hidden.detach().split(size), labels.split(size), strict=True)
+        if not hidden.requires_grad and not weights:
+            return torch.stack([loss(*chunk) for chunk in chunks]).sum()
+        losses, by_token, by_weight = [], [], [torch.zeros_like(weight) for weight in weights]
+        for part, targets in chunks:
+            with torch.enable_grad():
+                value = loss(part.requires_grad_(), targets)
+            first, *others = torch.autograd.grad(value, [part, *weights])
+            losses.append(value.detach())
+            by_token.append(first)
+            for total, grad in zip(by_weight, others, strict=True):
+                total += grad
+        ctx.save_for_backward(torch.cat(by_token), *by_weight)
+        return torch.stack(losses).sum()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: BackwardCFunction, scale: Tensor) -> tuple[Tensor | None, ...]:
+        return None, None, None, *(grad * scale for grad in ctx.saved_tensors)  # type: ignore[attr-defined]
+
+
+def run_lazily(model: PreTrainedModel, known_head: bool, **inputs: object) -> tuple[LazyLogits, ModelOutput]:
+    """Call the model, whose head gets to see only the last token. `known_head` is from `has_known_head`.
+
+    Under FSDP the head can still be used afterwards, since the outermost module stays gathered.
+    """
+    if not known_head:
+        output = model(**inputs)
+        return LazyLogits.of(output.logits), output
+    head, samples = Head(model), []
+
+    def keep(linear: nn.Module, arguments: tuple[Tensor]) -> Tensor:
+        samples.append(arguments[0])
+        return arguments[0][:, -1:]
+
+    with head.linear.register_forward_pre_hook(keep):
+        output = model(**inputs)
+    return LazyLogits(torch.stack(samples, 2), head, output.logits.shape[-1]), output
+
+
+@torch.no_grad()
+def has_known_head(model: PreTrainedModel) -> bool:
+    """Whether `Head` gives this model's logits. A family that does more to them gets them whole."""
+    if model.config.model_type == "kla":
+        return True
+    if model.get_output_embeddings() is None:
+        return False
+    lazy, output = run_lazily(model, True, input_ids=torch.tensor([[0, 1]], device=model.device), use_cache=False)
+    found, expected = lazy.head(lazy.hidden[:, -1]), output.logits[:, -1]
+    return found.shape == expected.shape and torch.allclose(found.float(), expected.float(), rtol=1e-4, atol=1e-6)
