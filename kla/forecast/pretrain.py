@@ -1,6 +1,7 @@
 """Pretrain the forecaster on synthetic series, with Lightning: `python -m kla.forecast.pretrain --out DIR`.
 
-The same command goes on from DIR's last checkpoint. It ends by writing DIR/weights.safetensors.
+After a kill, the same command goes on from DIR's last checkpoint, with the same result. It ends by writing
+DIR/weights.safetensors.
 """
 
 import argparse
@@ -20,8 +21,10 @@ from torch import Tensor
 
 from kla.forecast.models.pretrained.batches import POOL, Batch, pool
 from kla.forecast.models.pretrained.network import Network, loss, pinball
+from kla.output import check_writable
 
-STEPS, RATE = 3500, 1.5e-3
+STEPS, RATE = 34_000, 1.5e-3
+CHECKPOINTS = 25 * POOL  # steps apart
 _SLOWEST = math.log(0.01)  # a filter forgets within a row's length, so that it behaves alike on longer series
 
 
@@ -37,7 +40,8 @@ class Pretraining(L.LightningModule):
     def training_step(self, batch: Batch) -> Tensor:
         return loss(self(batch), batch.moves, batch.truth, batch.floor)
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
         for name, parameter in self.network.named_parameters():
             if name.endswith("log_rate"):
                 parameter.data.clamp_(min=_SLOWEST)
@@ -48,6 +52,13 @@ class Pretraining(L.LightningModule):
         inside = (quantiles[:, 5] <= truth) & (truth <= quantiles[:, -6])
         scores = {"log_loss": (pinball(quantiles, truth) + 0.01).log().mean(), "coverage80": inside.float().mean()}
         self.log_dict(scores, batch_size=len(truth), prog_bar=True)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, object]) -> None:
+        checkpoint["seed"] = self.seed
+
+    def on_load_checkpoint(self, checkpoint: dict[str, object]) -> None:
+        if checkpoint["seed"] != self.seed:
+            raise ValueError(f"this folder holds a run with --seed {checkpoint['seed']}; choose another --out")
 
     def train_dataloader(self) -> Iterator[Batch]:
         """Each pool has its own seed, so a resumed run sees the same batches."""
@@ -99,7 +110,8 @@ def _orthogonal(x: Tensor) -> Tensor:
 
 def pretrain(out: Path, steps: int = STEPS, seed: int = 0) -> Path:
     torch.manual_seed(seed)
-    task, last, every = Pretraining(steps, seed), out / "last.ckpt", min(steps, 25 * POOL)
+    out = check_writable(out)
+    task, last, every = Pretraining(steps, seed), out / "last.ckpt", min(steps, CHECKPOINTS)
     trainer = L.Trainer(
         accelerator="cpu",  # drawing the series takes a good part of the time, so a GPU would gain little
         devices=1,

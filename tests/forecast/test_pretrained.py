@@ -174,9 +174,24 @@ def test_calibration_goes_as_far_as_the_evidence(length, noise, shock, low, high
     assert low <= tail.stretch(claimed)[0] <= high
 
 
-def test_pretraining_repeats_from_its_seed(tmp_path, monkeypatch):
-    monkeypatch.setattr(pretrain, "pool", lambda rng: batches.pool(rng, 1))
-    first, second = (load_file(pretrain.pretrain(tmp_path / name, steps=2)) for name in "ab")
-    torch.testing.assert_close(first, second, atol=0, rtol=0)
-    assert first["answer.weight"].any()
-    assert first.keys() == load_file(model.WEIGHTS).keys()
+def test_pretraining_that_is_killed_goes_on_to_the_same_weights(tmp_path, monkeypatch):
+    drawn, step = list(batches.pool(np.random.default_rng(0), 1)), pretrain.Pretraining.training_step
+
+    def pool(rng):
+        return [batches.Batch(*(part[row, None] for part in drawn[0])) for row in rng.permutation(batches.ROWS)[:3]]
+
+    def dying(task, batch):
+        return step(task, batch) if task.global_step < 5 else 1 / 0
+
+    for name, value in {"pool": pool, "POOL": 3, "CHECKPOINTS": 2}.items():
+        monkeypatch.setattr(pretrain, name, value)
+    with monkeypatch.context() as killing:
+        killing.setattr(pretrain.Pretraining, "training_step", dying)
+        with pytest.raises(ZeroDivisionError):
+            pretrain.pretrain(tmp_path / "a", steps=7)
+    resumed, whole = (load_file(pretrain.pretrain(tmp_path / name, steps=7)) for name in "ab")
+    torch.testing.assert_close(resumed, whole, atol=0, rtol=0)
+    assert whole["answer.weight"].any()
+    assert whole.keys() == load_file(model.WEIGHTS).keys()
+    with pytest.raises(ValueError, match="--seed 0"):
+        pretrain.pretrain(tmp_path / "a", steps=7, seed=1)

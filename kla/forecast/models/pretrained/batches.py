@@ -12,6 +12,7 @@ from kla.forecast.models.pretrained import bank, features, prior
 ROWS, LENGTH, ASKED = 16, 192, 2  # of a batch; and the questions of each token
 POOL, GROUP = 40, 1500  # batches that are shuffled together, and values of series that are drawn together
 _SHORTEST = 3  # values from which a forecast counts
+_KEPT = 1000  # the last values of a long series. The bank alone reads the others, so that a pool holds more series
 
 
 class Batch(NamedTuple):
@@ -42,13 +43,15 @@ def examples(rng: np.random.Generator, group: prior.Group) -> Batch:
     parts, reach = [], len(group.steps) - group.length
     for values, seen in zip(group.values, group.seen, strict=True):
         at = np.flatnonzero(seen[: group.length])
-        origin, share = np.arange(len(at)).repeat(ASKED), rng.random(ASKED * len(at))
+        origin = np.arange(len(at))[-_KEPT:].repeat(ASKED)
+        share = rng.random(len(origin))
         # Near steps are asked about more often than far ones.
         target = at[origin] + np.maximum((reach + 3) ** share * 3 ** (1 - share) - 2, 1).astype(int)
         reader = bank.Bank(group.seasons)
         scores, answers = reader.read(group.steps[at], values[at], len(at), origin, group.steps[target])
-        parts.append((scores, answers, group.steps[target] - group.steps[at[origin]], values[target]))
-    scores, answers, lead, truth = map(np.concatenate, zip(*parts, strict=True))
+        lead, first = group.steps[target] - group.steps[at[origin]], origin[::ASKED] == origin[0]
+        parts.append((scores[-_KEPT:], first, answers, lead, values[target]))
+    scores, first, answers, lead, truth = map(np.concatenate, zip(*parts, strict=True))
     scale, facts = features.unit(scores).repeat(ASKED), scores[:, bank.FACTS].repeat(ASKED, 0)
     moves, questions = features.questions(answers, scale, facts, lead, reader.form.periods[None])
     counts = (facts[:, bank.COUNT] >= _SHORTEST) & (facts[:, bank.HIGH] > facts[:, bank.LOW])
@@ -58,6 +61,6 @@ def examples(rng: np.random.Generator, group: prior.Group) -> Batch:
     return Batch(
         features.tokens(scores, np.tile(features.setting(group.seasons, group.days), (len(scores), 1))),
         torch.tensor(scores[:, bank.FACTS, bank.GAP]).float(),
-        torch.tensor(scores[:, bank.FACTS, bank.COUNT] == 1),
+        torch.tensor(first),
         *(part.unflatten(0, (-1, ASKED)) for part in asked),
     )

@@ -1,7 +1,8 @@
 """The synthetic series on which the network is pretrained: all that it knows of the world is written here.
 
 A series is a latent sum of noise, a wandering level, a trend that can break, cycles, shocks and seasons. A link turns
-that into amounts, counts or lumpy demand. The slower the step, the more of it is trend.
+that into amounts, counts or lumpy demand, and a few records get outliers or flat stretches. The slower the step, the
+more of it is trend.
 """
 
 import math
@@ -24,15 +25,16 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "yearly": Family(0.13, 365.25, [()], (10, 60), 12, 2.0, 0.55, 0.04),
-    "quarterly": Family(0.13, 91.3, [(4,)], (14, 100), 16, 1.2, 0.3, 0.04),
-    "monthly": Family(0.25, 30.4, [(12,)], (20, 260), 30, 0.4, 0.08, 0.15),
-    "weekly": Family(0.07, 7, [(365.25 / 7,), (365.25 / 7,), ()], (24, 400), 60, 0.25, 0.03, 0.25),
-    "daily": Family(0.16, 1, [(7,), (7,), (7, 365.25), (7, 365.25), (365.25,)], (30, 1500), 100, 0.15, 0.015, 0.3),
+    "yearly": Family(0.12, 365.25, [()], (10, 60), 12, 2.0, 0.55, 0.04),
+    "quarterly": Family(0.12, 91.3, [(4,)], (14, 100), 16, 1.2, 0.3, 0.04),
+    "monthly": Family(0.22, 30.4, [(12,)], (20, 260), 30, 0.4, 0.08, 0.15),
+    "weekly": Family(0.06, 7, [(365.25 / 7,), (365.25 / 7,), ()], (24, 400), 60, 0.25, 0.03, 0.25),
+    "daily": Family(0.15, 1, [(7,), (7,), (7, 365.25), (7, 365.25), (365.25,)], (30, 1500), 100, 0.15, 0.015, 0.3),
     "working days": Family(0.03, 1, [(5,), (5,), (5, 260.9), ()], (30, 1000), 60, 0.6, 0.015, 0.15),
-    "hourly": Family(0.12, 1 / 24, [(24,), (24, 168), (24, 168), (24, 168)], (80, 1600), 170, 0.1, 0.003, 0.15),
+    "hourly": Family(0.1, 1 / 24, [(24,), (24, 168), (24, 168), (24, 168)], (80, 1600), 170, 0.1, 0.003, 0.15),
+    "long hourly": Family(0.1, 1 / 24, [(24, 168)], (1600, 6000), 72, 0.1, 0.001, 0.08),
     "finer": Family(0.04, 0.01, [(48, 336), (96, 672), (144, 1008), (288,), ()], (300, 2500), 300, 0.1, 0.002, 0.1),
-    "other": Family(0.07, None, [], (16, 600), 60, 0.3, 0.04, 0.12),
+    "other": Family(0.06, None, [], (16, 600), 60, 0.3, 0.04, 0.12),
 }  # fmt: skip
 
 
@@ -108,7 +110,7 @@ def draw(rng: np.random.Generator, family: Family, values: int) -> Group:
         length = max(length, round(max(seasons) * rng.uniform(0.8, 3)))
     fine = 3 if rng.random() < 0.04 else 1  # uneven times are a few points of a finer grid
     d = _Draw(rng, max(round(values / length), 1), fine * (length + horizon))
-    y = _link(d, family, *_latent(d, family, [season * fine for season in seasons]))
+    y = _recorded(d, _link(d, family, *_latent(d, family, [season * fine for season in seasons])))
     lost = d.on(0.1) * d.events(d.between(0, 0.5))
     lost |= d.on(0.1) * (d.held(rng.random(d.all), d.size(0.02, 0.5)) < d.between(0, 0.4))
     for season in seasons if family.drift < 0.02 and fine == 1 else ():  # shut at night, or at the weekend
@@ -148,6 +150,8 @@ def _latent(d: _Draw, family: Family, seasons: list[float]) -> tuple[np.ndarray,
     spikes = d.events(d.size(0.003, 0.06)) * (d.normal() + d.between(-1.5, 2.5)) * d.size(2, 10)
     slide = d.on(0.5) * d.between(0.3, 0.85)  # a crisis may take a few steps to unfold
     slow = level / step + trend + cycle + d.fading((shifts + shocks) * (1 - slide), slide)
+    # Weather and loads come back to where they were. Without such series, far bands are too wide on them.
+    slow = np.where(d.on(0.3 if fast else 0.04), d.size(0.1, 3) * d.smooth(d.size(0.01, 0.3)), slow)
     seasonal = _seasons(d, seasons, fast)
     noise = (
         noise * np.exp(d.on(0.5 if fast else 0.3) * d.between(-0.5, 0.9) * _standard(seasonal).clip(-2, 2)) / step
@@ -213,7 +217,18 @@ def _link(d: _Draw, family: Family, slow: np.ndarray, seasonal: np.ndarray, nois
     counts = d.rng.poisson(intensity * d.size(0.05, 60) * d.rng.gamma(shape, 1 / shape, d.all))
     sizes = np.ceil(d.size(1, 60) * np.exp(d.between(0.1, 1) * d.normal()) * intensity ** d.between(0, 0.5))
     lumpy = d.events(intensity * d.size(0.015, 0.8)) * sizes
-    y = np.where(d.on(family.counts), np.where(d.on(0.55), counts, lumpy), y)
+    return np.where(d.on(family.counts), np.where(d.on(0.55), counts, lumpy), y)
+
+
+def _recorded(d: _Draw, y: np.ndarray) -> np.ndarray:
+    """What befalls a record: mistyped values, a stuck sensor, a rate that is pegged, a late launch."""
+    change = np.abs(np.diff(y)).mean(1, keepdims=True)
+    mistyped = d.on(0.06) * d.events(np.minimum(d.size(0.5, 4) / len(d.time), 0.03))
+    wrong = y + change * d.size(4, 60) * d.normal()
+    y = np.where(mistyped, np.where(y.min(1, keepdims=True) < 0, wrong, np.abs(wrong)), y)
+    stuck = d.on(0.04) & (d.held(d.rng.random(d.all), d.size(0.01, 0.2)) < d.between(0.03, 0.4))
+    pegged = d.on(0.02) & (d.time > d.between(0.05, 0.9) * len(d.time))
+    y = np.take_along_axis(y, np.maximum.accumulate(~(stuck | pegged) * d.time, 1), 1)
     launched = d.time >= d.on(0.03) * d.between(0, 0.4) * len(d.time)
     return y * launched * ~(d.on(0.03) * d.events(d.size(0.003, 0.05)))  # and some days are lost as zeros
 
