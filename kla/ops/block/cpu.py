@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.launch import inline, kernel, launch, team_size
+from kla.ops.cpu.compiler import inline, kernel
+from kla.ops.cpu.launch import launch, team_size
 from kla.ops.cpu.simd import LANES, Vec, add_to, exp, full, load, store, total, where
 
 ROWS = 64  # in a task of the steps that take a row at a time

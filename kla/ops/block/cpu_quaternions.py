@@ -12,7 +12,8 @@ from torch import Tensor
 
 from kla.ops.block.quaternions import TINY
 from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.launch import inline, kernel, launch, subroutine, team_size
+from kla.ops.cpu.compiler import inline, kernel, subroutine
+from kla.ops.cpu.launch import launch, team_size
 from kla.ops.full.cpu_rounding import round_up
 
 Vector = tuple[float, float, float]

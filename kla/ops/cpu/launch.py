@@ -1,4 +1,4 @@
-"""Compile Numba kernels, and run them on torch's threads.
+"""Run Numba kernels on torch's threads.
 
 Numba's own thread pools either abort after a fork or compete with torch's, whose idle workers spin for a while after
 every matrix product. So the kernels here are serial and release the GIL, and torch's OpenMP team calls them.
@@ -11,37 +11,13 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import numba
 import torch
 
+from kla.ops.cpu.compiler import kernel as kernel
+
 MIN_WORK = 1 << 17  # numbers to process before a second thread pays for waking it
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-_PART = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
 Team = tuple[int, int]  # for `team.for_each`: the address of GOMP_parallel, and the number of threads
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-
-
-def kernel(function: Callable[..., Any], **options: object) -> Callable[..., Any]:
-    """Compile `function` at its first call, and cache it on disk where possible."""
-    try:
-        return numba.njit(function, cache=True, **_OPTIONS, **options)
-    except RuntimeError:  # no folder is writable
-        return numba.njit(function, **_OPTIONS, **options)
-
-
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a part of a kernel that may allocate."""
-    return numba.njit(function, **_PART)
-
-
-def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a hot part of a kernel. It counts no references, so it must neither make arrays nor return them."""
-    return numba.njit(function, forceinline=True, _nrt=False, **_PART)
-
-
-def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
-    """As `inline`, for a part that is too large to copy into every caller."""
-    return numba.njit(function, _nrt=False, **_PART)
 
 
 def current_team() -> Team:

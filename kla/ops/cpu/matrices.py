@@ -1,15 +1,15 @@
 """Small matrix products for kernels. Every matrix here is padded with zeros to multiples of 16 both ways."""
 
-from typing import Any
-
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
-from kla.ops.cpu.launch import helper, inline, subroutine
-from kla.ops.cpu.simd import LANES, Vec, Vector, full, load, store, vectors, widen
+from kla.ops.cpu.compiler import helper, inline, subroutine
+from kla.ops.cpu.simd import LANES, Typed, Vec, Vector, field, full, load, store, vectors, widen
 
 _I32 = ir.IntType(32)
 _ROUNDS = (  # of an 8 × 8 transposition: how far apart two rows are, and the shuffles that mix them
@@ -29,29 +29,30 @@ def matrix(like: np.ndarray, rows: int, columns: int) -> np.ndarray:
     return vectors(like, (rows, blocks)).reshape(rows, blocks * LANES)
 
 
-def _address(context: Any, builder: Any, kind: Any, args: Any, lanes: int) -> Any:
+def _address(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, args: tuple, lanes: int) -> ir.Value:
     array, row, column = args[:3]
-    view = context.make_array(kind)(context, builder, array)
-    first = cgutils.get_item_pointer(context, builder, kind, view, [row, column])
+    rows, columns = cgutils.unpack_tuple(builder, field(context, builder, kind, array, "shape"))
+    major, length, minor = {"C": (row, columns, column), "F": (column, rows, row)}[kind.layout]
+    first = builder.gep(field(context, builder, kind, array, "data"), [builder.add(builder.mul(major, length), minor)])
     number = context.get_value_type(kind.dtype)
     return builder.bitcast(first, (ir.VectorType(number, lanes) if lanes > 1 else number).as_pointer())
 
 
 @intrinsic
-def entry(typing: Any, array: Any, row: Any, column: Any) -> Any:
+def entry(typing: Context, array: types.Type, row: types.Type, column: types.Type) -> Typed:
     """`array[row, column]`, with no test for a negative index."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         return builder.load(_address(context, builder, array, args, 1), typ=context.get_value_type(array.dtype))
 
     return array.dtype(array, types.intp, types.intp), emit
 
 
 @intrinsic
-def get(typing: Any, array: Any, row: Any, column: Any) -> Any:
+def get(typing: Context, array: types.Type, row: types.Type, column: types.Type) -> Typed:
     """16 numbers of a row, with no test for its end."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         vector = context.get_value_type(signature.return_type)
         return builder.load(_address(context, builder, array, args, LANES), align=4, typ=vector)
 
@@ -59,8 +60,8 @@ def get(typing: Any, array: Any, row: Any, column: Any) -> Any:
 
 
 @intrinsic
-def put(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def put(typing: Context, array: types.Type, row: types.Type, column: types.Type, value: types.Type) -> Typed:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> None:
         vector = widen(context, builder, args[3], value, array.dtype)
         builder.store(vector, _address(context, builder, array, args, LANES), align=4)
 
@@ -68,13 +69,13 @@ def put(typing: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _turn(typing: Any, out: Any, a: Any, row: Any, column: Any) -> Any:
+def _turn(typing: Context, out: types.Type, a: types.Type, row: types.Type, column: types.Type) -> Typed:
     """Transpose the 8 × 8 block of `a` that starts there."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> None:
         kind = ir.VectorType(context.get_value_type(a.dtype), 8)
 
-        def address(which: int, first: Any, second: Any, offset: int) -> Any:
+        def address(which: int, first: ir.Value, second: ir.Value, offset: int) -> ir.Value:
             row = builder.add(first, first.type(offset))
             return _address(context, builder, signature.args[which], (args[which], row, second), 8)
 

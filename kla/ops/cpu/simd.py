@@ -13,13 +13,17 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, config
+from numba.core.base import BaseContext
 from numba.core.codegen import get_host_cpu_features
+from numba.core.datamodel import DataModelManager
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, overload, register_model, type_callable
 
-from kla.ops.cpu.launch import helper, inline
+from kla.ops.cpu.compiler import helper, inline
 
 LANES = 16
 Vec = Any  # for annotations: a vector exists only in compiled code
+Typed = tuple[Signature, Callable[..., ir.Value | None]] | None  # what an intrinsic returns: its types, and its code
 _I32 = ir.IntType(32)
 # AVX-512's reciprocal estimate, refined once, is exact at 1. The older estimate is not, and a filter would drift.
 _FAST_DIVISION = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
@@ -33,17 +37,19 @@ class Vector(types.Type):
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
+    def __init__(self, manager: DataModelManager, vector: Vector) -> None:
         lane = ir.IntType(1) if vector.dtype == types.boolean else manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(lane, LANES))
 
 
-def _splat(builder: Any, scalar: Any) -> Any:
+def _splat(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
     first = builder.insert_element(ir.VectorType(scalar.type, LANES)(None), scalar, _I32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
 
 
-def widen(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
+def widen(
+    context: BaseContext, builder: ir.IRBuilder, value: ir.Value, kind: types.Type, dtype: types.Type
+) -> ir.Value:
     """A vector or a scalar, as a vector of `dtype`."""
     if not isinstance(kind, Vector):
         return _splat(builder, context.cast(builder, value, kind, dtype))
@@ -53,25 +59,25 @@ def widen(context: Any, builder: Any, value: Any, kind: Any, dtype: Any) -> Any:
     return convert(value, context.get_value_type(Vector(dtype)))
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any) -> Any:
+def _call(builder: ir.IRBuilder, name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
     signature = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), args)
 
 
-def _suffix(vector: Any) -> str:
+def _suffix(vector: ir.VectorType) -> str:
     return f"v{LANES}{vector.element.intrinsic_name}"
 
 
-def _define(operators: list[Any], emit: Callable[..., Any], result: types.Type | None = None) -> None:
+def _define(operators: list[Callable], emit: Callable[..., ir.Value], result: types.Type | None = None) -> None:
     """Give vectors a binary operator."""
 
-    def lane_type(*kinds: Any) -> Any:
+    def lane_type(*kinds: types.Type) -> types.Type | None:
         return next((kind.dtype for kind in kinds if isinstance(kind, Vector)), None)
 
-    def typer(left: Any, right: Any) -> Vector | None:
+    def typer(left: types.Type, right: types.Type) -> Vector | None:
         return None if (dtype := lane_type(left, right)) is None else Vector(result or dtype)
 
-    def lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def lower(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         dtype = lane_type(*signature.args)
         return emit(
             builder, *(widen(context, builder, *pair, dtype) for pair in zip(args, signature.args, strict=True))
@@ -93,21 +99,35 @@ _define([operator.lt], lambda builder, x, y: builder.fcmp_ordered("<", x, y), ty
 _define([operator.eq], lambda builder, x, y: builder.fcmp_ordered("==", x, y), types.boolean)
 
 
-def _locate(context: Any, builder: Any, array_type: Any, index_type: Any, array: Any, index: Any) -> tuple[Any, Any]:
+def field(context: BaseContext, builder: ir.IRBuilder, kind: types.Type, array: types.Type, name: str) -> ir.Value:
+    """An array's "data", "shape" or "strides", with less code to compile than Numba's own way makes."""
+    return context.data_model_manager[kind].get(builder, array, name)
+
+
+def _locate(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    array_type: types.Type,
+    index_type: types.Type,
+    array: ir.Value,
+    index: ir.Value,
+) -> tuple[ir.Value, ir.Value | None]:
     """The address of a vector, and how many numbers are left in its row; None in an array of `vectors`."""
-    view = context.make_array(array_type)(context, builder, array)
     pairs = zip(cgutils.unpack_tuple(builder, index), index_type, strict=True)
     indices = [context.cast(builder, value, kind, types.intp) for value, kind in pairs]
-    shape, left = cgutils.unpack_tuple(builder, view.shape), None
+    shape, left = cgutils.unpack_tuple(builder, field(context, builder, array_type, array, "shape")), None
     if len(indices) < array_type.ndim:
         indices, shape[-1] = [*indices, cgutils.intp_t(0)], cgutils.intp_t(LANES)
     else:
         left = builder.sub(shape[-1], indices[-1])
-    first = cgutils.get_item_pointer2(context, builder, view.data, shape, None, "C", indices)
+    offset = indices[0]
+    for length, position in zip(shape[1:], indices[1:], strict=True):
+        offset = builder.add(builder.mul(offset, length), position)
+    first = builder.gep(field(context, builder, array_type, array, "data"), [offset])
     return builder.bitcast(first, context.get_value_type(Vector(array_type.dtype)).as_pointer()), left
 
 
-def _access(builder: Any, left: Any, whole: Callable[[], Any], part: Callable[[Any], Any]) -> None:
+def _access(builder: ir.IRBuilder, left: ir.Value | None, whole: Callable, part: Callable) -> None:
     """Use a mask only at the end of a row: masked moves are slow without AVX-512."""
     if left is None:
         whole()
@@ -121,10 +141,10 @@ def _access(builder: Any, left: Any, whole: Callable[[], Any], part: Callable[[A
 
 
 @intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
+def load(typing: Context, array: types.Type, index: types.Type) -> Typed:
     """`array[index]` of an array of `vectors`; or, given every index, 16 numbers from there, zero past the row."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         address, left = _locate(context, builder, array, index, *args)
         vector = context.get_value_type(signature.return_type)
         result, name = cgutils.alloca_once(builder, vector), f"llvm.masked.load.{_suffix(vector)}.p0"
@@ -140,10 +160,10 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+def store(typing: Context, array: types.Type, index: types.Type, value: types.Type) -> Typed:
     """The reverse of `load`."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> None:
         address, left = _locate(context, builder, array, index, *args[:2])
         vector = widen(context, builder, args[2], value, array.dtype)
         name = f"llvm.masked.store.{_suffix(vector.type)}.p0"
@@ -158,10 +178,10 @@ def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
-def prefetch(typing: Any, array: Any, index: Any) -> Any:
+def prefetch(typing: Context, array: types.Type, index: types.Type) -> Typed:
     """Ask for a vector to be brought into the second-level cache. An index out of range is harmless."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> None:
         address = builder.bitcast(_locate(context, builder, array, index, *args)[0], cgutils.voidptr_t)
         _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
@@ -169,40 +189,40 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
-def full(typing: Any, like: Any, value: Any) -> Any:
+def full(typing: Context, like: types.Type, value: types.Type) -> Typed:
     """A vector of `value`, with the dtype of an array or a vector."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         return widen(context, builder, args[1], value, like.dtype)
 
     return Vector(like.dtype)(like, value), emit
 
 
 @intrinsic
-def lane_numbers(typing: Any, like: Any) -> Any:
+def lane_numbers(typing: Context, like: types.Type) -> Typed:
     """0 to 15."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         return context.get_value_type(signature.return_type)([float(lane) for lane in range(LANES)])
 
     return Vector(like.dtype)(like), emit
 
 
 @intrinsic
-def where(typing: Any, condition: Any, yes: Any, no: Any) -> Any:
+def where(typing: Context, condition: types.Type, yes: types.Type, no: types.Type) -> Typed:
     """Choose lane by lane. `no` is a vector; `yes` may be a scalar."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         return builder.select(args[0], widen(context, builder, args[1], yes, no.dtype), args[2])
 
     return no(condition, yes, no), emit
 
 
 @intrinsic
-def total(typing: Any, x: Any) -> Any:
+def total(typing: Context, x: types.Type) -> Typed:
     """The sum of the lanes, in a fixed order."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         vector, width = args[0], LANES
         while width := width // 2:
             halves = (ir.VectorType(_I32, width)(list(range(first, first + width))) for first in (0, width))
@@ -213,10 +233,10 @@ def total(typing: Any, x: Any) -> Any:
 
 
 @intrinsic
-def _unzip(typing: Any, x: Any, y: Any) -> Any:
+def _unzip(typing: Context, x: types.Type, y: types.Type) -> Typed:
     """The even lanes of `x` and `y`, and their odd lanes."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         picks = (ir.VectorType(_I32, LANES)(list(range(first, 2 * LANES, 2))) for first in (0, 1))
         halves = [builder.shuffle_vector(*args, pick) for pick in picks]
         return context.make_tuple(builder, signature.return_type, halves)
@@ -248,11 +268,11 @@ def take_totals(array: np.ndarray, row: int, first: int) -> Vec:
     return totals
 
 
-def _unary(name: str) -> Any:
+def _unary(name: str) -> Callable[[Vec], Vec]:
     """One of LLVM's functions on vectors."""
 
-    def typer(typing: Any, x: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def typer(typing: Context, x: types.Type) -> Typed:
+        def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
             return _call(builder, f"llvm.{name}.{_suffix(args[0].type)}", args[0].type, args[0])
 
         return x(x), emit
@@ -264,10 +284,10 @@ sqrt, log, _round, _exp_by_lane = _unary("sqrt"), _unary("log"), _unary("rint"),
 
 
 @intrinsic
-def _power_of_two(typing: Any, n: Any) -> Any:
+def _power_of_two(typing: Context, n: types.Type) -> Typed:
     """2ⁿ for a whole float32 n from -126 to 127, and zero at -127."""
 
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
         biased = builder.add(builder.fptosi(args[0], ir.VectorType(_I32, LANES)), _splat(builder, _I32(127)))
         return builder.bitcast(builder.shl(biased, _splat(builder, _I32(23))), args[0].type)
 
@@ -299,11 +319,18 @@ def add_to(array: np.ndarray, index: tuple[int, ...], value: Vec) -> None:
 
 
 @helper
+def _aligned_zeros(dtype: np.dtype, size: int) -> np.ndarray:
+    memory = np.empty(size + LANES, dtype)
+    skip = (-np.int64(memory.ctypes.data) & 63) // memory.itemsize
+    for i in range(skip, skip + size, LANES):
+        store(memory, (i,), 0)
+    return memory[skip : skip + size]
+
+
+@helper
 def vectors(like: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Zeros of shape [*shape, LANES] that start on a cache line."""
     size = LANES
     for length in shape:
         size *= length
-    memory = np.zeros(size + LANES, like.dtype)
-    skip = (-np.int64(memory.ctypes.data) % 64) // memory.itemsize
-    return memory[skip : skip + size].reshape(shape + (LANES,))  # noqa: RUF005 (Numba cannot unpack here)
+    return _aligned_zeros(like.dtype, size).reshape(shape + (LANES,))  # noqa: RUF005 (Numba cannot unpack here)

@@ -3,12 +3,15 @@
 `launch` reaches them through Python, whose lock takes longer to change hands than a decoded token's product takes.
 """
 
-from typing import Any
-
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.compiler import CompileResult
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
+
+from kla.ops.cpu.simd import Typed
 
 _I32 = ir.IntType(32)
 _WORKER = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t])
@@ -16,12 +19,12 @@ _GOMP_PARALLEL = ir.FunctionType(ir.VoidType(), [_WORKER.as_pointer(), cgutils.v
 
 
 @intrinsic
-def for_each(typing: Any, team: Any, function: Any, tasks: Any, args: Any) -> Any:
+def for_each(typing: Context, team: types.Type, function: types.Type, tasks: types.Type, args: types.Tuple) -> Typed:
     """Call the subroutine `function(task, *args)` for each task. `team` is a `launch.Team`."""
     called = function.get_call_type(typing, (types.intp, *args), {})
     compiled = function.dispatcher.overloads[called.args]
 
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: tuple) -> None:
         context.add_linking_libs([compiled.library])
         # What the threads share: the number of tasks taken, that of all tasks, and the arguments.
         job = cgutils.make_anonymous_struct(builder, [cgutils.intp_t(0), values[2], values[3]])
@@ -42,7 +45,7 @@ def for_each(typing: Any, team: Any, function: Any, tasks: Any, args: Any) -> An
     return types.none(team, function, types.intp, args), emit
 
 
-def _emit_worker(context: Any, worker: Any, job_type: Any, compiled: Any) -> None:
+def _emit_worker(context: BaseContext, worker: ir.Function, job_type: ir.Type, compiled: CompileResult) -> None:
     """Each thread takes the next task until none is left, so one that starts late holds up nobody."""
     entry, take, work, done = (worker.append_basic_block() for _ in range(4))
     builder = ir.IRBuilder(entry)

@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kla.ops.cpu.launch import helper, kernel, launch, team_size
+from kla.ops.cpu.compiler import helper, kernel
+from kla.ops.cpu.launch import launch, team_size
 from kla.ops.cpu.simd import LANES, Vec, add_to, full, load, sqrt, store, total, where
 from kla.ops.dense.cpu_matrices import add, choose, eliminate, identity, inner, mm, read, transposed, write
 from kla.ops.dense.inputs import Inputs

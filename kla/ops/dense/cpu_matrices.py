@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kla.ops.cpu.launch import helper
+from kla.ops.cpu.compiler import helper
 from kla.ops.cpu.simd import LANES, Vec, full, load, sqrt, store, where
 
 

@@ -11,7 +11,8 @@ import numpy as np
 from torch import Tensor
 
 from kla.ops.cpu.arrays import Arrays, as_array, empty, in_huge_pages, to_arrays
-from kla.ops.cpu.launch import helper, inline, kernel, launch, team_size
+from kla.ops.cpu.compiler import helper, inline, kernel
+from kla.ops.cpu.launch import launch, team_size
 from kla.ops.cpu.simd import LANES, Vec, full, load, prefetch, store, take_totals, transpose, vectors, where
 from kla.ops.diagonal import cpu_step as one
 from kla.ops.inputs import DEFAULT, Inputs, Options, Outputs

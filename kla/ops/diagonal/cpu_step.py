@@ -12,7 +12,7 @@ With r = k·λ·v, and d for a gradient:
 
 import numpy as np
 
-from kla.ops.cpu.launch import inline
+from kla.ops.cpu.compiler import inline
 from kla.ops.cpu.simd import Vec, add_to, exp, full, load, store, where
 from kla.ops.diagonal.dynamics import MIN_LOG_DECAY
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kla.ops.cpu.launch import subroutine
+from kla.ops.cpu.compiler import subroutine
 from kla.ops.cpu.simd import LANES, full, load, total
 from kla.ops.full.rounding import SLACK
 

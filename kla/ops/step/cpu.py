@@ -6,7 +6,8 @@ import numpy as np
 
 from kla.ops.block.cpu import conv_forward, gate_forward, silu, softplus_forward, to_unit
 from kla.ops.block.cpu_quaternions import turn_beliefs
-from kla.ops.cpu.launch import Team, helper, inline, kernel, subroutine
+from kla.ops.cpu.compiler import helper, inline, kernel, subroutine
+from kla.ops.cpu.launch import Team
 from kla.ops.cpu.simd import LANES, exp, full, load, store, total, where
 from kla.ops.cpu.team import for_each
 from kla.ops.diagonal.cpu_step import exprel, update

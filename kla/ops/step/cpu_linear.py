@@ -1,21 +1,21 @@
 """A linear layer for a few rows, whose time goes into reading the weights. torch would read them on one thread."""
 
-from typing import Any
-
 import numpy as np
 from numba import carray, types
+from numba.core.typing import Context
 from numba.extending import intrinsic
 
-from kla.ops.cpu.launch import Team, helper, inline, subroutine
+from kla.ops.cpu.compiler import helper, inline, subroutine
+from kla.ops.cpu.launch import Team
 from kla.ops.cpu.matrices import get
-from kla.ops.cpu.simd import LANES, full, load, total
+from kla.ops.cpu.simd import LANES, Typed, full, load, total
 from kla.ops.cpu.team import for_each
 
 _TASK = 1 << 16  # weights in one task, about
 
 
 @intrinsic
-def _pointer(typing: Any, address: Any) -> Any:
+def _pointer(typing: Context, address: types.Type) -> Typed:
     kind = types.CPointer(types.float32)
     return kind(types.int64), lambda context, builder, _, args: builder.inttoptr(args[0], context.get_value_type(kind))
 
@@ -30,14 +30,14 @@ def as_arrays(pair: tuple) -> tuple[np.ndarray, np.ndarray]:
 def linear(team: Team, x: np.ndarray, layer: tuple) -> np.ndarray:
     """x [B, ·] through `layer`: a weight, and a bias that may be empty."""
     weight, bias = as_arrays(layer)
-    return _product(team, x, weight, bias, np.bool_(False))  # a literal would compile it twice
+    return _product(team, x, weight, bias, False)
 
 
 @helper
 def projected_var(team: Team, var: np.ndarray, layer: tuple) -> np.ndarray:
     """The variances of `linear`, for independent inputs."""
     weight, bias = as_arrays(layer)
-    return _product(team, var, weight, bias[:0], np.bool_(True))
+    return _product(team, var, weight, bias[:0], True)
 
 
 @helper

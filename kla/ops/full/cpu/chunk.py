@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kla.ops.cpu.arrays import Arrays
-from kla.ops.cpu.launch import helper, inline, subroutine
+from kla.ops.cpu.compiler import helper, inline, subroutine
 from kla.ops.cpu.matrices import add_product, dots, entry, get, matrix, product, put, scaled, transposed
 from kla.ops.cpu.simd import LANES, Vec, exp, full, lane_numbers, load, prefetch, sqrt, store, where
 

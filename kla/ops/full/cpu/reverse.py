@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kla.ops.cpu.launch import helper, inline, subroutine
+from kla.ops.cpu.compiler import helper, inline, subroutine
 from kla.ops.cpu.matrices import (
     add_product,
     combine,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kla.ops.cpu.arrays import Arrays
-from kla.ops.cpu.launch import helper, kernel, subroutine
+from kla.ops.cpu.compiler import helper, kernel, subroutine
 from kla.ops.cpu.matrices import (
     dots,
     entry,

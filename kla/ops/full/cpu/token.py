@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kla.ops.cpu.launch import subroutine
+from kla.ops.cpu.compiler import subroutine
 from kla.ops.cpu.simd import LANES, full, lane_numbers, load, store, total, where
 from kla.ops.full.cpu_rounding import round_up
 

@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.launch import helper, kernel, launch, subroutine, team_size
+from kla.ops.cpu.compiler import helper, kernel, subroutine
+from kla.ops.cpu.launch import launch, team_size
 from kla.ops.cpu.matrices import (
     add_product,
     entry,
