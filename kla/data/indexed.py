@@ -77,7 +77,9 @@ class IndexedDataModule(LightningDataModule):
         return self.__dict__ | {"trainer": None}  # a spawned worker needs no model
 
     def _ranks(self) -> tuple[int, int]:
-        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        """Ranks that share their sequences count as one."""
+        found = self.trainer and self.trainer.distributed_sampler_kwargs
+        return (found["rank"], found["num_replicas"]) if found else (0, 1)
 
     def _loader(self, batches: IterableDataset, workers: int) -> DataLoader:
         pinned = self.trainer is not None and self.trainer.strategy.root_device.type == "cuda"

@@ -1,6 +1,6 @@
 """The Kalman attention layer: project in, encode, filter, add a skip, gate, project out."""
 
-from typing import Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -19,6 +19,9 @@ from kla.ops.block import gate
 from kla.ops.block.torch import off_zero
 from kla.ops.dispatch import check_backend
 from kla.ops.step import Pair
+
+if TYPE_CHECKING:
+    from kla.ops.context import Ranks
 
 WHY_FULL = "a rotation correlates the slots, and a diagonal covariance cannot hold that"
 
@@ -56,6 +59,8 @@ class KalmanLinearAttention(nn.Module):
             head turns at a fixed frequency instead, and the layer stores tokens by their position. Both need "full".
         backend: as in `kla.ops.diagonal_scan`.
     """
+
+    ranks: "Ranks | None" = None  # set by context parallelism, where `forward` gets one stretch of the sequence
 
     def __init__(
         self,
@@ -140,7 +145,7 @@ class KalmanLinearAttention(nn.Module):
         """
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
         cache = _carry or LayerCache()
-        out, var, cache.state = self._run(x, cache.state, info, cache.with_var)
+        out, var, cache.state = self._run(x, cache.state, info._replace(ranks=self.ranks), cache.with_var)
         cache.var = var if cache.with_var else None
         return out
 

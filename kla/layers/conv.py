@@ -27,6 +27,8 @@ class ShortConv(nn.Module):
     def forward(self, x: Tensor, conv_state: Tensor | None, info: TokenInfo, backend: str) -> tuple[Tensor, Tensor]:
         """Encode x [B, T, M], given the inputs before it [B, size − 1, M]. Return the next conv state too."""
         lags, sources = self.weight.shape[0] - 1, None
+        if lags and info.ranks is not None:
+            conv_state = info.ranks.conv_state(x, _sources(x, lags, info.mask, info.reset, info.observed)[:, -1])
         if conv_state is None:
             conv_state = x.new_zeros(x.shape[0], lags, x.shape[2])
         check_shape("state.window", conv_state, "BKM", {"B": x.shape[0], "K": lags, "M": x.shape[2]})

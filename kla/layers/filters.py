@@ -91,7 +91,7 @@ def scan(
 ) -> ScanOutput:
     """The public scans, with `options`. Without `with_var`, the output's `var` means nothing."""
     x = check_inputs(covariance, tensors, state, info.dt, info.mask, info.reset)
-    mean, var, *belief = run_scan(covariance, x, backend, options)
+    mean, var, *belief = (run_scan if info.ranks is None else info.ranks.run_scan)(covariance, x, backend, options)
     return ScanOutput(mean, var, Belief(*belief))
 
 

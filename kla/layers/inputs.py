@@ -1,6 +1,6 @@
 """What a layer is told about its tokens besides their features, and the checks that all layers share."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +9,9 @@ from torch import Tensor
 
 from kla.ops.inputs import belief_dtype, check_device, check_dt, check_flags, check_shape
 from kla.ops.loop import running_max
+
+if TYPE_CHECKING:  # it would import the compiler
+    from kla.ops.context import Ranks
 
 Flags = Tensor | bool | None
 """One flag for each token, or one for all."""
@@ -25,10 +28,13 @@ class TokenInfo(NamedTuple):
     reset: Tensor | None = None
     observed: Tensor | None = None
     dt: Tensor | None = None  # in the belief's dtype, and 0 on padding
+    ranks: "Ranks | None" = None  # no tensor: those that share the sequence, if the tokens are one stretch of it
 
     def reversed(self, like: Tensor) -> "TokenInfo":
         """For the tokens in reverse. What lay before a token now lies before its real predecessor."""
-        mask, reset, observed, dt = (None if t is None else t.flip(1) for t in self)
+        mask, reset, observed, dt = (
+            None if t is None else t.flip(1) for t in (self.mask, self.reset, self.observed, self.dt)
+        )
         positions = torch.arange(1, like.shape[1] + 1, device=like.device).expand(like.shape[:2])
         before = F.pad(positions if mask is None else running_max(positions * mask), (1, -1))
         reset = None if reset is None else F.pad(reset, (1, 0)).gather(1, before)

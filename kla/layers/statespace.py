@@ -150,7 +150,7 @@ class KalmanStateSpace(nn.Module):
         x, info = check_step(x_t, self.d_model, attention_mask, reset, observed, dt)
         if control is not None:
             control = check_shape("control", control, "BU", {"B": len(x)})[:, None]
-        mean, var, state = self.filter(x, state, *info, control)
+        mean, var, state = self.filter(x, state, *info[:4], control)
         return LayerOutput(mean[:, 0], var[:, 0], state)
 
     def system(self, x: Tensor | None = None) -> StateSpace:

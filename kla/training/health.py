@@ -31,7 +31,8 @@ def watch_filters(model: Any) -> Iterator[dict[str, float]]:
     def measure(index: int, diagonal: bool, memory: nn.Module, arguments: tuple) -> None:
         features, v, *rest = arguments
         impulse = torch.zeros_like(v)
-        impulse[:, -1] = 1
+        ranks = rest[1].ranks  # if they share the window, its last token is the last rank's
+        impulse[:, -1] = ranks is None or ranks.index == ranks.count - 1
         gain, cov = memory.forward(features, impulse, *rest).state
         if isinstance(memory, RotatingFilter):  # which starts from a mean that is not zero
             gain = gain - memory.forward(features, torch.zeros_like(v), *rest).state.mean

@@ -23,7 +23,7 @@ from kla.training.health import filters
 from kla.training.language import LanguageModule
 from kla.training.monitor import Monitor, Progress
 from kla.training.options import FORMAT_VERSION, Parser, named_configs
-from kla.training.strategies import FullySharded, check_strategy
+from kla.training.strategies import ContextSize, check_strategy, choose_strategy
 
 RUNS = Path("runs")
 TRAINER_DEFAULTS = {
@@ -101,6 +101,7 @@ class Run(LightningCLI):
         add("--resume", action="store_true", help="go on with the run in --out, or with the newest one in runs/.")
         add("--seed_everything", "--seed", type=int, default=0, metavar="N", help="of the weights and the data.")
         add("--checkpoint_every", type=int, default=500, metavar="N", help="steps between checkpoints.")
+        add("--context_parallel", type=ContextSize, default=1, metavar="N", help="devices that share each sequence.")
         add("--format_version", type=int, default=FORMAT_VERSION, help=argparse.SUPPRESS)
 
     def add_arguments_to_parser(self, parser: Any) -> None:
@@ -155,7 +156,7 @@ class Run(LightningCLI):
         every = options.val_check_interval  # Lightning counts it in batches, and every other interval in steps
         trainer = super().instantiate_trainer(
             val_check_interval=every * options.accumulate_grad_batches if isinstance(every, int) else every,
-            strategy=FullySharded() if options.strategy == "fsdp" else options.strategy,
+            strategy=choose_strategy(options.strategy, self.config.context_parallel),
             callbacks=[*filter(None, given), *ours],
             default_root_dir=options.default_root_dir or self.out,
             enable_checkpointing=options.enable_checkpointing or any(isinstance(c, Checkpoint) for c in given),
