@@ -10,7 +10,7 @@ from lightning.fabric.utilities.seed import reset_seed
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
-from kla.data.indexed import IGNORE, Batch
+from kla.data.indexed import Batch
 from kla.layers.filters import undecayed, upcast
 from kla.models.compat import recompute_activations
 from kla.models.config import KLAConfig
@@ -19,7 +19,7 @@ from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
 from kla.training.health import watch_filters
 from kla.training.loss import LazyLogits, run_lazily
-from kla.training.strategies import in_model_order, shard
+from kla.training.strategies import in_model_order, labels_per_rank, shard
 
 
 def warmup_cosine(step: int, warmup: int, total: int, floor: float) -> float:
@@ -180,7 +180,7 @@ class LanguageModule(LightningModule):
             with torch.no_grad(), eager, watch_filters(self.model) as self.health:
                 self.model(**self.inputs(batch), logits_to_keep=1)
         total = self.lazy_logits(batch).cross_entropy(batch["labels"], self.label_smoothing)
-        loss = total / (batch["labels"] != IGNORE).sum().clamp(1)
+        loss = total / labels_per_rank(self.trainer.strategy, batch["labels"])
         return {"loss": loss, "batch_loss": loss.detach()}  # Lightning divides the first by the accumulation
 
     def is_logged(self, step: int) -> bool:

@@ -14,6 +14,7 @@ from lightning.pytorch.strategies import (
 from torch import Tensor, nn
 from torch.distributed.device_mesh import init_device_mesh
 
+from kla.data.tokens import IGNORE
 from kla.layers import KalmanLinearAttention
 from kla.models.block import Block
 from kla.ops.context import Ranks
@@ -94,6 +95,14 @@ def check_strategy(strategy: Strategy) -> None:
             f"--context-parallel must be all, or divide the number of devices, which is {strategy.world_size}; "
             f"got {strategy.context}; change it or --trainer.devices"
         )
+
+
+def labels_per_rank(strategy: Strategy, labels: Tensor, in_batch: float | None = None) -> Tensor | float:
+    """What divides a rank's summed loss: its even share of the batch's labels, which are counted unless given."""
+    count, ranks = (labels != IGNORE).sum(), strategy.ranks if isinstance(strategy, ContextParallel) else None
+    if ranks is not None:
+        torch.distributed.all_reduce(count, group=ranks.group)
+    return (in_batch or count.clamp(1)) / (ranks.count if ranks else 1)
 
 
 def share_sequences(module: nn.Module, ranks: Ranks) -> None:

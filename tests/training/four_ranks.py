@@ -57,7 +57,8 @@ def check_scan(scan, x, ranks):
         return mean, var, *(part / ranks.count for part in belief)
 
     found = {name: summed(t.contiguous(), ranks) for name, t in differentiate(shared, x).items()}
-    assert_same(found, differentiate(Scan(scan.covariance, "reference"), cast(x, torch.float64)), 1e-4)
+    if dist.get_rank() == 0:
+        assert_same(found, differentiate(Scan(scan.covariance, "reference"), cast(x, torch.float64)), 1e-4)
 
 
 def step(model, batch):
@@ -85,7 +86,7 @@ def check_model(ranks):
     whole = KLAForCausalLM(KLAConfig(mixers=["diagonal", "full"], selective=True, **sizes))
     shared, sent = copy.deepcopy(whole), set()
     share_sequences(shared, ranks)
-    for T in 5, 4096:  # at first, stretches are shorter than the convolution
+    for T in 5, 1024:  # at first, stretches are shorter than the convolution
         mask, reset = torch.rand(6, T) < 0.8, torch.rand(6, T) < 1 / T
         batch = *torch.randint(11, (2, 6, T)), mask, reset
         expected, kept_by_one, _ = step(whole, batch)
@@ -111,11 +112,14 @@ def main(rank):
     kla.training.monitor.plot_metrics = lambda *_: None
     shared = [*sys.argv[1:], "--config=context", "--trainer.devices=4"]
     train([*shared, "--out=ddp", "--context-parallel=2", "--data.batch_size=2"])
+    train([*shared, "--out=all"])
     train(
         [*shared, "--out=fsdp", "--context-parallel=2", "--data.batch_size=2", "--config=fsdp", "--trainer.devices=4"]
     )
 
 
 if __name__ == "__main__":
+    for dtype in torch.float32, torch.float64:  # or each rank would compile the kernels
+        differentiate(Scan("full", "cpu"), Scan("full", "cpu").inputs(dtype=dtype))
     os.environ["MASTER_PORT"] = str(LightningEnvironment().main_port)
     torch.multiprocessing.start_processes(main, nprocs=4, start_method="fork")

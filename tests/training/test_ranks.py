@@ -19,6 +19,7 @@ on_linux = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loo
 def launch(script, *arguments):
     here = Path(__file__)
     environment = {"PYTHONPATH": str(here.parents[2]), "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+    environment["CUDA_VISIBLE_DEVICES"] = ""  # autograd's threads for a GPU would not survive a fork
     command = [sys.executable, here.with_name(script), *arguments]
     subprocess.run(command, env=os.environ | environment, check=True, timeout=600)
 
@@ -54,7 +55,7 @@ def test_ranks_that_share_sequences_match_one_process(train, config, tmp_path):
     options = "--model.mixers=[diagonal,full]", "--trainer.max_steps=4"
     assert train(*options) == 0
     launch("four_ranks.py", "--config", config, *options)
-    for strategy in ("ddp", "fsdp"):
+    for strategy in ("all", "ddp", "fsdp"):
         assert_like(tmp_path / strategy, tmp_path / "run")
 
 
