@@ -11,6 +11,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from kla.belief import Belief, map_tensors
 from kla.kalman.linalg import eye, variances
@@ -47,10 +48,11 @@ class Ranks:
     @torch.compiler.disable
     def run_scan(self, covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
         """The read-outs of this stretch, and the belief after the last rank's."""
+        first = Belief(x.mean.double(), x.cov.double())
         with torch.no_grad():
             own = (full_element if covariance == "full" else diagonal_element)(x, backend, options)
             elements = own._make(self._gather(own))
-            beliefs = _chain(x, elements)
+            beliefs = _chain(first, elements)
         if covariance == "full" and x.mean.dtype != torch.float64 and _needs_float64(beliefs.cov, elements.J):
             return self._in_float64(x, backend, options)
 
@@ -61,7 +63,7 @@ class Ranks:
             if covariance == "full":
                 mean, cov = mean.mT, cov[:, :, None]
             b, C = (_Shared.apply(*pair, self.group) for pair in ((elements.b, mean), (elements.C, cov)))
-            beliefs = _chain(x, elements._replace(b=b, C=C))
+            beliefs = checkpoint(_chain, first, elements._replace(b=b, C=C), use_reentrant=False)
         mean, var, _, _ = run_scan(covariance, self._own(x, beliefs), backend, options)
         return mean, var, beliefs.mean[-1].to(x.mean.dtype), beliefs.cov[-1].to(x.cov.dtype)
 
@@ -102,10 +104,10 @@ class _Shared(torch.autograd.Function):
         return None, total[ctx.group.rank()], None
 
 
-def _chain(x: Inputs, elements: Element) -> Belief:
+def _chain(first: Belief, elements: Element) -> Belief:
     """The first belief, and that after each stretch, along a new first axis."""
     each = map(elements._make, zip(*elements, strict=True))
-    beliefs = accumulate(each, advance, initial=Belief(x.mean.double(), x.cov.double()))
+    beliefs = accumulate(each, advance, initial=first)
     return Belief(*map(torch.stack, zip(*beliefs, strict=True)))
 
 

@@ -66,7 +66,7 @@ def step(model, batch):
     kept, (ids, labels, mask, reset) = {}, (t.contiguous() for t in batch)
 
     def keep(tensor):
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
         return tensor
 
     with (
@@ -78,7 +78,11 @@ def step(model, batch):
             loss = F.cross_entropy(logits.transpose(1, 2), labels, reduction="sum")
         found = dict(zip(dict(model.named_parameters()), torch.autograd.grad(loss, model.parameters()), strict=True))
     sent = [call.args[1] for call in gather.call_args_list] + [call.args[0] for call in reduce.call_args_list]
-    return found | {"loss": loss.detach()}, sum(kept.values()), sum(t.nbytes for t in sent)
+    return (
+        found | {"loss": loss.detach()},
+        sum(storage.nbytes() for storage in kept.values()),
+        sum(t.nbytes for t in sent),
+    )
 
 
 def check_model(ranks):
@@ -94,7 +98,7 @@ def check_model(ranks):
         assert_same({name: summed(t.contiguous(), ranks) for name, t in found.items()}, expected, 1e-4)
         sent.add(size)
     assert len(sent) == 1
-    assert kept < 1.15 * kept_by_one / ranks.count
+    assert kept < 1.15 * kept_by_one / ranks.count, (kept, kept_by_one)
 
 
 def main(rank):
