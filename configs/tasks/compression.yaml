@@ -9,6 +9,8 @@ model:
   intermediate_size: 16
   tie_word_embeddings: false
   initializer_range: 0.1
+  optimizer: adamw
+  schedule: cosine
   lr: 1e-2
   final_lr_ratio: 0
   warmup_steps: 50

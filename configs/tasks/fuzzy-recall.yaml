@@ -9,6 +9,8 @@ model:
   conv_size: 8  # a key and its value
   tie_word_embeddings: false
   initializer_range: 0.1
+  optimizer: adamw
+  schedule: cosine
   lr: 3e-3
   final_lr_ratio: 0
   warmup_steps: 50

@@ -9,6 +9,8 @@ model:
   intermediate_size: 16
   num_heads: 1
   initializer_range: 0.1
+  optimizer: adamw
+  schedule: cosine
   lr: 3e-3
   final_lr_ratio: 0
   warmup_steps: 50

@@ -11,7 +11,10 @@ model:
   d_state: 64
   expand: 2
   initializer_range: 0.1
+  optimizer: adamw
+  schedule: cosine
   lr: 1e-2
+  final_lr_ratio: 0.1
   warmup_steps: 50
   weight_decay: 0
 trainer: {max_steps: 1000}

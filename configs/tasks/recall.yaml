@@ -7,7 +7,10 @@ model:
   num_hidden_layers: 1
   intermediate_size: 32
   initializer_range: 0.1
+  optimizer: adamw
+  schedule: cosine
   lr: 3e-3
+  final_lr_ratio: 0.1
   warmup_steps: 50
   weight_decay: 0
 trainer: {max_steps: 1000}

@@ -13,6 +13,8 @@ model:
   conv_size: 1
   tie_word_embeddings: false
   initializer_range: 0.1
+  optimizer: adamw
+  schedule: cosine
   lr: 1e-2
   final_lr_ratio: 0
   warmup_steps: 50

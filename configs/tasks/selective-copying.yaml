@@ -9,6 +9,8 @@ model:
   intermediate_size: 64
   tie_word_embeddings: false
   initializer_range: 0.1
+  optimizer: adamw
+  schedule: cosine
   lr: 4e-3
   final_lr_ratio: 0
   warmup_steps: 50

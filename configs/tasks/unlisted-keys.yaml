@@ -12,6 +12,8 @@ model:
   expand: 2
   conv_size: 2
   initializer_range: 0.1
+  optimizer: adamw
+  schedule: cosine
   lr: 1e-2
   final_lr_ratio: 0
   warmup_steps: 50

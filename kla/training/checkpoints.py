@@ -15,8 +15,9 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from kla.models.config import check_format
 from kla.models.loading import save_model
 from kla.output import staged_file, stop_signals
+from kla.training.language import LanguageModule
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # which adds Muon and the clock
 LAST = "checkpoints/last.ckpt"
 
 
@@ -47,8 +48,8 @@ class AtomicCheckpointIO(TorchCheckpointIO):
             raise OSError(f"cannot write {path}: {cause}; any earlier checkpoint is intact, for --resume") from error
 
 
-def check_checkpoint(path: Path, architecture: dict[str, Any]) -> int:
-    """Its step, if it is whole, of a known format and of this model."""
+def check_checkpoint(path: Path, module: LanguageModule) -> tuple[int, float]:
+    """Its step and the seconds on its clock, if it is whole, of a known format and of this model."""
     try:
         with zipfile.ZipFile(path) as archive:
             if archive.testzip():  # torch writes checksums, but does not read them
@@ -60,10 +61,13 @@ def check_checkpoint(path: Path, architecture: dict[str, Any]) -> int:
             f"{path} is damaged, or is not a checkpoint of kla train; restore a copy of it, or start a new run"
         ) from error
     check_format(header.get("format_version"), FORMAT_VERSION, str(path))
-    for name, saved in ({"rotate": False} | header["architecture"]).items():
-        if (wanted := architecture.get(name, False)) != saved:
+    fixed = module.architecture | {"optimizer": module.optimizer_name}
+    for name, saved in (
+        {"rotate": False, "optimizer": header.get("optimizer", "adamw")} | header["architecture"]
+    ).items():
+        if (wanted := fixed.get(name, False)) != saved:
             raise ValueError(f"model.{name} is {saved} in {path}, and cannot change to {wanted}")
-    return step
+    return step, checkpoint["callbacks"].get(module.clock.state_key, {}).get("seconds", 0.0)
 
 
 class Guard(Callback):
@@ -107,7 +111,11 @@ class Guard(Callback):
             self.save(trainer, module)
 
     def on_save_checkpoint(self, trainer: Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
-        checkpoint["kla"] = {"format_version": FORMAT_VERSION, "architecture": module.architecture}
+        checkpoint["kla"] = {
+            "format_version": FORMAT_VERSION,
+            "architecture": module.architecture,
+            "optimizer": module.optimizer_name,
+        }
 
     def save(self, trainer: Trainer, module: Any) -> None:
         state = trainer.strategy.lightning_module_state_dict()

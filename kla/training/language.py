@@ -11,7 +11,7 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from kla.data.indexed import Batch
-from kla.layers.filters import undecayed, upcast
+from kla.layers.filters import upcast
 from kla.models.compat import recompute_activations
 from kla.models.config import KLAConfig
 from kla.models.language import KLAForCausalLM
@@ -19,25 +19,9 @@ from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
 from kla.training.health import watch_filters
 from kla.training.loss import LazyLogits, run_lazily
+from kla.training.optimizer import Muon, parameter_groups
+from kla.training.schedule import DECAY_FRACTION, Clock, Schedule
 from kla.training.strategies import in_model_order, labels_per_rank, shard
-
-
-def warmup_cosine(step: int, warmup: int, total: int, floor: float) -> float:
-    """The share of the peak learning rate at `step`, which counts from 0."""
-    if step < warmup:
-        return (step + 1) / warmup
-    progress = min(1.0, (step - warmup) / max(1, total - warmup))
-    return floor + (1 - floor) * (1 + math.cos(math.pi * progress)) / 2
-
-
-def decay_groups(model: nn.Module, weight_decay: float) -> list[dict[str, Any]]:
-    """Matrices decay. Norms and biases do not, nor the dynamics."""
-    dynamics = undecayed(model)
-    groups: list[dict[str, Any]] = [{"params": [], "weight_decay": decay} for decay in (weight_decay, 0.0)]
-    for parameter in model.parameters():
-        if parameter.requires_grad:
-            groups[parameter.ndim < 2 or id(parameter) in dynamics]["params"].append(parameter)
-    return groups
 
 
 class LanguageModule(LightningModule):
@@ -57,16 +41,19 @@ class LanguageModule(LightningModule):
         tie_word_embeddings: share the embedding with the output head.
         initializer_range: the standard deviation of the first weights. Small models learn to recall sooner at 0.1.
         readout_samples: if above 0, train and predict by the probabilistic read-out, KLA+, with this many samples.
-        lr: AdamW's peak learning rate.
-        final_lr_ratio: the share of lr at which the cosine ends.
+        lr: the peak learning rate.
+        final_lr_ratio: the share of lr at which the schedule ends.
         warmup_steps: of linear warm-up.
         weight_decay: of matrices only, and not of the dynamics.
-        betas: AdamW's.
+        betas: AdamW's. The first is also Muon's momentum.
         activation_checkpointing: compute each block again in the backward pass, to save memory.
         compile: compile each block with torch.compile.
         rotate: let each token choose a rotation in every full mixer, so that the model can track a state.
             True needs such a mixer. A config says if_full, so that other mixers can be tried on it.
         label_smoothing: the share of each training label that is spread over the vocabulary. Validation uses none.
+        optimizer: muon gives the hidden matrices to Muon and the rest to AdamW.
+        schedule: wsd warms up, stays at lr and then decays linearly. cosine decays from the end of the warm-up.
+        decay_fraction: the share of the run over which wsd decays.
     """
 
     def __init__(
@@ -84,28 +71,28 @@ class LanguageModule(LightningModule):
         tie_word_embeddings: bool = True,
         initializer_range: float = 0.02,
         readout_samples: int = 0,
-        lr: float = 3e-3,
-        final_lr_ratio: float = 0.1,
-        warmup_steps: int = 100,
+        lr: float = 1e-2,
+        final_lr_ratio: float = 0.0,
+        warmup_steps: int = 20,
         weight_decay: float = 0.1,
         betas: tuple[float, float] = (0.9, 0.99),
         activation_checkpointing: bool = False,
         compile: bool = False,
         rotate: bool | Literal["if_full"] = False,
         label_smoothing: float = 0.0,
+        optimizer: Literal["muon", "adamw"] = "muon",
+        schedule: Literal["wsd", "cosine"] = "wsd",
+        decay_fraction: float = DECAY_FRACTION,
     ) -> None:
         super().__init__()
-        if not 0 < lr < math.inf or not all(0 <= beta < 1 for beta in betas):
-            raise ValueError(f"lr must be positive and betas in [0, 1), got {lr} and {betas}")
+        if not all(0 <= beta < 1 for beta in betas):
+            raise ValueError(f"betas must be in [0, 1), got {betas}")
         if not 0 < initializer_range < math.inf:
             raise ValueError(f"initializer_range must be positive, got {initializer_range}")
         if not 0 <= label_smoothing < 1:
             raise ValueError(f"label_smoothing must be in [0, 1), got {label_smoothing}")
-        for name, value in dict(
-            final_lr_ratio=final_lr_ratio, warmup_steps=warmup_steps, weight_decay=weight_decay
-        ).items():
-            if not value >= 0:
-                raise ValueError(f"{name} must be at least 0, got {value}")
+        if not weight_decay >= 0:
+            raise ValueError(f"weight_decay must be at least 0, got {weight_decay}")
         if num_hidden_layers is None:
             num_hidden_layers = 4 if isinstance(mixers, str) else len(mixers)
         self.architecture: dict[str, Any] = dict(
@@ -119,7 +106,8 @@ class LanguageModule(LightningModule):
         self.architecture["rotate"] = bool(rotate)
         KLAConfig(**self.architecture, backend=backend)  # a bad size is reported before any text is read
         self.backend, self.recompute, self.compiled = backend, activation_checkpointing, compile
-        self.lr, self.final_lr_ratio, self.warmup_steps = lr, final_lr_ratio, warmup_steps
+        self.schedule = Schedule(schedule, lr, final_lr_ratio, warmup_steps, decay_fraction)
+        self.optimizer_name, self.clock = optimizer, Clock()
         self.weight_decay, self.betas, self.label_smoothing = weight_decay, betas, label_smoothing
         self.model: Any = None
         self.decoder: nn.Module | None = None
@@ -208,17 +196,19 @@ class LanguageModule(LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         fused = self.trainer.precision != "16-mixed"  # there the fused kernel unscales, which is after the clipping
-        return torch.optim.AdamW(decay_groups(self, self.weight_decay), self.lr, self.betas, fused=fused)
+        head = self.model.get_output_embeddings() if self.optimizer_name == "muon" else None
+        return Muon(parameter_groups(self, self.weight_decay, head), self.schedule.lr, self.betas, fused=fused)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.device_mesh is None and (states := checkpoint.get("optimizer_states")):
             states[0] = in_model_order(states[0], self.trainer.optimizers[0], self)
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        """The schedule is a function of the step, so a resumed run follows its options and not the checkpoint's."""
-        share = warmup_cosine(self.global_step, self.warmup_steps, self.trainer.max_steps, self.final_lr_ratio)
-        for group, decay in zip(optimizer.param_groups, (self.weight_decay, 0.0), strict=True):
-            group.update(lr=self.lr * share, betas=self.betas, weight_decay=decay)
+        """Set at every step, so a resumed run follows its options and not the checkpoint's."""
+        previous = optimizer.param_groups[0]["lr"] if self.global_step else 0.0
+        rate = self.schedule.rate(self.global_step, self.trainer.max_steps, self.clock, previous)
+        for group, decay in zip(optimizer.param_groups, (self.weight_decay, 0.0, self.weight_decay), strict=False):
+            group.update(lr=rate, betas=self.betas, weight_decay=decay)
 
     def configure_gradient_clipping(
         self,

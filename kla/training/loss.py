@@ -17,7 +17,7 @@ from kla.data.tokens import IGNORE
 from kla.layers.filters import upcast
 from kla.models.readout import mean_of_softmax
 
-# Logits in a chunk. On a CPU, larger blocks of memory come from the system, whose page faults take longer than the sums.
+# Logits in a chunk. On a CPU, larger blocks come fresh from the system, and their page faults outweigh the sums.
 CPU_CHUNK, GPU_CHUNK = 2**22, 2**27
 
 

@@ -122,7 +122,8 @@ class Progress(ProgressBar):
 
     def on_train_start(self, trainer: Trainer, module: Any) -> None:
         hidden = not (trainer.is_global_zero and sys.stderr.isatty())
-        self.bar = tqdm(total=trainer.max_steps, initial=trainer.global_step, unit="step", disable=hidden, leave=False)
+        total = trainer.max_steps if trainer.max_steps > 0 else None
+        self.bar = tqdm(total=total, initial=trainer.global_step, unit="step", disable=hidden, leave=False)
         self.last = ""
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]

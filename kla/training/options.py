@@ -5,16 +5,19 @@ import re
 from argparse import ArgumentError
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import yaml
+from jsonargparse import Namespace
 from lightning.pytorch.cli import LightningArgumentParser
 
 import kla
 from kla.data.encoding import read_text
 from kla.models.config import check_format
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3  # which adds a choice of optimiser and schedule
+_OLD_RECIPE = "--model.optimizer=adamw", "--model.schedule=cosine"
+_SAVED_KEYS = {"seed_everything", "checkpoint_every", "trainer", "model", "data", "task"}
 
 
 def named_configs() -> dict[str, Path]:
@@ -41,18 +44,22 @@ class Parser(LightningArgumentParser):
             raise ArgumentError(None, message) from ex
         raise ValueError(_brief(message)) from ex
 
-    def read(self, arguments: Iterable[str]) -> Any:
+    def read(self, arguments: Iterable[str], defaults: bool = True) -> Namespace:
         """As `parse_args`, but a config may be a name, and may be in any encoding."""
-        expanded, rest, keyed = [], iter(arguments), self._add_hyphens()
+        expanded: list[str] = []
+        rest, keyed = iter(arguments), self._add_hyphens()
         for argument in rest:
             option, equals, value = argument.partition("=")
             argument = keyed.get(option, option) + equals + value
             if option in ("--config", "-c"):
-                argument = f"--config={self._config_text(find_config(value if equals else next(rest, '')))}"
+                text = self._config_text(find_config(value if equals else next(rest, "")))
+                if "model.optimizer" in self._keys() and _has_old_recipe(text):
+                    expanded += _OLD_RECIPE
+                argument = f"--config={text}"
             elif option.startswith("--") and option not in self._option_string_actions:
                 self._check_key(option[2:], "unknown option --")
             expanded.append(argument)
-        return self.parse_args(expanded)
+        return self.parse_args(expanded, defaults=defaults)
 
     def _add_hyphens(self) -> dict[str, str]:
         """jsonargparse spells a flag as its config key. Add the spellings with hyphens, and map them to those."""
@@ -111,6 +118,12 @@ class Parser(LightningArgumentParser):
                     self.parse_string(yaml.serialize(alone), defaults=False, _skip_validation=True)
                 except ValueError as error:
                     raise ValueError(f"{where}{error}") from None
+
+
+def _has_old_recipe(text: str) -> bool:
+    """Whether an earlier release saved this config. Format 1 had no version, but a saved config has every key."""
+    config = yaml.safe_load(text)
+    return config.get("format_version", 1 if config.keys() >= _SAVED_KEYS else FORMAT_VERSION) < 3
 
 
 def _brief(message: object) -> str:

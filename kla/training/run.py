@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import math
 import sys
 import warnings
 from itertools import count
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from filelock import FileLock, Timeout
+from jsonargparse import Namespace
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.cli import LightningCLI
@@ -23,6 +25,7 @@ from kla.training.health import filters
 from kla.training.language import LanguageModule
 from kla.training.monitor import Monitor, Progress
 from kla.training.options import FORMAT_VERSION, Parser, named_configs
+from kla.training.schedule import Clock
 from kla.training.strategies import ContextSize, check_strategy, choose_strategy
 
 RUNS = Path("runs")
@@ -48,6 +51,7 @@ _NOISE = (
     "instantiate_classes",
     "JsonargparseDeprecationWarning",
 )
+_log = logging.getLogger(__name__)
 
 
 class Result(NamedTuple):
@@ -99,6 +103,7 @@ class Run(LightningCLI):
         add = parser.add_argument
         add("--out", type=str | None, metavar="DIR", help="the run's folder. Default: the next free runs/run-N.")
         add("--resume", action="store_true", help="go on with the run in --out, or with the newest one in runs/.")
+        add("--minutes", type=float | None, metavar="M", help="train for this long, and fit the schedule to it.")
         add("--seed_everything", "--seed", type=int, default=0, metavar="N", help="of the weights and the data.")
         add("--checkpoint_every", type=int, default=500, metavar="N", help="steps between checkpoints.")
         add("--context_parallel", type=ContextSize, default=1, metavar="N", help="devices that share each sequence.")
@@ -109,17 +114,23 @@ class Run(LightningCLI):
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
         """Later options win: the defaults, then a resumed run's own config, then the arguments in their order."""
-        config = parser.read(_without_task_arguments(args) if "--resume" in args else args)
-        self.resume = config.resume
-        self.out = Path(config.out).expanduser() if config.out else _newest_run() if self.resume else new_run()
-        if self.resume:
-            if not (self.out / "config.yaml").is_file():
-                raise FileNotFoundError(f"{self.out} holds no run to resume; leave out --resume to start one")
-            config = parser.read(["--config", str(self.out / "config.yaml"), *args])
-        elif (self.out / "config.yaml").exists():
+        early = [argument for argument in args if not argument.startswith(("--print_config", "--print-config"))]
+        given = parser.read(_without_task_arguments(early) if "--resume" in args else early, defaults=False)
+        self.resume, out = bool(given.get("resume")), given.get("out")
+        self.out = Path(out).expanduser() if out else _newest_run() if self.resume else new_run()
+        own = ["--config", str(self.out / "config.yaml")] if self.resume else []
+        if self.resume and not (self.out / "config.yaml").is_file():
+            raise FileNotFoundError(f"{self.out} holds no run to resume; leave out --resume to start one")
+        saved = parser.read(own, defaults=False)
+        config = parser.read([*own, *_other_limit(given, saved), *args])
+        if not self.resume and (self.out / "config.yaml").exists():
             raise FileExistsError(f"{self.out} already holds a run; add --resume to go on, or choose another --out")
         check_writable(self.out, empty=not self.resume)
-        if config.trainer.max_steps < 1:
+        if config.minutes is not None and not 0 < config.minutes < math.inf:
+            raise ValueError(f"--minutes must be positive, got {config.minutes}")
+        if config.trainer.max_time and not config.minutes:
+            _log.warning("the schedule knows nothing of --trainer.max_time; --minutes would fit it to the time")
+        if config.trainer.max_steps < 1 and not (config.minutes and config.trainer.max_steps == -1):
             raise ValueError(f"--trainer.max_steps must be at least 1, got {config.trainer.max_steps}")
         for name in ("max_epochs", "min_epochs", "limit_train_batches", "overfit_batches"):
             if config.trainer[name]:
@@ -144,17 +155,23 @@ class Run(LightningCLI):
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         self.datamodule = self.config_init.task or self.datamodule
         resumable = self.resume and (self.out / LAST).exists()
-        self.first_step = check_checkpoint(self.out / LAST, self.model.architecture) if resumable else 0
-        if self.first_step > self.config.trainer.max_steps:
+        clock = self.model.clock = Clock(self.config.minutes)
+        self.first_step, seconds = check_checkpoint(self.out / LAST, self.model) if resumable else (0, 0.0)
+        if self.first_step > self.config.trainer.max_steps > 0:
             raise ValueError(f"{self.out} is at step {self.first_step} already; raise --trainer.max_steps to go on")
+        if seconds > clock.limit:
+            raise ValueError(f"{self.out} has trained for {seconds / 60:.3g} minutes already; raise --minutes to go on")
         options = self.config_init.trainer
+        if seconds == clock.limit:
+            options.max_steps = self.first_step
         given = options.callbacks if isinstance(options.callbacks, list) else [options.callbacks]
         self.claim = _Claim(self)
-        ours = [self.claim, Monitor(self.out), Guard(self.out, self.config.checkpoint_every, self.first_step)]
+        ours = [self.claim, clock, Monitor(self.out), Guard(self.out, self.config.checkpoint_every, self.first_step)]
         if options.enable_progress_bar is not False and not any(isinstance(c, ProgressBar) for c in given):
             ours.append(Progress())
         every = options.val_check_interval  # Lightning counts it in batches, and every other interval in steps
         trainer = super().instantiate_trainer(
+            max_epochs=-1,
             val_check_interval=every * options.accumulate_grad_batches if isinstance(every, int) else every,
             strategy=choose_strategy(options.strategy, self.config.context_parallel),
             callbacks=[*filter(None, given), *ours],
@@ -232,8 +249,16 @@ class _Claim(Callback):
         with staged_file(config) as staged:
             staged.write_text(run.resolved(), encoding="utf-8")
         size = sum(p.numel() for p in module.parameters())
-        steps = f"steps {run.first_step + 1} to {trainer.max_steps}"
+        ends = [str(trainer.max_steps)] if trainer.max_steps > 0 else []
+        ends += [f"minute {run.config.minutes:g}"] if run.config.minutes else []
+        steps = f"steps {run.first_step + 1} to {' or '.join(ends)}"
         print(f"training {size:,} parameters in {run.out}, {steps}, backend {run.backend()}", file=sys.stderr)
+
+
+def _other_limit(given: Namespace, saved: Namespace) -> list[str]:
+    """A new limit on the steps or on the time lifts the other one, unless that is given too."""
+    lifted = {"minutes": "--trainer.max_steps=-1", "trainer.max_steps": "--minutes=null"}
+    return [option for key, option in lifted.items() if given.get(key) not in (None, saved.get(key))]
 
 
 def _without_task_arguments(arguments: list[str]) -> list[str]:

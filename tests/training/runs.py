@@ -19,7 +19,7 @@ def write_config(folder):
         "text\n" + "".join(" ".join(rng.choices(WORDS, k=3)) + "\n" for _ in range(40)), "utf-8"
     )
     (folder / "tiny.yaml").write_text(f"""
-model: {{mixers: [diagonal, softmax, full], hidden_size: 16, lr: 1e-2, warmup_steps: 3}}
+model: {{mixers: [diagonal, softmax, full], hidden_size: 16, lr: 1e-2, warmup_steps: 3, decay_fraction: 0.5}}
 data: {{source: '{folder / "text.csv"}', cache_dir: '{folder / "cache"}', seq_len: 16, batch_size: 4}}
 trainer: {{max_steps: {STEPS}, log_every_n_steps: 2, val_check_interval: 5, accelerator: cpu}}
 checkpoint_every: 4

@@ -166,6 +166,8 @@ def test_a_bad_checkpoint_is_refused_and_runs_no_code(train, out, unbroken, caps
     ("options", "message"),
     [
         (["--model.hidden_size", 32], "cannot change to 32"),
+        (["--model.optimizer", "adamw"], "model.optimizer is muon"),
+        (["--minutes", 1e-9], "minutes already"),
         (["--data.seq_len", 8], "has changed since the checkpoint"),
         (["--data.source", __file__], "has changed since the checkpoint"),
         (["--trainer.max_steps", 3], "at step 12 already"),

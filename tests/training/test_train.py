@@ -12,8 +12,8 @@ from kla import KLAConfig, KLAForCausalLM
 from kla.data.text import TextDataModule
 from kla.models.loading import load_model
 from kla.training.health import watch_filters
-from kla.training.language import decay_groups
 from kla.training.monitor import read_metrics
+from kla.training.optimizer import parameter_groups
 from kla.training.options import named_configs
 from kla.training.run import Run
 from tests.training.runs import STEPS, command, only_error, weights
@@ -25,8 +25,7 @@ def test_a_run_learns_and_fills_its_folder(unbroken):
     assert steps[-1]["loss"] < steps[0]["loss"] - 1
     assert [row["step"] for row in rows if "val_loss" in row] == [5, 10, STEPS]
     assert {"tokens_per_second", "gain/0", "gain/2", "variance/0", "variance/2"} < steps[0].keys()
-    cosine = [1e-3 + 9e-3 * math.cos(math.pi / 2 * (step - 4) / 9) ** 2 for step in range(4, STEPS + 1, 2)]
-    assert [row["lr"] for row in steps] == pytest.approx([2e-2 / 3, *cosine], rel=1e-4)
+    assert [100 * row["lr"] for row in steps] == pytest.approx([2 / 3, 1, 1, 5 / 6, 3 / 6, 1 / 6], rel=1e-4)
     assert (unbroken / "loss.png").read_bytes().startswith(b"\x89PNG")
     assert yaml.safe_load((unbroken / "config.yaml").read_text())["model"]["lr"] == 0.01
 
@@ -114,6 +113,10 @@ class Echo(IndexedDataModule):
         (["--model.lr", "fast"], "model.lr"),
         (["--model.label_smoothing", "1"], "label_smoothing must be in [0, 1)"),
         (["--model.label_smoothing", "-0.1"], "label_smoothing must be in [0, 1)"),
+        (["--model.decay_fraction", "0"], "decay_fraction must be in (0, 1]"),
+        (["--model.schedule", "cosine"], "leave out decay_fraction"),
+        (["--minutes", "0"], "--minutes must be positive"),
+        (["--trainer.max_steps", "-1"], "must be at least 1"),
         (["--model.mixers", "kalman"], "mixers must be one of"),
         (["--config", "missing"], "no such config"),
         (["--trainer.strategy", "ddp_spawn"], "auto, ddp or fsdp"),
@@ -159,7 +162,7 @@ def test_a_bad_config_names_its_line(train, capsys, text, message):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_configs_as_people_save_them(train, config, encoding):
     Path("saved.YAML").write_bytes("# café\r\n\r\nmodel:\r\n  lr: 1e-3\r\n".encode(encoding))
-    assert Run(["--config", str(config), "--config", "saved.YAML"]).model.lr == 0.001
+    assert Run(["--config", str(config), "--config", "saved.YAML"]).model.schedule.lr == 0.001
 
 
 @pytest.mark.parametrize("name", [name for name in named_configs() if name.startswith("fineweb")])
@@ -173,7 +176,7 @@ def test_paper_scale_configs_have_the_size_in_their_name(train, name):
 
 def test_only_matrices_outside_the_dynamics_decay():
     model = KLAForCausalLM(KLAConfig(hidden_size=8, num_hidden_layers=2, mixers=["diagonal", "full"]))
-    decayed = set(decay_groups(model, 0.1)[0]["params"])
+    decayed = set(parameter_groups(model, 0.1)[0]["params"])
     for name, parameter in model.named_parameters():
         assert (parameter in decayed) != any(word in name for word in ("dynamics", "norm", "bias", "skip")), name
 
