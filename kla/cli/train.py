@@ -26,7 +26,7 @@ def main(argv: list[str]) -> int:
         print(f"validation accuracy: {result.validation['val_accuracy']:.2%}")
     print(f"backend: {result.backend}")
     print(f"run folder: {result.out}")
-    if result.has_tokenizer:
+    if result.can_sample:
         sample = "".join(stream_text(*load_model(result.out), "The ", max_new_tokens=200, seed=0))
         print(f"sample:\nThe {sample}")
     return 0

@@ -51,6 +51,8 @@ class Texts:
         self.tokenizer, self.seq_len, self.limit = tokenizer, min(seq_len, limit or seq_len), limit
         data = data | {"tokenizer": tokenizer, "seq_len": self.seq_len, "seed": seed}
         self.data = TextDataModule(**data)
+        if self.data.corpus.is_chat:
+            raise ValueError(f"{self.data.source} holds conversations; a conversion is fitted on plain text")
         self.held_out: list[int] = self.data.corpus.tokens("val")[:_HELD_OUT].tolist()
         if len(self.held_out) < 4:
             raise ValueError("no text is held out to measure on; use more text or a larger --data.val_fraction")

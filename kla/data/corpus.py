@@ -1,6 +1,7 @@
 """A source's tokens, written once to flat files that training maps into memory.
 
-Each document is stored as its start mark, its tokens and, if that is another id, its end mark.
+Each document is stored as its start mark, its tokens and, if that is another id, its end mark. A conversation is
+stored as the rows of its `Piece`.
 """
 
 import hashlib
@@ -12,19 +13,22 @@ import struct
 import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from filelock import FileLock
 from tqdm import tqdm
+from transformers import PreTrainedTokenizerBase as Tokenizer
 
 from kla.data.sources import Source
 from kla.data.tokens import Piece, encode
-from kla.models.tokenizer import document_marks
+from kla.models.tokenizer import PLAIN_CHAT, document_marks
 
 FORMAT_VERSION = 1
 _INDEX = np.dtype([("start", "<i8"), ("digest", "<u8")])
+_CHAT = "(3,)<i4"
 _BLOCK = 1 << 18
 _log = logging.getLogger(__name__)
 
@@ -34,6 +38,10 @@ class Corpus(NamedTuple):
     dtype: str
     sizes: dict[str, int]  # tokens in "train" and "val"
     digest: str  # of the tokens, wherever they came from
+
+    @property
+    def is_chat(self) -> bool:
+        return self.dtype == _CHAT
 
     def tokens(self, part: str) -> np.ndarray:
         if not self.sizes[part]:
@@ -47,7 +55,9 @@ def cache_folder() -> Path:
     return Path(os.environ.get("HF_DATASETS_CACHE") or Path(HF_HOME, "datasets")).expanduser() / "kla"
 
 
-def load_corpus(source: Source, tokenizer: Any, val_fraction: float, max_tokens: int | None, cache: Path) -> Corpus:
+def load_corpus(
+    source: Source, tokenizer: Tokenizer, val_fraction: float, max_tokens: int | None, cache: Path
+) -> Corpus:
     """From the cache, which is filled first if these files, this tokenizer or these options are new to it."""
     folder = cache / _key(source, tokenizer, val_fraction, max_tokens)
     if corpus := _open(folder):
@@ -69,13 +79,15 @@ def load_corpus(source: Source, tokenizer: Any, val_fraction: float, max_tokens:
             raise
 
 
-def _key(source: Source, tokenizer: Any, *options: Any) -> str:
+def _key(source: Source, tokenizer: Tokenizer, *options: object) -> str:
     stats = [(path.resolve(), path.stat()) for path in source.files()]
     files = [(str(path), stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for path, stat in stats]
     if hasattr(tokenizer, "backend_tokenizer"):
         rules = json.loads(tokenizer.backend_tokenizer.to_str()) | {"padding": None, "truncation": None}
     else:
         rules = {type(tokenizer).__name__: sorted(tokenizer.get_vocab().items())}
+    if tokenizer.chat_template not in (None, PLAIN_CHAT):
+        rules["chat_template"] = tokenizer.chat_template
     where = files or source.name or sys.version
     parts = FORMAT_VERSION, where, replace(source, name=None), rules, document_marks(tokenizer), options
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:24]
@@ -93,11 +105,13 @@ def _open(folder: Path) -> Corpus | None:
         return None
 
 
-def _build(folder: Path, source: Source, tokenizer: Any, val_fraction: float, max_tokens: int | None) -> Corpus:
-    dtype = "<u2" if len(tokenizer) <= 1 << 16 else "<u4"
-    start, end = (np.array([mark], dtype).tobytes() for mark in document_marks(tokenizer))
-    width, whole = len(start), hashlib.sha256()
+def _build(folder: Path, source: Source, tokenizer: Tokenizer, val_fraction: float, max_tokens: int | None) -> Corpus:
     pieces = _limited(encode(source.documents(), tokenizer), max_tokens)
+    if (first := next(pieces, None)) is None:
+        raise ValueError(f"{source} is empty: it holds no text")
+    dtype = _CHAT if first.is_chat else "<u2" if len(tokenizer) <= 1 << 16 else "<u4"
+    start, end = (b"" if first.is_chat else np.array([mark], dtype).tobytes() for mark in document_marks(tokenizer))
+    width, whole = np.dtype(dtype).itemsize, hashlib.sha256()
     with open(folder / "train.bin", "wb") as tokens, open(folder / "index.bin", "wb") as index:
         offset, document = None, hashlib.sha256()
 
@@ -107,19 +121,19 @@ def _build(folder: Path, source: Source, tokenizer: Any, val_fraction: float, ma
                 index.write(struct.pack("<q8s", offset, document.digest()))
                 whole.update(document.digest())
 
-        for piece in pieces:
+        for piece in chain([first], pieces):
+            if piece.is_chat != first.is_chat:
+                raise ValueError(f"{source} holds both conversations and plain text; train on one kind at a time")
             if piece.first:
                 finish()
                 offset, document = tokens.tell() // width, hashlib.sha256()
                 tokens.write(start)
-            data = piece.ids.astype(dtype).tobytes()
+            data = piece.ids.astype(np.dtype(dtype).base).tobytes()
             tokens.write(data)
             document.update(data)
         finish()
-    if offset is None:
-        raise ValueError(f"{source} is empty: it holds no text")
 
-    _hold_out(folder, width, val_fraction, source)
+    _hold_out(folder, width, val_fraction, source, first.is_chat)
     (folder / "index.bin").unlink()
     sizes = {part: (folder / f"{part}.bin").stat().st_size // width for part in ("train", "val")}
     saved: dict[str, Any] = {"dtype": dtype, "sizes": sizes, "digest": f"{whole.hexdigest()[:24]}-{sizes['train']}"}
@@ -138,13 +152,14 @@ def _limited(pieces: Iterable[Piece], limit: int | None) -> Iterator[Piece]:
                 return
 
 
-def _hold_out(folder: Path, width: int, fraction: float, source: Source) -> None:
+def _hold_out(folder: Path, width: int, fraction: float, source: Source, keep_whole: bool) -> None:
     """Move the last tokens to val.bin, from a document's start if one is near, and without copies of training ones."""
     total = (folder / "train.bin").stat().st_size // width
     cut = total - int(total * fraction)
     held = np.concatenate([block[block["start"] >= cut] for block in _index(folder)])
-    if len(held) and held["start"][0] - cut <= (total - cut) // 2:
-        cut = int(held["start"][0])
+    next_start = int(held["start"][0]) if len(held) else total
+    if keep_whole or next_start - cut <= (total - cut) // 2:
+        cut = next_start
     copies = np.zeros(len(held), bool)
     for block in _index(folder):
         copies |= np.isin(held["digest"], block["digest"][block["start"] < cut])

@@ -55,6 +55,15 @@ class IndexedDataModule(LightningDataModule):
         """The step, from 0, that trains on this sample."""
         return self._resumed["step"] + (sample - self._resumed["sample"]) // (self._batches_a_step * self.batch_size)
 
+    def mean_labels(self, step: int) -> float | None:
+        """How many labels a batch of this step has on average, if the batches differ much in that."""
+        return None
+
+    def samples_of(self, step: int) -> range:
+        size = self._batches_a_step * self.batch_size
+        first = self._resumed["sample"] + (step - self._resumed["step"]) * size
+        return range(first, first + size)
+
     def train_dataloader(self) -> DataLoader:
         rank, ranks = self._ranks()
         self._batches_a_step = ranks * (self.trainer.accumulate_grad_batches if self.trainer else 1)

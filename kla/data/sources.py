@@ -13,14 +13,15 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
+from kla.data.chats import Conversation
 from kla.data.encoding import COMPRESSED, format_suffix, open_text
 
 _JSON, _CSV = (".jsonl", ".ndjson", ".json"), (".csv", ".tsv")
 _KNOWN = (".txt", ".text", ".md", ".rst", ".parquet", *_JSON, *_CSV)
 _log = logging.getLogger(__name__)
-Rows = Iterator[tuple[str, Any]]  # where each value stands, and the value
+Rows = Iterator[tuple[str, dict[str, object]]]  # where each row stands, and the row
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Source:
             raise FileNotFoundError(f"{path} holds no files" if path.is_dir() else f"no such file or folder: {path}")
         return files
 
-    def documents(self) -> Iterator[Iterable[str]]:
+    def documents(self) -> Iterator[Iterable[str] | Conversation]:
         """Each document, in pieces. A text file is one document, and so is each row of a table."""
         files = self.files()
         if self.name is None:
@@ -94,12 +95,19 @@ class Source:
             _log.warning(f"{self}: skipping {len(others)} file(s) of unknown kinds, such as {others[0].name}; {advice}")
         return [path for path in files if format_suffix(path) in _KNOWN]
 
-    def _texts(self, origin: str | Path, rows: Rows) -> Iterator[list[str]]:
+    def _texts(self, origin: str | Path, rows: Rows) -> Iterator[list[str] | Conversation]:
         empty: list[str] = []
         count = 0
-        for place, value in rows:
-            if value is None or value == "":
+        for place, row in rows:
+            name = self.column if self.column in row else self._column(f"{origin}, {place}", list(row))
+            value, chat = row[name], None
+            is_messages = name.strip().casefold() != self.column.casefold()  # found in place of a text column
+            if value and (is_messages or _holds_messages(name, value)):
+                chat = Conversation.read(value, row.get("tools"), f"{origin}, {place}")
+            if value in (None, "", []) or (chat and not chat.answers):
                 empty, count = empty or [place], count + 1
+            elif chat:
+                yield chat
             elif not isinstance(value, str):
                 raise ValueError(f"{origin}, {place}: {self.column!r} holds {repr(value)[:40]}, which is not text")
             elif not value.isascii() and re.search("[\ud800-\udfff]", value):
@@ -107,7 +115,7 @@ class Source:
             else:
                 yield [value]
         if count:
-            _log.warning(f"{origin}: skipping {count} row(s) with no text, the first at {empty[0]}")
+            _log.warning(f"{origin}: skipping {count} row(s) with no text or no answer, the first at {empty[0]}")
 
     def _matches(self, names: Sequence[str]) -> list[str]:
         exact = [name for name in names if name == self.column]
@@ -115,6 +123,8 @@ class Source:
 
     def _column(self, where: str, names: Sequence[str]) -> str:
         matches = self._matches(names)
+        if not matches and self.column == "text":
+            matches = [name for name in names if name.strip().casefold() == "messages"]
         if len(matches) != 1:
             raise ValueError(
                 f"{where}: {'several columns are' if matches else 'no column is'} called {self.column!r}, among "
@@ -126,7 +136,7 @@ class Source:
         for place, row in _json_values(path, file):
             if not isinstance(row, dict):
                 raise ValueError(f'{path}, {place}: expected an object such as {{"{self.column}": "..."}}')
-            yield place, row[self.column if self.column in row else self._column(f"{path}, {place}", list(row))]
+            yield place, row
 
     def _csv_rows(self, path: Path, file: TextIO) -> Rows:
         csv.field_size_limit(2**31 - 1)
@@ -140,7 +150,7 @@ class Source:
             return
         start = next((i for i in filled if self._matches(best[i][1])), filled[0])
         delimiter, names = best[start]
-        index = names.index(self._column(f"{path}, line {start + 1}", names))
+        self._column(f"{path}, line {start + 1}", names)
         if start != filled[0]:
             _log.warning(f"{path}: the header is on line {start + 1}; skipping what stands above it")
 
@@ -152,7 +162,7 @@ class Source:
                 if any(field.strip() for field in row):
                     if len(row) < len(names) and any(names[len(row) :]) or any(row[len(names) :]):  # noqa: RUF021
                         raise csv.Error(f"{len(row)} fields, but the header has {len(names)}")
-                    yield f"line {line}", row[index]
+                    yield f"line {line}", dict(zip(names, row, strict=False))
                 line = start + 2 + reader.line_num
         except csv.Error as error:
             advice = f'put text that holds {delimiter!r} or a line break in double quotes, and write a quote as ""'
@@ -170,12 +180,13 @@ class Source:
                 data = datasets.IterableDataset.from_parquet(glob.escape(str(path)), batch_size=256)
             else:
                 data = datasets.load_dataset(name, self.subset, split=self.split, streaming=self.streaming)
-            if data.column_names and len(self._matches(data.column_names)) == 1:
-                data = data.select_columns(self._matches(data.column_names))
+            if names := data.column_names:
+                data = data.select_columns([key for key in names if key in (self._column(name, names), "tools")])
             for batch in data.iter(256):
-                for value in batch[self._column(name, list(batch))]:
+                self._column(name, list(batch))
+                for values in zip(*batch.values(), strict=True):
                     row += 1
-                    yield f"row {row}", value
+                    yield f"row {row}", dict(zip(batch, values, strict=True))
         except Exception as error:  # the hub, Arrow and the network each have their own kinds
             if str(error).startswith(f"{name}: "):
                 raise
@@ -184,7 +195,14 @@ class Source:
             raise ValueError(f"{name} {what}{f' after row {row}' if row else ''} ({cause})") from error
 
 
-def _json_values(path: Path, file: TextIO) -> Rows:
+def _holds_messages(column: str, value: object) -> bool:
+    """A list of objects, which a column called "messages" may hold as JSON text."""
+    if isinstance(value, str):
+        return column == "messages" and re.match(r"\s*\[\s*\{", value) is not None
+    return isinstance(value, list) and isinstance(value[0], dict)
+
+
+def _json_values(path: Path, file: TextIO) -> Iterator[tuple[str, object]]:
     """One value a line; a .json file may be one array instead."""
     for number, line in enumerate(file, 1):
         line = line.lstrip("\ufeff")  # files joined end to end keep their marks

@@ -1,5 +1,6 @@
-"""Text for language modelling: windows over packed documents."""
+"""Text for language modelling: windows over packed documents, or one conversation in each row."""
 
+import logging
 from functools import cached_property
 from hashlib import blake2b
 from pathlib import Path
@@ -7,12 +8,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.nn.utils.rnn import pad_sequence
 
 from kla.data.corpus import Corpus, cache_folder, load_corpus
 from kla.data.indexed import IGNORE, Batch, IndexedDataModule
 from kla.data.sources import Source
 from kla.layers.attention import check_sizes
-from kla.models.tokenizer import document_marks, load_tokenizer
+from kla.models.tokenizer import PLAIN_CHAT, document_marks, load_tokenizer
+
+_log = logging.getLogger(__name__)
 
 
 class TextDataModule(IndexedDataModule):
@@ -22,10 +26,10 @@ class TextDataModule(IndexedDataModule):
         source: a text, JSON Lines, CSV or Parquet file, a folder, a glob, or a hub data set as owner/name.
             Default: Python's language reference.
         tokenizer: "bytes", or a transformers tokenizer: its name, its folder or, from Python, the object.
-        seq_len: tokens in a window.
+        seq_len: tokens in a window, or the most in a conversation.
         batch_size: windows in a batch, on each device.
         val_fraction: the share at the end of the text that is held out for validation.
-        column: the column or key that holds the text.
+        column: the column or key that holds the text or the messages. Default: text, or else messages.
         encoding: of the files. Default: detected.
         subset: the hub data set's configuration.
         split: the hub data set's split.
@@ -67,7 +71,9 @@ class TextDataModule(IndexedDataModule):
     @cached_property
     def corpus(self) -> Corpus:
         corpus = load_corpus(self.source, self.tokenizer, self.val_fraction, self.max_tokens, self.cache_dir)
-        if corpus.sizes["train"] <= self.seq_len:
+        if corpus.is_chat:  # it is saved with the model
+            self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT
+        elif corpus.sizes["train"] <= self.seq_len:
             raise ValueError(
                 f"{self.source} is too short: it gives {corpus.sizes['train']} training tokens, and one window takes "
                 f"{self.seq_len + 1}; use more text or a smaller --data.seq_len"
@@ -78,15 +84,36 @@ class TextDataModule(IndexedDataModule):
     def _tokens(self) -> dict[str, np.ndarray]:
         return {part: self.corpus.tokens(part) for part in ("train", "val")}
 
+    @cached_property
+    def _chats(self) -> dict[str, np.ndarray]:
+        """The start, the end and the number of labels of each conversation that has any within `seq_len`."""
+        chats, lengths = {}, []
+        for part, rows in self._tokens.items():
+            edges = np.append(np.flatnonzero(rows[:, 2]), len(rows))
+            spans = zip(edges[:-1], np.minimum(edges[1:], edges[:-1] + self.seq_len), strict=True)
+            counted = [(start, end, np.count_nonzero(rows[start:end, 1] != IGNORE)) for start, end in spans]
+            chats[part] = np.array([chat for chat in counted if chat[2]], np.int64).reshape(-1, 3)
+            lengths += np.diff(edges).tolist()
+        advice = f"--data.seq_len {max(lengths)} would hold them all"
+        if not len(chats["train"]):
+            raise ValueError(f"no answer in {self.source} starts within {self.seq_len} tokens; {advice}")
+        if cut := sum(length > self.seq_len for length in lengths):
+            _log.warning(f"{self.source}: cutting {cut} of {len(lengths)} conversations short; {advice}")
+        return chats
+
     @property
     def val_samples(self) -> int:  # type: ignore[override]
+        if self.corpus.is_chat:
+            return len(self._chats["val"])
         return len(range(1, self.corpus.sizes["val"], self.seq_len))
 
     def prepare_data(self) -> None:
-        self.corpus  # noqa: B018
+        self.val_samples  # noqa: B018
 
     def train_batch(self, samples: range) -> Batch:
         """An epoch takes every window once, in a new order, and cuts the windows at a new offset."""
+        if self.corpus.is_chat:
+            return self._chat_batch("train", self._draw_chats(samples))
         targets = self.corpus.sizes["train"] - 1
         windows = max(1, targets // self.seq_len - 1)
         starts = []
@@ -97,7 +124,14 @@ class TextDataModule(IndexedDataModule):
         return self._batch("train", starts)
 
     def val_batch(self, samples: range) -> Batch:
+        if self.corpus.is_chat:
+            return self._chat_batch("val", self._chats["val"][list(samples)])
         return self._batch("val", [sample * self.seq_len for sample in samples])
+
+    def mean_labels(self, step: int) -> float | None:
+        if not self.corpus.is_chat:
+            return None
+        return self.batch_size * float(self._draw_chats(self.samples_of(step))[:, 2].mean())
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"text": self.corpus.digest, "seq_len": self.seq_len}
@@ -112,6 +146,16 @@ class TextDataModule(IndexedDataModule):
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_tokens"}
+
+    def _draw_chats(self, samples: range) -> np.ndarray:
+        chats = self._chats["train"]
+        return chats[[_shuffled(i % len(chats), len(chats), self.seed, i // len(chats)) for i in samples]]
+
+    def _chat_batch(self, part: str, chats: np.ndarray) -> Batch:
+        """Padding follows each conversation, where a causal model cannot see it."""
+        rows = [torch.tensor(self._tokens[part][start:end], dtype=torch.long) for start, end, _ in chats]
+        padded = pad_sequence(rows, batch_first=True, padding_value=IGNORE)
+        return {"input_ids": padded[..., 0].clamp(min=0), "labels": padded[..., 1].contiguous()}
 
     def _batch(self, part: str, starts: list[int]) -> Batch:
         rows = np.full((len(starts), self.seq_len + 1), IGNORE)

@@ -50,7 +50,7 @@ def evaluate(
     window: int | None = None,
     readout_samples: int | None = None,
 ) -> Score:
-    """Predict every token of every document once, the first from the start mark.
+    """Predict every token of every document once, the first from the start mark. Of a conversation, the answers.
 
     With a `window`, each stretch of that many tokens is scored with no context from before it. Without one, a model of
     filters alone carries its state through each document, and any other gets the longest window that it was made for.
@@ -91,7 +91,7 @@ def evaluate(
                 logits, out = run_lazily(model, known_head, input_ids=ids, use_cache=True, **marks, **options)
                 cache = out[CACHE]
             nats += logits.cross_entropy(labels).item()
-            tokens += sum(map(len, rows))
+            tokens += int((labels != IGNORE).sum())
             bar.update(tokens - bar.n)
             if math.isnan(nats):
                 raise ValueError("the model predicts NaN: its weights are damaged")
@@ -114,9 +114,12 @@ def _pieces_of(pieces: Iterable[Piece], start: int, length: int, packed: bool) -
         if piece.first and not packed and len(rest):
             yield rest
             rest = rest[:0]
-        ids = np.concatenate([[start if piece.first else last], piece.ids], dtype=np.int64)
-        starts = (np.arange(len(piece.ids)) == 0) & piece.first
-        rest, last = torch.cat([rest, torch.from_numpy(np.stack([ids[:-1], ids[1:], starts], 1))]), ids[-1]
+        rows = piece.ids
+        if not piece.is_chat:
+            ids = np.concatenate([[start if piece.first else last], piece.ids], dtype=np.int64)
+            starts = (np.arange(len(piece.ids)) == 0) & piece.first
+            rows, last = np.stack([ids[:-1], ids[1:], starts], 1), ids[-1]
+        rest = torch.cat([rest, torch.from_numpy(rows)])
         while len(rest) >= length:
             yield rest[:length]
             rest = rest[length:]

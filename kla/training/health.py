@@ -8,22 +8,22 @@ P, each averaged over windows and channels. A gain near 0 means that new tokens 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 import torch
 from torch import nn
 
 from kla.layers import KalmanLinearAttention
 from kla.layers.rotations import RotatingFilter
+from kla.models.block import Block
 
 
-def filters(model: Any) -> dict[int, KalmanLinearAttention]:
-    mixers = (block.mixer for block in model.base_model.layers)
+def filters(model: nn.Module) -> dict[int, KalmanLinearAttention]:
+    mixers = (block.mixer for block in model.modules() if isinstance(block, Block))
     return {index: mixer for index, mixer in enumerate(mixers) if isinstance(mixer, KalmanLinearAttention)}
 
 
 @contextmanager
-def watch_filters(model: Any) -> Iterator[dict[str, float]]:
+def watch_filters(model: nn.Module) -> Iterator[dict[str, float]]:
     """A forward pass inside this context fills the dictionary with gain/LAYER and variance/LAYER."""
     health: dict[str, float] = {}
 

@@ -9,19 +9,25 @@ import torch.nn.functional as F
 from lightning.fabric.utilities.seed import reset_seed
 from lightning.pytorch import LightningModule
 from torch import Tensor, nn
+from transformers import PreTrainedModel
 
-from kla.data.indexed import Batch
+from kla.data.indexed import Batch, IndexedDataModule
 from kla.layers.filters import upcast
 from kla.models.compat import recompute_activations
 from kla.models.config import KLAConfig
 from kla.models.language import KLAForCausalLM
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
-from kla.training.health import watch_filters
-from kla.training.loss import LazyLogits, run_lazily
+from kla.training.health import filters, watch_filters
+from kla.training.loss import LazyLogits, has_known_head, run_lazily
 from kla.training.optimizer import Muon, parameter_groups
 from kla.training.schedule import DECAY_FRACTION, Clock, Schedule
-from kla.training.strategies import in_model_order, labels_per_rank, shard
+from kla.training.strategies import blocks, in_model_order, labels_per_rank, shard
+
+ARCHITECTURE = (
+    "mixers", "hidden_size", "num_hidden_layers", "intermediate_size", "num_heads", "d_state", "expand", "conv_size",
+    "selective", "rotate", "tie_word_embeddings", "initializer_range", "readout_samples",
+)  # fmt: skip
 
 
 class LanguageModule(LightningModule):
@@ -95,30 +101,51 @@ class LanguageModule(LightningModule):
             raise ValueError(f"weight_decay must be at least 0, got {weight_decay}")
         if num_hidden_layers is None:
             num_hidden_layers = 4 if isinstance(mixers, str) else len(mixers)
-        self.architecture: dict[str, Any] = dict(
-            mixers=mixers, hidden_size=hidden_size, num_hidden_layers=num_hidden_layers, num_heads=num_heads,
-            intermediate_size=intermediate_size, d_state=d_state, expand=expand, conv_size=conv_size,
-            selective=selective, tie_word_embeddings=tie_word_embeddings, readout_samples=readout_samples,
-            initializer_range=initializer_range,
-        )  # fmt: skip
         if rotate == "if_full":
             rotate = "full" in ([mixers] if isinstance(mixers, str) else mixers)
-        self.architecture["rotate"] = bool(rotate)
+        arguments = locals()
+        self.architecture = {name: arguments[name] for name in ARCHITECTURE}
         KLAConfig(**self.architecture, backend=backend)  # a bad size is reported before any text is read
         self.backend, self.recompute, self.compiled = backend, activation_checkpointing, compile
         self.schedule = Schedule(schedule, lr, final_lr_ratio, warmup_steps, decay_fraction)
         self.optimizer_name, self.clock = optimizer, Clock()
         self.weight_decay, self.betas, self.label_smoothing = weight_decay, betas, label_smoothing
         self.model: Any = None
+        self.is_configured, self.is_random, self.known_head = False, readout_samples > 0, True
+        self.saved_dtypes: dict[str, torch.dtype] = {}
         self.decoder: nn.Module | None = None
         self.grad_norm = torch.tensor(math.nan)
         self.health: dict[str, float] = {}
         self.validation: dict[str, float] = {}
 
+    def start_from(self, model: PreTrainedModel, seq_len: int) -> None:
+        """Train this model in place of a new one. It learns in float32, and is saved in the types that it came in."""
+        self.saved_dtypes = {name: tensor.dtype for name, tensor in model.state_dict().items()}
+        if isinstance(model, KLAForCausalLM):  # the layers take their backend as they are built
+            model.config.backend = self.backend
+            model.config.trained_length = max(seq_len, model.config.trained_length or 0)
+            loaded, model = model, KLAForCausalLM(model.config)
+            model.load_state_dict(loaded.state_dict())
+            model.generation_config = loaded.generation_config
+        self.model, self.architecture, self.is_random = model.float().train(), {}, True
+        self.known_head = has_known_head(model)
+
     def configure_model(self) -> None:
-        """Built here, where the data's vocabulary and the devices are known."""
-        if self.model is not None:
+        """Here the data's vocabulary and the devices are known."""
+        if self.is_configured:
             return
+        self.is_configured = True
+        if self.model is None:
+            self._build_model()
+        if self.recompute:
+            recompute_activations(self.model)
+        if self.device_mesh is not None:
+            shard(self.model, self.device_mesh)
+        if self.compiled:
+            for block in blocks(self.model):
+                block.compile()
+
+    def _build_model(self) -> None:
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         options: dict[str, Any] = self.architecture | {"vocab_size": data.vocab_size, "backend": self.backend}
         options["trained_length"] = getattr(data, "seq_len", None)
@@ -135,13 +162,6 @@ class LanguageModule(LightningModule):
             raise ValueError("this task has a decoder, which the read-out cannot sample; drop --model.readout_samples")
         if self.decoder is not None and self.device_mesh is not None:
             raise ValueError("this task has a decoder, which is not sharded; use --trainer.strategy ddp")
-        if self.recompute:
-            recompute_activations(self.model)
-        if self.device_mesh is not None:
-            shard(self.model, self.device_mesh)
-        if self.compiled:
-            for block in self.model.model.layers:
-                block.compile()
 
     def forward(self, batch: Batch) -> Tensor:
         """All the logits. Training and validation do without them."""
@@ -152,23 +172,29 @@ class LanguageModule(LightningModule):
         if self.decoder is not None:
             hidden = self.model.base_model(batch["input_ids"], use_cache=False).last_hidden_state
             return LazyLogits.of(self.model.lm_head(self.decoder(hidden)))
-        # Samples depend on the step and the batch alone, so a resumed run draws the same ones.
-        sampling = self.architecture["readout_samples"]
-        with (
-            seeded((self.global_step << 16) + int(batch["input_ids"].sum()), self.device) if sampling else nullcontext()
-        ):
-            return run_lazily(self.model, True, **self.inputs(batch))[0]
+        # Samples and dropout depend on the step and the batch alone, so a resumed run draws the same ones.
+        seed = (self.global_step << 16) + int(batch["input_ids"].sum()) if self.is_random else None
+        with nullcontext() if seed is None else seeded(seed, self.device):
+            return run_lazily(self.model, self.known_head, **self.inputs(batch))[0]
 
     def inputs(self, batch: Batch) -> dict[str, Tensor | bool]:
-        return {name: tensor for name, tensor in batch.items() if name != "labels"} | {"use_cache": False}
+        inputs = {name: tensor for name, tensor in batch.items() if name != "labels"}
+        if "reset" in inputs and not isinstance(self.model, KLAForCausalLM):  # transformers goes by the positions
+            reset = inputs.pop("reset")
+            positions = torch.arange(reset.shape[1], device=reset.device)
+            inputs["position_ids"] = positions - (positions * reset).cummax(1).values
+        return inputs | {"use_cache": False}
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        if (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0 and self.is_logged(self.global_step + 1):
+        ends_step = (batch_idx + 1) % self.trainer.accumulate_grad_batches == 0
+        if ends_step and self.is_logged(self.global_step + 1) and filters(self.model):
             eager = torch.compiler.set_stance("force_eager") if self.compiled else nullcontext()
             with torch.no_grad(), eager, watch_filters(self.model) as self.health:
                 self.model(**self.inputs(batch), logits_to_keep=1)
         total = self.lazy_logits(batch).cross_entropy(batch["labels"], self.label_smoothing)
-        loss = total / labels_per_rank(self.trainer.strategy, batch["labels"])
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        count = data.mean_labels(self.global_step) if isinstance(data, IndexedDataModule) else None
+        loss = total / labels_per_rank(self.trainer.strategy, batch["labels"], count)
         return {"loss": loss, "batch_loss": loss.detach()}  # Lightning divides the first by the accumulation
 
     def is_logged(self, step: int) -> bool:

@@ -18,14 +18,16 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from kla.data.text import TextDataModule
 from kla.layers.attention import check_sizes
+from kla.models.loading import model_folder
 from kla.ops.dispatch import backend_in_use
 from kla.output import check_writable, remove_stages, resolve, staged_file
 from kla.training.checkpoints import LAST, AtomicCheckpointIO, Diverged, Guard, Interrupted, check_checkpoint
 from kla.training.health import filters
-from kla.training.language import LanguageModule
+from kla.training.language import ARCHITECTURE, LanguageModule
 from kla.training.monitor import Monitor, Progress
 from kla.training.options import FORMAT_VERSION, Parser, named_configs
 from kla.training.schedule import Clock
+from kla.training.start import Start
 from kla.training.strategies import ContextSize, check_strategy, choose_strategy
 
 RUNS = Path("runs")
@@ -59,7 +61,7 @@ class Result(NamedTuple):
     steps: int
     validation: dict[str, float]  # val_loss and val_accuracy, if any data was held out
     backend: str
-    has_tokenizer: bool
+    can_sample: bool  # soon, and from any prompt
 
 
 def train(arguments: list[str]) -> Result | None:
@@ -103,6 +105,7 @@ class Run(LightningCLI):
         add = parser.add_argument
         add("--out", type=str | None, metavar="DIR", help="the run's folder. Default: the next free runs/run-N.")
         add("--resume", action="store_true", help="go on with the run in --out, or with the newest one in runs/.")
+        add("--init_from", type=str | None, metavar="DIR", help="start from this run's or model's weights.")
         add("--minutes", type=float | None, metavar="M", help="train for this long, and fit the schedule to it.")
         add("--seed_everything", "--seed", type=int, default=0, metavar="N", help="of the weights and the data.")
         add("--checkpoint_every", type=int, default=500, metavar="N", help="steps between checkpoints.")
@@ -122,7 +125,15 @@ class Run(LightningCLI):
         if self.resume and not (self.out / "config.yaml").is_file():
             raise FileNotFoundError(f"{self.out} holds no run to resume; leave out --resume to start one")
         saved = parser.read(own, defaults=False)
+        self.start = self._find_start(given.get("init_from"), saved.get("init_from"))
+        if self.start is not None:
+            own = [*self.start.defaults(), *own, f"--data.tokenizer={self.start.folder}"]
         config = parser.read([*own, *_other_limit(given, saved), *args])
+        if self.start is not None:
+            self.start.check(given, config)
+            config.init_from = saved.get("init_from") or str(self.start.folder)
+            for name in ARCHITECTURE:
+                del config.model[name]
         if not self.resume and (self.out / "config.yaml").exists():
             raise FileExistsError(f"{self.out} already holds a run; add --resume to go on, or choose another --out")
         check_writable(self.out, empty=not self.resume)
@@ -144,6 +155,14 @@ class Run(LightningCLI):
         )
         self.config = config
 
+    def _find_start(self, given: str | None, saved: str | None) -> Start | None:
+        """Once a run has a checkpoint, it no longer needs the folder that it started from."""
+        if self.resume and given is not None and str(model_folder(given).resolve()) != saved:
+            raise ValueError(f"{self.out} did not start from {given}; leave out --init-from, or start a new run")
+        if (folder := given if saved is None else saved) is None:
+            return None
+        return Start(self.out if self.resume and (self.out / LAST).exists() else folder)
+
     def instantiate_classes(self) -> None:
         try:
             super().instantiate_classes()
@@ -154,6 +173,8 @@ class Run(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         self.datamodule = self.config_init.task or self.datamodule
+        if self.start is not None:
+            self.model.start_from(self.start.model, self.config.data.seq_len)
         resumable = self.resume and (self.out / LAST).exists()
         clock = self.model.clock = Clock(self.config.minutes)
         self.first_step, seconds = check_checkpoint(self.out / LAST, self.model) if resumable else (0, 0.0)
@@ -199,11 +220,13 @@ class Run(LightningCLI):
             self.claim.lock.release()
         if not trainer.is_global_zero:
             return None
-        tokenizer = getattr(data, "tokenizer", None)
-        return Result(self.out, trainer.global_step, module.validation, self.backend(), tokenizer is not None)
+        can_sample = getattr(data, "tokenizer", None) is not None and module.model.config.model_type == "kla"
+        return Result(self.out, trainer.global_step, module.validation, self.backend(), can_sample)
 
     def backend(self) -> str:
         device, backend = self.trainer.strategy.root_device, self.model.backend
+        if (family := self.model.model.config.model_type) != "kla":
+            return f"transformers' {family} on {device.type}"
         if not filters(self.model.model):
             return f"scaled_dot_product_attention on {device.type}"
         kinds = {mixer.covariance for mixer in filters(self.model.model).values()}

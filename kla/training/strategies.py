@@ -13,6 +13,7 @@ from lightning.pytorch.strategies import (
 )
 from torch import Tensor, nn
 from torch.distributed.device_mesh import init_device_mesh
+from transformers.modeling_layers import GradientCheckpointingLayer
 
 from kla.data.tokens import IGNORE
 from kla.layers import KalmanLinearAttention
@@ -121,10 +122,14 @@ def share_sequences(module: nn.Module, ranks: Ranks) -> None:
         block.mixer.ranks = ranks
 
 
+def blocks(model: nn.Module) -> list[nn.Module]:
+    return [module for module in model.modules() if isinstance(module, GradientCheckpointingLayer)]
+
+
 def shard(model: Any, mesh: Any) -> None:
     from torch.distributed.fsdp import fully_shard
 
-    for part in (*model.base_model.layers, model):
+    for part in (*blocks(model), model):
         fully_shard(part, mesh=mesh["data_parallel"])
 
 

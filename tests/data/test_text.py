@@ -91,7 +91,7 @@ def test_parquet_saved_data_sets_folders_and_globs(load, tmp_path, caplog):
         (tmp_path / "books" / name).write_text(text, "utf-8")
     for name in ("a.PARQUET", "saved", "books", "books/**/[1-4].*"):
         assert tokens(load(name, column="body")) == packed(DOCUMENTS), name
-    assert "skipping 1 row(s) with no text, the first at row 5" in caplog.text
+    assert "skipping 1 row(s) with no text or no answer, the first at row 5" in caplog.text
     assert "z.png" in caplog.text
 
 

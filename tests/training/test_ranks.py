@@ -39,6 +39,9 @@ def test_two_ranks_match_one_process_and_resume_each_other(train, config, unbrok
         assert train() == 143
     launch("two_ranks.py", config)
     assert_like(tmp_path / "run", unbroken)
+    assert train("--init-from=run", "--trainer.max_steps=2", "--out=tuned-alone") == 0
+    assert_like(tmp_path / "tuned", tmp_path / "tuned-alone")
+    assert saved_step(tmp_path / "timed") == 4
     for strategy in ("ddp", "fsdp"):
         first, second = (json.loads(Path(f"{strategy}-{rank}.json").read_text())[: 2 * STEPS] for rank in (0, 1))
         assert sorted(first + second) == list(range(4 * STEPS))

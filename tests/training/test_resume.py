@@ -130,7 +130,8 @@ def test_a_non_finite_run_stops_and_keeps_its_checkpoint(train, out, unbroken, m
 def test_a_finished_run_can_be_shown_again_or_extended(train, out, unbroken, capsys):
     shutil.copytree(unbroken, out)
     assert_resumes_to(unbroken, out)
-    assert f"validation loss: {read_metrics(out / 'metrics.csv')[-1]['val_loss']:.3f}" in capsys.readouterr().out
+    shown = float(capsys.readouterr().out.split("validation loss: ")[-1].split()[0])
+    assert shown == pytest.approx(read_metrics(out / "metrics.csv")[-1]["val_loss"], abs=1e-4)
     assert (train("--resume", "--trainer.max_steps", STEPS + 2), saved_step(out)) == (0, STEPS + 2)
 
 

@@ -6,6 +6,7 @@ import shutil
 import signal
 import sys
 from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 import torch
@@ -13,6 +14,7 @@ from pytest import MonkeyPatch
 
 import kla.training.loss
 import kla.training.monitor
+import kla.training.schedule
 from kla.data.text import TextDataModule
 from kla.training.checkpoints import Interrupted
 from kla.training.run import train
@@ -44,3 +46,6 @@ if __name__ == "__main__":
             run(f"{strategy}-resumed", strategy, "--resume")
             seen.clear()
     run("run", "fsdp", "--resume")  # begun by one process
+    run("tuned", "fsdp", "--init-from=run", "--trainer.max_steps=2")
+    kla.training.schedule.monotonic = count(step=20 + 30 * rank).__next__  # the first rank's clock counts
+    run("timed", "ddp", "--minutes=1.1")
