@@ -137,5 +137,5 @@ def has_known_head(model: PreTrainedModel) -> bool:
     if model.get_output_embeddings() is None:
         return False
     lazy, output = run_lazily(model, True, input_ids=torch.tensor([[0, 1]], device=model.device), use_cache=False)
-    found, expected = lazy.head(lazy.hidden[:, -1]), output.logits[:, -1]
+    found, expected = lazy.head(lazy.hidden[:, -1]), output["logits"][:, -1]
     return found.shape == expected.shape and torch.allclose(found.float(), expected.float(), rtol=1e-4, atol=1e-6)
