@@ -18,6 +18,7 @@ model:
   schedule: cosine
   lr: 1e-2
   final_lr_ratio: 0
+  betas: [0.9, 0.99]
   warmup_steps: 50
   weight_decay: 0.3
 trainer: {max_steps: 2400}

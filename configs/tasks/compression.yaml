@@ -13,6 +13,7 @@ model:
   schedule: cosine
   lr: 1e-2
   final_lr_ratio: 0
+  betas: [0.9, 0.99]
   warmup_steps: 50
   weight_decay: 0.2  # without it, the first places that are learned keep all of the decoder's units
 trainer: {max_steps: 4000}

@@ -11,6 +11,7 @@ model:
   schedule: cosine
   lr: 3e-3
   final_lr_ratio: 0.1
+  betas: [0.9, 0.99]
   warmup_steps: 50
   weight_decay: 0
 trainer: {max_steps: 1000}

@@ -17,6 +17,7 @@ model:
   schedule: cosine
   lr: 1e-2
   final_lr_ratio: 0
+  betas: [0.9, 0.99]
   warmup_steps: 50
   weight_decay: 0  # it would pull the rotations off their angles
   label_smoothing: 0.1  # without it the loss vanishes while the angles are still slightly off

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from kla.data.indexed import Batch, IndexedDataModule
+from kla.layers.attention import check_sizes
 from kla.layers.filters import upcast
 from kla.models.compat import recompute_activations
 from kla.models.config import KLAConfig
@@ -45,7 +46,8 @@ class LanguageModule(LightningModule):
         selective: let each token pace the diagonal dynamics.
         backend: of the scans: auto, cpu, triton, torch or reference.
         tie_word_embeddings: share the embedding with the output head.
-        initializer_range: the standard deviation of the first weights. Small models learn to recall sooner at 0.1.
+        initializer_range: the standard deviation of all first weights. Default: 1.7 / √hidden_size for the embedding,
+            and √(0.4 / hidden_size) for the rest.
         readout_samples: if above 0, train and predict by the probabilistic read-out, KLA+, with this many samples.
         lr: the peak learning rate.
         final_lr_ratio: the share of lr at which the schedule ends.
@@ -75,13 +77,13 @@ class LanguageModule(LightningModule):
         selective: bool = False,
         backend: str = "auto",
         tie_word_embeddings: bool = True,
-        initializer_range: float = 0.02,
+        initializer_range: float | None = None,
         readout_samples: int = 0,
         lr: float = 1e-2,
         final_lr_ratio: float = 0.0,
         warmup_steps: int = 20,
         weight_decay: float = 0.1,
-        betas: tuple[float, float] = (0.9, 0.99),
+        betas: tuple[float, float] = (0.8, 0.95),
         activation_checkpointing: bool = False,
         compile: bool = False,
         rotate: bool | Literal["if_full"] = False,
@@ -93,7 +95,7 @@ class LanguageModule(LightningModule):
         super().__init__()
         if not all(0 <= beta < 1 for beta in betas):
             raise ValueError(f"betas must be in [0, 1), got {betas}")
-        if not 0 < initializer_range < math.inf:
+        if initializer_range is not None and not 0 < initializer_range < math.inf:
             raise ValueError(f"initializer_range must be positive, got {initializer_range}")
         if not 0 <= label_smoothing < 1:
             raise ValueError(f"label_smoothing must be in [0, 1), got {label_smoothing}")
@@ -103,6 +105,9 @@ class LanguageModule(LightningModule):
             num_hidden_layers = 4 if isinstance(mixers, str) else len(mixers)
         if rotate == "if_full":
             rotate = "full" in ([mixers] if isinstance(mixers, str) else mixers)
+        check_sizes(hidden_size=hidden_size)
+        self.embedding_range = None if initializer_range else 1.7 / math.sqrt(hidden_size)
+        initializer_range = initializer_range or math.sqrt(0.4 / hidden_size)  # Nguyen and Salazar, arXiv 1910.05895
         arguments = locals()
         self.architecture = {name: arguments[name] for name in ARCHITECTURE}
         KLAConfig(**self.architecture, backend=backend)  # a bad size is reported before any text is read
@@ -156,6 +161,8 @@ class LanguageModule(LightningModule):
         reset_seed()
         with torch.device("cpu"):  # the same weights on every rank, and with every strategy
             self.model = KLAForCausalLM(KLAConfig(**options))
+            if self.embedding_range:  # or the blocks' first outputs would drown the token
+                nn.init.normal_(self.model.get_input_embeddings().weight, std=self.embedding_range)
             if hasattr(data, "decoder"):  # a task's own layers, between the blocks and the head
                 self.decoder = data.decoder(self.model.config.hidden_size)
         if self.decoder is not None and options["readout_samples"]:

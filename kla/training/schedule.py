@@ -7,7 +7,7 @@ from time import monotonic
 from lightning.pytorch import Callback, LightningModule, Trainer
 
 WARMUP_TIME = 0.1  # the largest share of the minutes that a warm-up takes
-DECAY_FRACTION = 0.6
+DECAY_FRACTION = 0.7
 
 
 class Clock(Callback):

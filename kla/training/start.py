@@ -20,7 +20,8 @@ class Start:
         if self.model.config.model_type == "kla":
             return ["--model.lr=2e-3", f"--data.seq_len={self.model.config.trained_length or 128}"]
         length = min(1024, position_limit(self.model) or 1024)
-        return ["--model.lr=1e-4", "--model.optimizer=adamw", f"--data.seq_len={length}", "--data.batch_size=1"]
+        recipe = ["--model.lr=1e-4", "--model.optimizer=adamw", "--model.betas=[0.9,0.95]"]
+        return [*recipe, f"--data.seq_len={length}", "--data.batch_size=1"]
 
     def check(self, given: Namespace, config: Namespace) -> None:
         """Refuse what the user has `given`, if it contradicts the model."""

@@ -73,14 +73,16 @@ class _Harness(Callback):
 
     def __init__(self, name: str, budget: float | None) -> None:
         self.name, self.budget = name, budget
+        self.start, self.spent = 0.0, 0.0
 
     def setup(self, trainer: Trainer, module: Any, stage: str) -> None:
-        module.configure_model()
-        swap_in(self.name, module.model)
+        if stage == "fit":
+            module.configure_model()
+            swap_in(self.name, module.model)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:  # type: ignore[override]
         step = trainer.global_step
-        if step == 1:  # which may have compiled kernels
+        if not self.start:  # the first step may have compiled kernels
             self.start = process_time()
         self.spent = process_time() - self.start
         if self.budget and self.spent >= self.budget:
@@ -89,17 +91,20 @@ class _Harness(Callback):
             trainer.fit_loop.epoch_loop.max_steps = int(step * self.budget / self.spent) + 2
 
 
-def train(config: str, model: str, seed: int, options: list[str], budget: float | None = None) -> tuple[Run, dict]:
-    """The finished run, and its validation scores and costs."""
+def train(
+    config: str, model: str, seed: int, options: list[str], budget: float | None = None, out: Path | None = None
+) -> tuple[Run, dict]:
+    """The finished run, its validation scores and the costs of this launch. A run in `out` is kept and resumed."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # our kernels do so anyway, and a peer's decays could be slowed by them
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning|jsonargparse")
     quiet = "--trainer.accelerator cpu --trainer.enable_progress_bar false --trainer.log_every_n_steps 0"
     only_at_end = "--checkpoint_every 1000000 --trainer.val_check_interval 1000000"
-    with TemporaryDirectory() as out:
+    with TemporaryDirectory() as scratch:
         words = f"--config {config} --seed {seed} {MODELS[model]} {quiet} {only_at_end}".split()
-        run, harness = Run([*words, "--out", out, *options]), _Harness(model, budget)
+        words += ["--resume"] if out and (out / "config.yaml").exists() else []
+        run, harness = Run([*words, "--out", str(out or scratch), *options]), _Harness(model, budget)
         run.trainer.callbacks.insert(0, harness)  # type: ignore[attr-defined]
         result = run.fit()
     assert result is not None

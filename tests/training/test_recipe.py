@@ -113,4 +113,10 @@ def test_only_older_configs_and_the_tasks_keep_the_older_recipe(capsys, config):
         assert recipe(Path(__file__).parents[1] / f"promises/format{version}/run/config.yaml") == ("adamw", "cosine")
     assert recipe(config) == ("muon", "wsd")
     for path in (path for name, path in named_configs().items() if name.startswith("tasks/")):
-        assert yaml.safe_load(path.read_text())["model"].keys() > {"optimizer", "schedule", "lr", "final_lr_ratio"}
+        assert yaml.safe_load(path.read_text())["model"].keys() > {
+            "optimizer",
+            "schedule",
+            "lr",
+            "final_lr_ratio",
+            "betas",
+        }
