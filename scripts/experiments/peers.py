@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from transformers.models.qwen3_next.modeling_qwen3_next import Qwen3NextConfig, Qwen3NextGatedDeltaNet
 
 from kla.layers.conv import ShortConv
+from kla.layers.inputs import TokenInfo
 from kla.training.run import Run
 
 MODELS = {
@@ -34,7 +35,7 @@ class Recurrent(nn.GRU):
 
 class Encoder(ShortConv):
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        return super().forward(x, None, None, None, None, "auto")[0]
+        return super().forward(x, None, TokenInfo(), "auto")[0]
 
 
 class DeltaNet(Qwen3NextGatedDeltaNet):

@@ -34,3 +34,10 @@ def test_auroc_is_the_share_of_pairs_in_order(script):
     doubt, flagged = torch.randint(5, (60,)).float(), torch.rand(60) < 0.4
     expected = ((doubt[flagged][:, None] - doubt[~flagged]).sign().mean() + 1) / 2
     assert script("uncertainty_text").auroc(doubt, flagged) == pytest.approx(expected.item())
+
+
+@pytest.mark.parametrize("model", ["softmax", "deltanet"])
+def test_a_peer_trains_on_text_and_resumes(script, config, model):
+    arguments = str(config), model, 0, ["--trainer.max_steps=2", "--model.num_hidden_layers=1"]
+    first, again = (script("peers").train(*arguments, out=Path("kept"))[1] for _ in range(2))
+    assert first["val_loss"] == again["val_loss"] < 7
