@@ -51,7 +51,7 @@ class Ranks:
         first = Belief(x.mean.double(), x.cov.double())
         with torch.no_grad():
             own = (full_element if covariance == "full" else diagonal_element)(x, backend, options)
-            elements = own._make(self._gather(own))
+            elements = type(own)(*self._gather(own))
             beliefs = _chain(first, elements)
         if covariance == "full" and x.mean.dtype != torch.float64 and _needs_float64(beliefs.cov, elements.J):
             return self._in_float64(x, backend, options)
@@ -106,7 +106,7 @@ class _Shared(torch.autograd.Function):
 
 def _chain(first: Belief, elements: Element) -> Belief:
     """The first belief, and that after each stretch, along a new first axis."""
-    each = map(elements._make, zip(*elements, strict=True))
+    each = (type(elements)(*parts) for parts in zip(*elements, strict=True))
     beliefs = accumulate(each, advance, initial=first)
     return Belief(*map(torch.stack, zip(*beliefs, strict=True)))
 

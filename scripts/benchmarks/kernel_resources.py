@@ -89,7 +89,7 @@ def build(
         mock.patch.object(backend, "multiprocessors", lambda _: MULTIPROCESSORS),
         mock.patch.object(backend, "generation", lambda _: TARGETS[target].arch // 10, create=True),
     ):
-        x = inputs(covariance, dtype, options, sizes | {"T": 2048})
+        x = inputs(covariance, dtype, options, {"T": 8192} | sizes)
         checkpoints = x.mean.new_empty(backend.checkpoint_size(x))
         mean, var, *last = backend.forward(x, checkpoints, asked)
         if x.mask is None:  # the gradients of a belief that nothing uses
@@ -122,7 +122,7 @@ def resources(kernel: Any) -> dict[str, int]:
 
 def table(args: argparse.Namespace) -> Iterator[dict[str, Any]]:
     for *case, slots in itertools.product(args.scans, args.targets, args.dtypes, args.options, args.slots):
-        sizes = SIZES[case[0]] | {"B": 4} | ({"S": slots, "D": slots} if slots else {})
+        sizes = SIZES[case[0]] | {"B": 2} | ({"S": slots, "D": slots} if slots else {})
         named = dict(zip(("scan", "target", "dtype", "options"), case, strict=True)) | {"slots": sizes["S"]}
         for name, kernel in build(*case, sizes, args.kernels).items():
             yield named | {"kernel": name} | resources(kernel)

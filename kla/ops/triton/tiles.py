@@ -18,10 +18,18 @@ def reciprocal(x: Tile) -> Tile:
 
 
 @triton.jit
+def _stride(given: View) -> Tile:
+    if hasattr(given, "__len__"):  # `launch` has hidden it from the compiler
+        return (given[0] >> 1) - 1
+    else:
+        return given
+
+
+@triton.jit
 def address(view: View, index: tl.tuple) -> Tile:
     found = view[0]
     for axis in tl.static_range(len(index)):  # axis by axis, so that the threads share the leading terms
-        found = found + tl.cast(index[axis], tl.int64) * view[axis + 1]
+        found = found + tl.cast(index[axis], tl.int64) * _stride(view[axis + 1])
     return found
 
 

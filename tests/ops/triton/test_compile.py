@@ -28,7 +28,7 @@ T4_SHARED_MEMORY = 64 * 1024
         ("diagonal", "gfx942", "--dtypes float16", "scan"),
         ("full", "sm_80", "--slots 128", "scan scan_adjoint scan_float64"),
         ("full", "sm_100", "--slots 64 --dtypes float32 --options all", "step"),
-        ("full", "gfx942", "--slots 32", "scan"),
+        ("full", "gfx942", "--slots 32", "summarize scan"),
     ],
 )
 def test_kernels_build_and_fit(scan, target, arguments, names):

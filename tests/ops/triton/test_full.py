@@ -138,3 +138,38 @@ def test_a_barrier_lies_between_a_store_and_any_other_access(monkeypatch, precis
 
 def test_in_the_stock_interpreter():
     SCAN.check(SCAN.inputs(*EVERYTHING, B=1, T=2))
+
+
+@pytest.fixture
+def split(monkeypatch):
+    """Splits of one chunk. For each forward pass, how many tokens of each task float32 served."""
+    for name, value in {"SEGMENT": 1, "MIN_SPLITS": 2, "MIN_SPLIT_LENGTH": 1, "multiprocessors": lambda _: 9}.items():
+        monkeypatch.setattr(backend, name, value)
+    found, settled = [], backend.splits.settled
+    monkeypatch.setattr(backend.splits, "settled", lambda *args: found.append(settled(*args)) or found[-1])
+    return found
+
+
+def test_split_time(split):
+    x = SCAN.inputs("state", "mask", "missing", B=2, T=100, M=5, S=17)
+    x |= {name: x[name] / 50 for name in ("log_decay", "process_var")}  # the first split still matters to the last
+    x["reset"] = torch.arange(200).view(2, 100) == 140
+    x["attention_mask"] |= x["reset"]
+    SCAN.check(x, 1e-5)
+    with torch.no_grad():
+        assert_same(dict(enumerate(SCAN(x))), dict(enumerate(REFERENCE(cast(x, torch.float64)))), 1e-5)
+    assert [counts.tolist() for counts in split] == [[101, 101]] * 2
+
+
+def test_float64_takes_over_from_a_split_that_is_too_precise_or_starts_wrong(split, monkeypatch):
+    def one_wrong(*args):
+        elements = original(*args)
+        elements.b[0, 0, 0] *= 1.01
+        return elements
+
+    original = backend._elements
+    monkeypatch.setattr(backend, "_elements", one_wrong)
+    x = SCAN.inputs("state", B=1, T=40, H=3)
+    x["precision"][0, 35, 1] = 1e8
+    SCAN.check(x, 1e-5)
+    assert split[0].tolist() == [32, 35, 41]

@@ -1,6 +1,7 @@
 """What both scans promise about their launches. The last tests need a GPU."""
 
 from importlib import import_module
+from unittest import mock
 
 import pytest
 import torch
@@ -41,6 +42,26 @@ def test_a_step_only_launches_and_reads_nothing_back(scan, monkeypatch):
     with Record():
         backend.forward(x, None)
     assert work == ["launch"] * (1 if scan.covariance == "diagonal" else 2)
+
+
+@pytest.mark.parametrize(("heads", "width"), [(12, 64), (1, 100)])
+def test_prompts_of_any_length_share_two_builds_of_the_full_triton_kernel(heads, width, monkeypatch):
+    """One in float32 and one in float64. A build is for the constants, and for what Triton sees in the tuples."""
+    triton = pytest.importorskip("triton")
+    backend, builds = import_module("kla.ops.full.triton"), set()
+    compiler = triton.compiler.make_backend(triton.backends.compiler.GPUTarget("cuda", 80, 32))
+
+    def record(*args, **options):
+        views = tuple(arg for arg in args if isinstance(arg, tuple))
+        builds.add((args[-1], triton.runtime.jit.native_specialize_impl(compiler, views, False, True, True)))
+
+    monkeypatch.setattr(backend.forward_kernels, "scan", mock.MagicMock(**{"__getitem__.return_value": record}))
+    with torch.device("meta"):
+        for T in range(2, 35):
+            keys, each = torch.empty(2, heads, T, width).transpose(1, 2), torch.empty(2, T, heads)
+            mask = torch.empty(2, T, dtype=torch.bool)
+            backend.forward(check_inputs("full", (*[keys] * 3, *[each] * 3), None, None, mask, mask), None)
+    assert len(builds) == 2
 
 
 @on_triton

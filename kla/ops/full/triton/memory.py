@@ -219,6 +219,13 @@ def write_belief(mean: View, cov: View, b: Tile, h: Tile, belief: Tile, UP: tl.c
 
 
 @triton.jit
+def split_of(part: Tile, tasks: Tile, length: Tile, T: Tile) -> tl.tuple:
+    """A *part* is one split of a task's tokens, all of the first split coming first. Its task, start and end."""
+    start = part // tasks * length
+    return part % tasks, start, tl.minimum(T, start + length)
+
+
+@triton.jit
 def tokens(x: View, chunk: tl.tuple, n: tl.constexpr) -> tl.tuple:
     """Of the chunk (b, first token, h, T): the index (b, tokens, h), and which tokens exist, are real, and reset."""
     b, first, h, T = chunk
