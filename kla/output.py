@@ -69,6 +69,8 @@ def staged_folder(folder: str | os.PathLike[str], overwrite: bool = True) -> Ite
         try:
             _move(stage, target, overwrite)
         except OSError as error:
+            with suppress(OSError):  # so that `remove_stages` spares it
+                stage = stage.rename(f"{stage}-kept")
             raise OSError(f"cannot write {folder} ({error.strerror or error}); the result is in {stage}") from error
 
 

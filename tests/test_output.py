@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from kla.output import check_writable, handling_signals, staged_file, staged_folder
+from kla.output import check_writable, handling_signals, remove_stages, staged_file, staged_folder
 
 
 @pytest.fixture(autouse=True)
@@ -43,6 +43,7 @@ def test_nothing_of_the_users_is_deleted_and_a_failed_move_says_where_the_result
         Path("out").mkdir(), Path("out/second").write_text("theirs")
     with pytest.raises(OSError, match="second is in the way") as error, staged_folder("out", overwrite=False) as stage:
         (stage / "second").write_text("ours")
+    remove_stages(Path("out"))
     assert Path(str(error.value).split("the result is in ")[1], "second").read_text() == "ours"
     assert [Path("out", name).read_text() for name in ("first", "second")] == ["ours", "theirs"]
 

@@ -123,7 +123,7 @@ class Chat:
     @classmethod
     def load(cls, path: str | os.PathLike[str], folder: str | os.PathLike[str] | None = None, **options: Any) -> "Chat":
         """Resume a saved chat. Give the model's `folder` if it has moved. `options` replace the saved keywords."""
-        saved, tensors = storage.read(Path(path).expanduser())
+        saved, tensors = storage.FORMAT.read(Path(path).expanduser())
         if folder is None and not Path(saved["folder"]).is_dir():
             raise FileNotFoundError(f"{path} was saved with the model in {saved['folder']}; pass its new folder")
         if options.pop("system", saved["system"]) != saved["system"]:

@@ -9,7 +9,7 @@ from transformers.masking_utils import bidirectional_mask_function, causal_mask_
 
 from kla.belief import map_tensors
 from kla.layers.masks import refuse_learned, shown_and_hidden
-from kla.models.marks import TokenMasks, read_mask, read_packing
+from kla.models.masks import TokenMasks, read_mask, read_packing
 from kla.ops.modes import can_read, is_traced, require
 
 _OVERLAY = "this model lets some tokens see later ones, or hides some earlier ones, which a filter cannot express"

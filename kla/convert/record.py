@@ -12,7 +12,6 @@ stands for the window attention of that format.
 
 import copy
 import json
-from typing import Any
 
 from torch import nn
 from transformers import PreTrainedConfig, PreTrainedModel
@@ -22,7 +21,7 @@ from kla.convert.families import layers_of, sizes
 from kla.convert.generation import extend_generation
 from kla.layers.multihead import KalmanMultiheadAttention, from_multihead, is_swapped
 from kla.layers.window import Format2Window, Layout, Rotary, WindowAttention, check_window
-from kla.models.config import check_format
+from kla.storage import check_format
 
 FORMAT_VERSION = 3
 
@@ -41,7 +40,7 @@ def _is_recorded(layer: nn.Module, owner: PreTrainedModel) -> bool:
 
 def detach_configs(model: nn.Module) -> None:
     """Give the model copies of its configurations, which other models may share."""
-    copies: dict[int, Any] = {}
+    copies: dict[int, object] = {}
     for module in model.modules():
         if isinstance(config := vars(module).get("config"), PreTrainedConfig):
             vars(module)["config"] = copy.deepcopy(config, copies)
@@ -74,10 +73,11 @@ def _sizes(heads: object) -> tuple[int, int | list[int], list[int]]:
     return (heads.window, heads.keep, []) if isinstance(heads, Format2Window) else (0, 0, [])
 
 
-def describe_positions(found: list[Rotary]) -> dict[str, Any]:
-    """For the note: each kind of rotary positions once, and then the kind of each layer."""
+def note_positions(owner: PreTrainedModel, found: list[Rotary]) -> None:
+    """Each kind of rotary positions once, and then the kind of each layer."""
     kinds = list(dict.fromkeys(found))
-    return {"kinds": json.loads(json.dumps([k._asdict() for k in kinds])), "layers": list(map(kinds.index, found))}
+    positions = {"kinds": json.loads(json.dumps([k._asdict() for k in kinds])), "layers": list(map(kinds.index, found))}
+    owner.config.kalman = getattr(owner.config, "kalman", {}) | {"positions": positions}
 
 
 def _copy_note(config: PreTrainedConfig, source: PreTrainedConfig) -> bool:

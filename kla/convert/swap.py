@@ -64,10 +64,10 @@ def replace_attention(
         record.detach_configs(model)
         for old, heads in filters.items():
             interface.attach(old, heads)
-        record.record(model)
-        for owner in {families.owners(model)[layer] for layer in filters}:
-            if found_positions := probe.find_positions(owner, list(families.layers_of(owner).values())):
-                owner.config.kalman["positions"] = record.describe_positions(found_positions)
+        for owner in set(map(families.owners(model).__getitem__, filters)):
+            interface.prepare(owner)
+            if positions := probe.find_positions(owner, list(families.layers_of(owner).values())):
+                record.note_positions(owner, positions)
         record.record(model)
     return model
 

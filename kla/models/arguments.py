@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedConfig
 
-from kla.models.marks import PACKING
+from kla.models.masks import PACKING
 from kla.ops.modes import require
 
 LOSS = "num_items_in_batch", "shift_labels", "ignore_index"

@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
 
 from kla.belief import map_tensors
-from kla.models.marks import TokenMasks
+from kla.models.masks import TokenMasks
 from kla.ops.modes import require
 
 

@@ -7,17 +7,10 @@ from transformers import PreTrainedConfig
 from kla.layers.attention import WHY_FULL, check_sizes
 from kla.models.readout import check_readout
 from kla.ops.dispatch import check_backend
+from kla.storage import check_format
 
 FORMAT_VERSION = 2  # which adds rotations
 MIXERS = ("diagonal", "full", "steady", "softmax")
-
-
-def check_format(version: object, known: int, what: str) -> None:
-    if not isinstance(version, int) or version > known:
-        raise ValueError(
-            f"{what} has format version {version!r}, and this release reads up to {known}; "
-            "upgrade kalman-linear-attention"
-        )
 
 
 class KLAConfig(PreTrainedConfig):

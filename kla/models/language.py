@@ -26,7 +26,7 @@ from kla.models.block import Block
 from kla.models.cache import state_layer
 from kla.models.compat import CACHE, either_cache_name
 from kla.models.config import KLAConfig
-from kla.models.marks import read_mask, read_packing
+from kla.models.masks import read_mask, read_packing
 from kla.models.readout import KLACausalLMOutput, KLAModelOutput, check_readout, mean_of_softmax
 from kla.models.variance import generate_with_variances
 from kla.ops.inputs import check_shape

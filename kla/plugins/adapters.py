@@ -13,8 +13,10 @@ from torch import Tensor, nn
 
 from kla.layers.multihead import is_swapped
 from kla.plugins.wrapping import around
+from kla.storage import Format
 
-_CONFIG, _FILE, FORMAT_VERSION = "adapter_config.json", "kalman.safetensors", 1
+_CONFIG, _FILE = "adapter_config.json", "kalman.safetensors"
+FORMAT = Format("set of filters", 1, "restore it, or save the adapter again")
 # PEFT shows an unknown key in a warning, which is how a process that has not imported kla hears of the swap.
 _MARK = "this adapter needs Kalman attention: import kla before you load it"
 LOADING = "check that an adapter meets the swapped model that it was trained on"
@@ -58,15 +60,9 @@ def _save(original: Callable[..., Any], model: Any, save_directory: str, *args: 
 
 
 def save_filters(model: nn.Module, folder: Path) -> None:
-    from safetensors.torch import save_file
-
     if (folder / _CONFIG).is_file() and (filters := _filters(model)):
-        whole = {
-            name: t.detach().cpu().clone() for name, t in _tensors(filters).items() if not hasattr(t, "placements")
-        }
-        save_file(
-            whole, folder / _FILE, {"format_version": str(FORMAT_VERSION), "layers": json.dumps(_describe(filters))}
-        )
+        whole = {name: t for name, t in _tensors(filters).items() if not hasattr(t, "placements")}
+        FORMAT.write(folder / _FILE, _describe(filters), whole)
         config = json.loads((folder / _CONFIG).read_text(encoding="utf-8")) | {_MARK: True}
         (folder / _CONFIG).write_text(json.dumps(config, indent=2, sort_keys=True), encoding="utf-8")
 
@@ -101,20 +97,14 @@ def _filters_file(source: str, subfolder: str, options: dict[str, Any]) -> Path 
 
 @torch.no_grad()
 def _load_filters(model: nn.Module, path: Path, source: object) -> None:
-    from safetensors import safe_open
-
-    from kla.models.config import check_format
-
-    filters = _filters(model)
-    with safe_open(path, "pt") as file:
-        check_format(int(file.metadata()["format_version"]), FORMAT_VERSION, str(path))
-        if (layers := json.loads(file.metadata()["layers"])) != _describe(filters):
-            name, sizes = next(iter(layers.items()))
-            raise ValueError(
-                f"the adapter {source} was trained on a model with {len(layers)} swapped layers, "
-                f"such as {name} ({sizes}), and this model differs. Load the converted folder, or swap the base "
-                "model with kla.replace_attention in the same way, and call PeftModel.from_pretrained(model, adapter)"
-            )
-        for name, tensor in _tensors(filters).items():
-            if name in file.keys():  # noqa: SIM118
-                tensor.copy_(file.get_tensor(name))
+    filters, (layers, saved) = _filters(model), FORMAT.read(path)
+    if layers != _describe(filters):
+        name, sizes = next(iter(layers.items()))
+        raise ValueError(
+            f"the adapter {source} was trained on a model with {len(layers)} swapped layers, "
+            f"such as {name} ({sizes}), and this model differs. Load the converted folder, or swap the base "
+            "model with kla.replace_attention in the same way, and call PeftModel.from_pretrained(model, adapter)"
+        )
+    for name, tensor in _tensors(filters).items():
+        if name in saved:
+            tensor.copy_(saved[name])

@@ -1,6 +1,5 @@
 """`SequenceRegressor`: fit, predict, stream, save and load."""
 
-import json
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,19 +8,17 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
 from torch import Tensor, nn
 
 from kla.belief import map_tensors, portable
 from kla.layers.attention import check_sizes
-from kla.output import staged_folder
 from kla.regression import sequences
 from kla.regression.network import Network, NetworkState
 from kla.regression.sequences import Array, Clock, Data, Names, Row, Sequences, Time
 from kla.regression.training import Recipe, Windows, train
+from kla.storage import Format
 
-FORMAT_VERSION = 1
+FORMAT = Format("regressor", 1, "fit it again")
 FILE = "regressor.safetensors"
 CHUNK = 8192  # steps that `predict` works on at once
 FEWEST_TARGETS = 10
@@ -172,25 +169,13 @@ class SequenceRegressor:
         network, schema = self._parts()
         options = self.architecture | self.recipe._asdict() | {"seed": self.seed, "device": "cpu"}
         description = {"options": options, "schema": schema._asdict(), "history": self.history}
-        header = {"format_version": str(FORMAT_VERSION), "description": json.dumps(description)}
-        weights = {name: t.to("cpu", copy=True).contiguous() for name, t in network.state_dict().items()}
-        with staged_folder(folder) as staging:
-            (staging / FILE).write_bytes(save(weights, header))
+        FORMAT.write(Path(folder) / FILE, description, network.state_dict())
 
     @classmethod
     def load(cls, folder: str | Path, encoder: nn.Module | None = None, device: str = "cpu") -> "SequenceRegressor":
         """A file holds no code. So if the model had an encoder, pass a new one of its kind, to be given the weights."""
         path = Path(folder).expanduser() / FILE
-        if not path.is_file():
-            raise FileNotFoundError(f"{folder} holds no {FILE}; pass the folder that `save` wrote")
-        try:
-            with safe_open(path, "pt") as file:
-                header, weights = file.metadata(), {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-            version, saved = int(header["format_version"]), json.loads(header.get("description", "{}"))
-        except (SafetensorError, KeyError, TypeError, ValueError) as error:
-            raise ValueError(f"{path} is damaged, or not a regressor ({error}); fit it again") from error
-        if version > FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {version}, too new for this release; upgrade the package")
+        saved, weights = FORMAT.read(path)
         model, schema = cls(encoder, **saved["options"] | {"device": device}), Schema(**saved["schema"])
         with torch.random.fork_rng(devices=[]):
             network = model.build(schema.features, math.prod(schema.y_shape))

@@ -12,9 +12,9 @@ import torch
 from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from kla.models.config import check_format
 from kla.models.loading import save_model
 from kla.output import staged_file, stop_signals
+from kla.storage import check_format
 from kla.training.language import LanguageModule
 
 FORMAT_VERSION = 3  # which adds Muon and the clock

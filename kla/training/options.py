@@ -13,7 +13,7 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 import kla
 from kla.data.encoding import read_text
-from kla.models.config import check_format
+from kla.storage import check_format
 
 FORMAT_VERSION = 3  # which adds a choice of optimiser and schedule
 _OLD_RECIPE = "--model.optimizer=adamw", "--model.schedule=cosine"

@@ -135,7 +135,7 @@ def test_damaged_and_newer_files(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match="damaged"):
             Forecaster.load(tmp_path)
     with monkeypatch.context() as later:
-        later.setattr(storage, "FORMAT_VERSION", 99)
+        later.setattr(storage, "FORMAT", storage.FORMAT._replace(version=99))
         forecaster.save(tmp_path)
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         Forecaster.load(tmp_path)

@@ -150,7 +150,7 @@ def test_encoder_save_and_load(tmp_path):
     same(SequenceRegressor.load(tmp_path, encoder()).predict(images), model.predict(images))
     with pytest.raises(ValueError, match="needs the encoder"):
         SequenceRegressor.load(tmp_path)
-    save_file({}, tmp_path / regressor.FILE, {"format_version": "2"})
+    save_file({}, tmp_path / regressor.FILE, {"kind": "regressor", "format_version": "2"})
     with pytest.raises(ValueError, match="format version 2"):
         SequenceRegressor.load(tmp_path)
     (tmp_path / regressor.FILE).write_bytes(b"cut short")
