@@ -42,7 +42,7 @@ def resize(layers: list[nn.Module], layouts: list[Layout]) -> None:
         for head in set(old.layout.covariance) & set(layout.covariance):
             learned["slope_gain"][layout.covariance.index(head)] = old.slope_gain[old.layout.covariance.index(head)]
         new.load_state_dict({name: learned[name] for name in new.state_dict()})
-        new.rotary, new.system_prompt = old.rotary, old.system_prompt
+        new.rotary = old.rotary
         layer.heads = new.train(old.training)
 
 

@@ -18,6 +18,7 @@ from transformers import AttentionInterface, AttentionMaskInterface, Cache, PreT
 from kla.convert.families import CACHE_NAMES, layers_of, parameter_names, sizes, working_device
 from kla.convert.format2 import unrotated
 from kla.convert.masks import LazyMask, causal_masks, make_lazy_mask, unordered_keys, within_documents
+from kla.convert.turns import Template, Turns
 from kla.layers.filters import HeadFilter
 from kla.layers.inputs import TokenInfo
 from kla.layers.multihead import is_swapped
@@ -27,7 +28,7 @@ from kla.models.cache import state_layer
 
 NAME = "kla"
 OWN_SOFTMAX = "it computes softmax itself, or makes a mask or a bias of its own, which a filter cannot express"
-_IDS = "kla_input_ids"  # a keyword that carries the model's ids to its layers
+_TURNS = "kla_turns"  # a keyword that carries `Turns` from the model to its layers
 _KNOWN_TENSORS = {"s_aux", "position_ids"}
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -119,7 +120,7 @@ def _named(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> t
 
 
 def _unnamed(given: dict[str, Any], count: int) -> Arguments:
-    items = [item for item in given.items() if item[0] != _IDS]
+    items = [item for item in given.items() if item[0] != _TURNS]
     return tuple(value for _, value in items[:count]), dict(items[count:])
 
 
@@ -148,8 +149,8 @@ def _separate_documents(layer: Any, args: tuple[Any, ...], kwargs: dict[str, Any
 
 def _before_model(owner: PreTrainedModel, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Arguments:
     refuse_attentions(owner.config, kwargs)
-    if getattr(owner.config, "kalman", {}).get("system_prompt") and "kwargs" in parameter_names(owner):
-        kwargs = kwargs | {_IDS: args[0] if args else kwargs.get("input_ids")}
+    if (template := getattr(owner.config, "kalman", {}).get("template")) and "kwargs" in parameter_names(owner):
+        kwargs = kwargs | {_TURNS: Turns(Template(**template), args[0] if args else kwargs.get("input_ids"))}
     return args, kwargs
 
 
@@ -186,7 +187,8 @@ def _attend(
         queries, unrotated_k, horizon = unrotated(layer, query, key, call.given.get("position_embeddings"))
         mean, var, state = heads(queries, key, unrotated_k, value, softmax, horizon, state, info.mask, info.reset)
     else:
-        rest = state, info.mask, info.reset, call.given.get(_IDS), bool(collector), True  # a cache owns its state
+        bonus = call.given[_TURNS].bonus(masks, memory, call.hidden) if _TURNS in call.given else None
+        rest = state, info.mask, info.reset, bonus, bool(collector), True  # a cache owns its state
         mean, var, state = heads(call.hidden, query, key, value, softmax, *rest)
     if memory is not None:
         memory.advance(state, query.shape[2])

@@ -3,7 +3,9 @@
 import math
 import os
 import sys
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -25,15 +27,27 @@ WRITING, READING, FITTING, CHOOSING = 0.25, 0.4, 0.5, 0.4
 LEAST_PASSES = 16  # a stage of the filters takes about half as many forward passes, even with a single step
 
 
+class Plan(NamedTuple):
+    prices: budgets.Prices
+    window: int
+    keep: int  # the heads' mean
+    readings: int
+
+
+def make_plan(model: PreTrainedModel, layers: Iterable[nn.Module], options: Options) -> Plan:
+    """`layers` need not be swapped yet."""
+    prices = budgets.Prices([sizes(layer) for layer in layers], model.dtype)
+    window, keep = budgets.choose_sizes(prices, options.bytes, options.window, options.keep)
+    if (size := prices.bytes(prices.even(window, keep))) > _memory_of(model.device) / 4:
+        raise ValueError(f"a cache of {size / 1e9:.3g} GB is too large here; lower --memory, --window or --keep")
+    return Plan(prices, window, keep, min(READINGS, options.steps or READINGS) if keep else 0)
+
+
 class Recipe:
-    def __init__(self, model: PreTrainedModel, layers: list[nn.Module], options: Options) -> None:
-        """It only chooses the sizes, so `layers` need not be swapped yet."""
+    def __init__(self, model: PreTrainedModel, layers: list[nn.Module], options: Options, is_chat: bool) -> None:
         self.model, self.layers, self.options = model, layers, options
-        self.prices = budgets.Prices([sizes(layer) for layer in layers], model.dtype)
-        self.window, self.keep = budgets.choose_sizes(self.prices, options.bytes, options.window, options.keep)
-        if (size := self.prices.bytes(self.prices.even(self.window, self.keep))) > _memory_of(model.device) / 4:
-            raise ValueError(f"a cache of {size / 1e9:.3g} GB is too large here; lower --memory, --window or --keep")
-        self.readings = min(READINGS, options.steps or READINGS) if self.keep else 0
+        self.prices, self.window, self.keep, self.readings = make_plan(model, layers, options)
+        self.even = budgets.EVEN_IN_CHATS if is_chat else 0.0
         self.context, self.scores = budgets.context_for(self.keep, position_limit(model)), list[Tensor]()
 
     def fit(self, texts: Texts, timer: Timer) -> list[Layout]:
@@ -86,7 +100,7 @@ class Recipe:
     def _layouts(self, window: int, keep: int) -> list[Layout]:
         if not keep:
             return self.prices.even(window, 0)
-        return [Layout(window, layer) for layer in budgets.share_budgets(self.scores, keep, self.context)]
+        return [Layout(window, layer) for layer in budgets.share_budgets(self.scores, keep, self.context, self.even)]
 
     def _price(self, covariances: list[Head]) -> int:
         plain = self.prices.even(1, 0)

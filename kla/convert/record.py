@@ -1,10 +1,10 @@
 """The note in a transformers configuration from which any class builds the swapped model again.
 
     config.kalman = {"format_version": 3, "owner": "LlamaModel", "layers": [0, 2], "window": [8, 8],
-                     "keep": [[4, 0], [1, 11]], "covariance": [[], [1]], "positions": ..., "system_prompt": ...}
+                     "keep": [[4, 0], [1, 11]], "covariance": [[], [1]], "positions": ..., "template": ...}
 
 `layers` counts the attention layers of the `owner`, the innermost transformers model that holds them. `positions` is
-there only if the model can read on without end, and `system_prompt` holds the ids that open and end one.
+there only if the model can read on without end, and `template` only for a chat model: see `turns.Template`.
 
 Format 1 had only the layers, and no window. In format 2, `keep` was one number for each layer, and such a number still
 stands for the window attention of that format.
@@ -144,5 +144,4 @@ def _ready(owner: PreTrainedModel) -> None:
         if isinstance(heads := getattr(layer, "heads", None), WindowAttention):
             rotary = kinds[positions["layers"][index]] if kinds else None
             heads.rotary = rotary if rotary and rotary.frequencies else None
-            heads.system_prompt = tuple(note.get("system_prompt") or ()) or None
     interface.prepare(owner)

@@ -18,12 +18,12 @@ from kla.convert.distillation import distil
 from kla.convert.families import attention_layers, owners
 from kla.convert.options import Options
 from kla.convert.progress import Stage, Timer
-from kla.convert.recipe import WRITING, Recipe
+from kla.convert.recipe import WRITING, Recipe, make_plan
 from kla.convert.record import record
 from kla.convert.scoring import Row
 from kla.convert.stand_ins import PlainWindow, StandIn, standing_in
 from kla.convert.swap import replace_attention
-from kla.convert.texts import Texts, system_prompt_marks
+from kla.convert.texts import Texts, read_template
 from kla.layers.multihead import is_swapped
 from kla.layers.window import SINKS
 from kla.models.loading import load_model, pick_device, position_limit, save_model, to_device
@@ -44,11 +44,14 @@ def convert(options: Options, data: dict[str, Any], started: float) -> None:
     chosen, dtype, limit = _choose(model, options.layers), model.dtype, position_limit(model)
     # With no window, the model's own weights learn too.
     model = model.to(device, torch.float32) if options.window == 0 else to_device(model, device)
-    window = 0 if options.window == 0 else Recipe(model, list(chosen.values()), options).window
+    plan = None if options.window == 0 else make_plan(model, chosen.values(), options)
+    window = plan.window if plan else 0
     texts = Texts(tokenizer, data, max(1024, 4 * window) if window else 512, limit, options.seed)
     timer.seconds_per_token = scoring.seconds_per_token(model, texts.held_out)
 
     with handling_signals(timer.stop):  # a signal ends the fit early, and what it has learned is saved
+        if plan and plan.readings:
+            texts.write(model, plan.readings, Stage("writing", timer, WRITING))
         rows, rivals = (_with_window if window else _without_window)(model, chosen, texts, options, timer)
         weights = {key: t.to(dtype) if t.is_floating_point() else t for key, t in model.state_dict().items()}
         save_model(options.out, model, weights, tokenizer, overwrite=False)
@@ -82,18 +85,15 @@ def _with_window(
     model: PreTrainedModel, chosen: dict[str, nn.Module], texts: Texts, options: Options, timer: Timer
 ) -> tuple[list[Row], Rivals]:
     original_size = scoring.cache_size(model)
-    texts.write(model, Recipe(model, list(chosen.values()), options).readings, Stage("writing", timer, WRITING))
     replace_attention(model, None if options.layers is None else list(chosen), window=1)
-    recipe = Recipe(model, [layer for layer in chosen.values() if is_swapped(layer)], options)
-    if marks := system_prompt_marks(texts.tokenizer):
-        owners(model)[recipe.layers[0]].config.kalman["system_prompt"] = marks
-        record(model)
+    layers, template = list(filter(is_swapped, chosen.values())), read_template(texts.tokenizer)
+    if template:
+        owners(model)[layers[0]].config.kalman["template"] = template._asdict()
+    recipe = Recipe(model, layers, options, is_chat=template is not None)
     layouts = recipe.fit(texts, timer)
     record(model)
-    kept, covariances = (
-        [n for layout in layouts for n in layout.keep],
-        sum(len(layout.covariance) for layout in layouts),
-    )
+    kept = [n for layout in layouts for n in layout.keep]
+    covariances = sum(len(layout.covariance) for layout in layouts)
     print(f"window: {layouts[0].window:,} tokens")
     print(f"older tokens: {min(kept):,} to {max(kept):,} in a head, and {sum(kept) / len(kept):,.0f} on average")
     print(f"covariances: in {covariances} of {len(kept)} heads")

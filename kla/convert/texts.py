@@ -10,6 +10,7 @@ from torch import Tensor
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kla.convert.progress import Stage
+from kla.convert.turns import Template
 from kla.convert.worth import PASSAGE
 from kla.data.text import TextDataModule
 from kla.layers.filters import upcast
@@ -62,7 +63,7 @@ class Texts:
 
     def write(self, model: PreTrainedModel, passages: int, stage: Stage) -> None:
         """Unless the user has given a text. A model's own writing is richer in names and numbers than our default."""
-        if self.data.source.name is None and passages:
+        if self.data.source.name is None:
             self.written = own_writing(model, self.tokenizer, -(-passages * self.passage // ROWS), stage).flatten()
 
     def passages(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -118,6 +119,13 @@ def chat_frame(tokenizer: PreTrainedTokenizerBase) -> tuple[list[int], list[int]
         "\0"
     )
     return encode(tokenizer, before), encode(tokenizer, between)
+
+
+def read_template(tokenizer: PreTrainedTokenizerBase) -> Template | None:
+    if (frame := chat_frame(tokenizer)) is None:
+        return None
+    special = {*frame[0], *frame[1], tokenizer.eos_token_id} & tokenizer.added_tokens_decoder.keys()
+    return Template(sorted(special), system_prompt_marks(tokenizer))
 
 
 def system_prompt_marks(tokenizer: PreTrainedTokenizerBase) -> list[int]:

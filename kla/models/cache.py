@@ -27,6 +27,7 @@ class StateLayer(CacheLayerMixin):
         self.state: Any = None
         self.length = 0
         self.skipped: Tensor | None = None  # [B, 2]: the padding so far; and all but the last document's real tokens
+        self.turn: Tensor | None = None  # [B, 3]: where a chat stands, in a converted model's first swapped layer
 
     def check_and_count(self, masks: TokenMasks) -> None:
         """Call it before `advance`. What a state has taken in, no later mask can hide."""
@@ -71,7 +72,7 @@ class StateLayer(CacheLayerMixin):
         self._map(lambda t: t.repeat_interleave(repeats, 0))
 
     def _map(self, function: Callable[[Tensor], Tensor]) -> None:
-        self.state, self.skipped = map_tensors(function, (self.state, self.skipped))
+        self.state, self.skipped, self.turn = map_tensors(function, (self.state, self.skipped, self.turn))
 
     def crop(self, tokens_to_remove: int) -> None:
         if tokens_to_remove:

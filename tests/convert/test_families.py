@@ -283,7 +283,6 @@ def test_masks_follow_the_layers_to_another_device(window):
 def test_the_system_prompt_is_found_in_the_ids_of_forward_and_generate():
     model, ids = windowed("llama"), torch.tensor([[1, 2, *[5] * 4, 3, *[6] * 40]])
     resize(swapped_layers(model), [Layout(4, (2, 2))] * 2)
-    model.config.kalman["system_prompt"] = [1, 2, 3]
-    record(model)
+    model.config.kalman["template"] = {"turn_marks": [1, 3], "system_prompt": [1, 2, 3]}
     for layer in model.generate(ids, max_new_tokens=9, return_dict_in_generate=True)[CACHE].layers:
         assert sorted(layer.state.positions[0, -12:].tolist()) == sorted([*range(6)] * 2)

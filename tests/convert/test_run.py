@@ -133,7 +133,8 @@ def test_it_needs_no_text_and_runs_in_a_slurm_job(tmp_path, monkeypatch):
         main(["convert", "../teacher", "--window", "4", "--steps", "2", "--data.cache_dir", "../c", "--out", "."]) == 0
     )
     model = load_model(".")[0]
-    assert model.config.kalman["system_prompt"] == [ord("s"), 256]
+    assert model.config.kalman["template"] == {"turn_marks": [256], "system_prompt": [ord("s"), 256]}
+    assert min(map(min, model.config.kalman["keep"])) >= 56  # every head has room for the start of a turn
     assert model.model.layers[1].self_attn.heads.score_weight.any()
 
 

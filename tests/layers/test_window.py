@@ -130,14 +130,13 @@ def in_pieces(module, x, edges, options=PLAIN, flags=(None, None, None), **keywo
 @torch.no_grad()
 def test_pieces_and_steps_equal_one_pass(cuts, window, marked):
     torch.manual_seed(window + len(cuts))
-    module, x, ids = make(window), tokens(2, 150), torch.randint(1, 9, (2, 150))
-    module.rotary, module.system_prompt = Rotary((1.0,), 1, True, 40), (0, 1)
+    module, x, bonus = make(window), tokens(2, 150), torch.rand(2, 150) + eviction.PINNED * (torch.arange(150) < 6)
+    module.rotary = Rotary((1.0,), 1, True, 40)
     options = PLAIN if len(cuts) % 2 else SoftmaxOptions(0.7, 2.0, 20, torch.randn(H * G).double())
     flags = (torch.rand(2, 150) < 0.9, torch.rand(2, 150) < 0.02) if marked else (None, None)
-    ids[:, 0] = ids[flags[1] if marked else []] = 0
-    whole, _ = in_pieces(module, x, [0, 150], options, (*flags, ids))
+    whole, _ = in_pieces(module, x, [0, 150], options, (*flags, bonus))
     inplace = {"inplace": True} if window == 12 else {}
-    found, _ = in_pieces(module, x, [0, *sorted(cuts), *range(90, 115), 150], options, (*flags, ids), **inplace)
+    found, _ = in_pieces(module, x, [0, *sorted(cuts), *range(90, 115), 150], options, (*flags, bonus), **inplace)
     assert_close(found, whole)
 
 
@@ -158,15 +157,13 @@ def kept_by_first_head(module, scores, **keywords):
 
 
 @torch.no_grad()
-def test_old_scores_fade_but_the_system_prompt_holds_its_place(monkeypatch):
+def test_old_scores_fade_but_pinned_tokens_hold_their_place(monkeypatch):
     monkeypatch.setattr(eviction, "FADE", 0.01)
-    module, scores, ids = make(8, (12, 0, 0)), torch.zeros(900).double(), torch.full((1, 900), 5)
-    scores[50:100], scores[800], ids[0, [0, 1, 10]] = 5, 3, torch.tensor([1, 2, 3])
+    module, scores = make(8, (12, 0, 0)), torch.zeros(900).double()
+    scores[50:100], scores[800] = 5, 3
     assert 800 in kept_by_first_head(module, scores) and 90 in kept_by_first_head(module, scores[:300])
-    module.system_prompt = 1, 2, 3
-    assert {*range(10), 800} <= kept_by_first_head(module, scores, ids=ids)
-    module.system_prompt = 1, 4, 3  # this text does not open with a system prompt
-    assert 9 not in kept_by_first_head(module, scores, ids=ids)
+    pinned = eviction.PINNED * (torch.arange(900)[None] < 10)
+    assert {*range(10), 800} <= kept_by_first_head(module, scores, bonus=pinned)
 
 
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf])

@@ -45,7 +45,8 @@ def record(folder):
     for tensor in (tensor for layer in swapped_layers(model) for tensor in layer.heads.state_dict().values()):
         tensor.normal_(0, 0.3)
     model.lm_head.weight.detach()[torch.arange(257) // 32 != 3] = 0  # it writes small letters
-    model.config.kalman["system_prompt"], tokenizer.chat_template = [*b"<system>", 256], PLAIN
+    model.config.kalman["template"] = {"turn_marks": [256], "system_prompt": [*b"<system>", 256]}
+    tokenizer.chat_template = PLAIN
     model.save_pretrained(folder / "fitted"), tokenizer.save_pretrained(folder / "fitted")
     chat = kla.Chat(folder / "fitted", "Be brief.", **GREEDY)
     chat.reply("Hello")

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from kla.layers.filters import upcast
 from kla.layers.window.blocks import Candidates, GroupResult, attend_in_blocks
-from kla.layers.window.eviction import MAX_SCORE, PINNED, with_neighbours
+from kla.layers.window.eviction import MAX_SCORE, with_neighbours
 from kla.layers.window.rotary import Rotary
-from kla.layers.window.schedule import Schedule, count_tokens, in_system_prompt, make_schedule, pick
+from kla.layers.window.schedule import Schedule, count_tokens, make_schedule, pick
 from kla.layers.window.softmax import SoftmaxOptions, attend, causal_attention
 from kla.layers.window.state import NEVER, REACH, SINKS, Layout, WindowState
 from kla.layers.window.summary import Summary
@@ -32,7 +32,6 @@ class WindowAttention(nn.Module):
     """Until `kla convert` has fitted the scores they are all equal, so a head keeps its most recent old tokens."""
 
     rotary: Rotary | None = None  # if the keys are known to turn in this way, a document may outgrow the horizon
-    system_prompt: tuple[int, ...] | None = None  # the ids that open one, and then the id that ends it
     score_weight: Tensor
     score_bias: Tensor
     slope_gain: Tensor
@@ -70,17 +69,17 @@ class WindowAttention(nn.Module):
         state: WindowState | None = None,
         real: Tensor | None = None,
         reset: Tensor | None = None,
-        ids: Tensor | None = None,
+        bonus: Tensor | None = None,
         with_var: bool = False,
         inplace: bool = False,
     ) -> WindowOutput:
         """x [B, T, width] is the layer's input, and q, k and v are [B, heads, T, width].
 
         A token that is not `real` [B, T] is no key and takes no position, but its query reads as any other.
-        With `inplace`, the call may overwrite `state`.
+        `bonus` [B, T] is added to every head's scores. With `inplace`, the call may overwrite `state`.
         """
         B, _, T, _ = q.shape
-        past = None if state is None else self._checked(state, k, v).length
+        past = None if state is None else self._checked(state, k).length
         if state is None:
             state, inplace = self.layout.empty_state(B, k.shape[3], v.shape[3], v), True
         if not B * T:
@@ -89,9 +88,9 @@ class WindowAttention(nn.Module):
         if torch.is_autocast_enabled("cpu" if q.is_meta else q.device.type):
             with without_autocast(q.device):
                 q, k = q.to(v.dtype), k.to(v.dtype)
-                return self.forward(x, q, k, v, options, None if past is None else state, real, reset, ids, with_var)
+                return self.forward(x, q, k, v, options, None if past is None else state, real, reset, bonus, with_var)
 
-        scores, state = self._score(x, ids, state, real, reset)
+        scores = self._score(x, bonus).to(state.kept_scores.dtype)
         moves = self._moves(past, T, real, reset)
         is_training = torch.is_grad_enabled() and self.logit_bias.requires_grad  # DDP needs every parameter in use
         if real is None and reset is None and not moves and not is_training and _is_known(state.length):
@@ -117,20 +116,11 @@ class WindowAttention(nn.Module):
             variances += [] if var is None else [var]
         return WindowOutput(torch.cat(means, 1), torch.cat(variances, 1) if with_var else None, state)
 
-    def _score(
-        self, x: Tensor, ids: Tensor | None, state: WindowState, real: Tensor | None, reset: Tensor | None
-    ) -> tuple[Tensor, WindowState]:
+    def _score(self, x: Tensor, bonus: Tensor | None) -> Tensor:
         """[B, H, T]: the logarithm of what each token is expected to be worth to later queries."""
         scores = F.linear(upcast(x.detach()), upcast(self.score_weight), upcast(self.score_bias)).mT
-        scores = scores.nan_to_num(0).clamp(-MAX_SCORE, MAX_SCORE).to(state.kept_scores.dtype)
-        inside = state.in_system_prompt
-        if self.system_prompt is None or (reset is None and _is_known(inside) and not inside.any()):
-            return scores, state
-        if ids is None:
-            return scores, state._replace(in_system_prompt=torch.zeros_like(inside))
-        now, start = count_tokens(state.length.to(x.device), x.shape[1], real, reset)
-        inside = in_system_prompt(ids.to(x.device), self.system_prompt, now, start, real, inside.to(x.device))
-        return scores + PINNED * inside[:, None], state._replace(in_system_prompt=_on_host(inside[:, -1].clone()))
+        scores = scores.nan_to_num(0).clamp(-MAX_SCORE, MAX_SCORE)
+        return scores if bonus is None else scores + bonus[:, None]
 
     def _moves(self, past: Tensor | None, steps: int, real: Tensor | None, reset: Tensor | None) -> dict[int, Tensor]:
         """The steps before which old keys must move forward, each with the rows [B] that it concerns."""
@@ -275,10 +265,11 @@ class WindowAttention(nn.Module):
             products=torch.where(is_current[..., None], torch.cat([r.products for r in results], 1), 0),
         )
 
-    def _checked(self, state: WindowState, k: Tensor, v: Tensor) -> WindowState:
+    def _checked(self, state: WindowState, k: Tensor) -> WindowState:
         if not isinstance(state, WindowState):
             raise TypeError(f"state must be the .state of an earlier output with a window, got {type(state).__name__}")
-        check_shape("state.keys", state.keys, "BNS", {"B": len(k), "N": self.layout.slots, "S": k.shape[3]})
+        if state.keys.shape != (shape := (k.shape[0], self.layout.slots, k.shape[3])):
+            check_shape("state.keys", state.keys, "BNS", dict(zip("BNS", shape, strict=True)))
         return state
 
     def extra_repr(self) -> str:

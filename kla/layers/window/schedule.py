@@ -51,17 +51,6 @@ def make_schedule(layout: Layout, length: Tensor, steps: int, real: Tensor | Non
     return Schedule(now[:, 1:], start[:, 1:], window_start, edge, edge_start, times, source)
 
 
-def in_system_prompt(
-    ids: Tensor, marks: tuple[int, ...], now: Tensor, start: Tensor, real: Tensor | None, was_inside: Tensor
-) -> Tensor:
-    """[B, T]. `marks` are the ids that open a system prompt where a document starts, and then the one that ends it."""
-    position, table = now - start, torch.tensor(marks, device=ids.device)
-    opening = position < len(marks) - 1
-    ends = torch.where(opening, ids != table[position.clamp(0, len(marks) - 1)], ids == marks[-1])
-    last_end = torch.where(ends if real is None else ends & real, now, was_inside[:, None].long() * -1)
-    return last_end.cummax(1).values < start
-
-
 def pick(pool: Tensor, index: Tensor) -> Tensor:
     """Rows of `pool` [B, H, N, width] by `index` [B, H or 1, ...]. It copies whole rows, unlike `gather`."""
     B, H, N, width = pool.shape

@@ -1,7 +1,7 @@
 """What window attention remembers, and where in the cache each head's tokens lie."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import NamedTuple, TypeVar
 
@@ -39,7 +39,6 @@ class WindowState(NamedTuple):
     sums: Tensor  # [B, H, 1 + S + D + 1]: of 1, k, v and mean(v²) over the evicted tokens, the older ones faded
     products: Tensor  # [B, heads with a covariance, S, S + D]: the same sums, of k ⊗ (k, v)
     length: Tensor  # [B]: the tokens of the document so far. It is on the CPU, so that a step waits for no GPU
-    in_system_prompt: Tensor  # [B], on the CPU too
 
 
 class HeadGroup(NamedTuple):
@@ -58,30 +57,22 @@ class Layout:
     window: int  # a query sees at least this many recent tokens, its own included
     keep: tuple[int, ...]  # each key-value head's budget of older tokens, besides the sinks
     covariance: tuple[int, ...] = ()  # the heads whose filter has one, in order
+    block: int = field(init=False, repr=False)
+    capacity: int = field(init=False, repr=False)  # the window grows to this size before a block leaves it
+    summaries: slice = field(init=False, repr=False, compare=False)  # the summary tokens' slots
+    slots: int = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         for keep in self.keep:
             check_window(self.window, keep)
         if not self.window or list(self.covariance) != [h for h in range(len(self.keep)) if h in self.covariance]:
             raise ValueError(f"a cache needs a window, and its covariances must name its heads in order; got {self}")
-
-    @property
-    def block(self) -> int:
-        return max(1, min(BLOCK, self.window // 2))
-
-    @property
-    def capacity(self) -> int:
-        """The window grows to this size before a block leaves it."""
-        return self.window + self.block - 1
-
-    @property
-    def summaries(self) -> slice:
-        """The slots of the summary tokens. The windows lie before them, and the kept tokens after."""
-        return slice(len(self.keep) * self.capacity, len(self.keep) * (self.capacity + 1))
-
-    @property
-    def slots(self) -> int:
-        return self.summaries.stop + SINKS * len(self.keep) + sum(self.keep)
+        # Worked out once, since every decoded token asks for them.
+        block, heads = max(1, min(BLOCK, self.window // 2)), len(self.keep)
+        capacity = self.window + block - 1
+        summaries = slice(heads * capacity, heads * (capacity + 1))
+        slots = summaries.stop + SINKS * heads + sum(self.keep)
+        vars(self).update(block=block, capacity=capacity, summaries=summaries, slots=slots)
 
     def window_start(self, position: Count) -> Count:
         """The position of the oldest token in the window of the query at `position`."""
@@ -119,5 +110,4 @@ class Layout:
             like.new_zeros(batch, heads, key + value + 2, dtype=exact),
             like.new_zeros(batch, len(self.covariance), key, key + value, dtype=exact),
             torch.zeros(batch, dtype=torch.long, device="cpu"),
-            torch.ones(batch, dtype=torch.bool, device="cpu"),
         )
