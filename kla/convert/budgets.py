@@ -15,9 +15,10 @@ from kla.layers.window.state import MAX_TOKENS
 WINDOW, KEEP = 128, 128  # the defaults
 WINDOW_SHARE = 0.43  # of the tokens that --memory pays for
 CONTEXT = 4096  # budgets are shared out for a text of at least this length
-# Of the older tokens, the share that all heads get alike. Answering a question takes more heads than going on with a
-# text does, and a chat's turns tell them which few tokens to hold.
+# In a chat model, a head's least budget as a share of the mean. Answering a question takes more heads than going on
+# with a text does, and a chat's turns tell them which few tokens to hold.
 EVEN_IN_CHATS = 0.44
+EARLY_LAYERS = 1 / 8  # these fetch no facts, and a few old tokens only mislead them
 
 
 class Prices(NamedTuple):
@@ -68,14 +69,15 @@ def context_for(keep: int, limit: int | None) -> int:
 def share_budgets(scores: list[Tensor], keep: int, context: int, even: float = 0.0) -> list[tuple[int, ...]]:
     """Budgets with the mean `keep`, from each layer's scores [H, T].
 
-    One threshold serves all heads. A head's budget is its part of the `even` share, and the number of tokens that
-    would pass the threshold in `context` tokens.
+    One threshold serves all heads. A head's budget is the number of tokens that would pass it in `context` tokens.
+    After the early layers, it also gets `even` times the mean.
     """
     by_head = with_neighbours(torch.cat(scores)[None])[0]
     ranked = by_head.flatten().sort(descending=True).values
     threshold = ranked[min(len(ranked) - 1, len(ranked) * keep // context)]
     passed = (by_head >= threshold).sum(1).double()
-    floor = round(even * keep)
-    edges = (passed.cumsum(0) / passed.sum() * (keep - floor) * len(passed)).round().long()  # so the total is exact
+    depth = torch.cat([torch.full((len(layer),), (i + 0.5) / len(scores)) for i, layer in enumerate(scores)])
+    floor = round(even * keep) * (depth > EARLY_LAYERS).to(passed.device)
+    edges = (passed.cumsum(0) / passed.sum() * (keep - floor).sum()).round().long()  # so that the total is exact
     budgets = floor + edges.diff(prepend=edges.new_zeros(1))
     return [tuple(part.tolist()) for part in budgets.split([len(layer) for layer in scores])]

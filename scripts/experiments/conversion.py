@@ -11,10 +11,12 @@ import copy
 import json
 import random
 import statistics
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from time import perf_counter
 
@@ -162,27 +164,31 @@ class Experiment:
             )
 
     def chat(self) -> None:
-        """One turn tells 20 facts, and the next pastes 2,000 tokens. Each question goes to a copy of that chat."""
-        totals = {"original": 0, "converted": 0}
-        for text in (0, 1):
-            prose, _, rng = self.draw(text, 2000, 0)
-            told = facts.make_facts(rng, BELONGINGS, WORDS)
+        """One turn tells some facts, and the next pastes 2,000 tokens. Each question goes to a copy of that chat.
+
+        A small model often declines to answer, so its answer is started for it: in new words, and in the user's own.
+        """
+        starts, totals = ("Your {} is", "You said: My {} is"), Counter[tuple[str, str]]()
+        render = partial(self.tokenizer.apply_chat_template, tokenize=False)
+        for index in range(self.args.chats):
+            prose, _, rng = self.draw(index % 2, 2000, index // 2)
+            told = facts.make_facts(rng, BELONGINGS, WORDS)[: self.args.facts]
             turns = [" ".join(f"My {fact.cue} is {fact.answer}." for fact in told), "I will remember that."]
             turns += [f"Here is something that I am reading:\n\n{self.tokenizer.decode(prose)}", "Thank you."]
             messages = [{"role": ("user", "assistant")[i % 2], "content": turn} for i, turn in enumerate(turns)]
-            render = partial(self.tokenizer.apply_chat_template, tokenize=False)
-            start = self.encode(render(messages))
+            read = self.encode(render(messages))
             for label, model in (("original", self.original), ("converted", self.model)):
-                cache = model(torch.tensor([start]), use_cache=True, logits_to_keep=1)[CACHE]
-                for fact in told:
+                cache = model(torch.tensor([read]), use_cache=True, logits_to_keep=1)[CACHE]
+                for fact, start in product(told, starts):
                     question = {"role": "user", "content": f"What is my {fact.cue}?"}
-                    cue = f"{render([*messages, question], add_generation_prompt=True)}Your {fact.cue} is"
+                    cue = render([*messages, question], add_generation_prompt=True) + start.format(fact.cue)
                     ids = self.encode(f"{cue} {fact.answer}")
                     answer = ids[len(self.encode(cue)) :]
-                    new = torch.tensor([ids[len(start) : -1]])
+                    new = torch.tensor([ids[len(read) : -1]])
                     logits = model(new, logits_to_keep=len(answer), **{CACHE: copy.deepcopy(cache)}).logits
-                    totals[label] += logits[0].argmax(1).tolist() == answer
-        print(f"in a chat, of {2 * len(told)} facts: {totals}; {self.bytes / 1e6:.1f} MB", flush=True)
+                    totals[start, label] += logits[0].argmax(1).tolist() == answer
+        for (start, label), count in sorted(totals.items()):
+            print(f"in a chat, after {start!r}: {label} {count} of {self.args.chats * len(told)}", flush=True)
 
     def speed(self) -> None:
         """A decoded token's time is the mean over 32, so that it includes an eviction."""
@@ -207,6 +213,8 @@ def main() -> None:
     parser.add_argument("texts", nargs=2, type=Path, metavar="TEXT")
     parser.add_argument("cases", nargs="+", choices=["ablation", "longer", "curve", "endless", "chat", "speed"])
     parser.add_argument("--quizzes", type=int, default=2, help="of 20 facts, in each text; for speed, the long runs")
+    parser.add_argument("--chats", type=int, default=5)
+    parser.add_argument("--facts", type=int, default=8, help="in each chat, and at most 20")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     with torch.no_grad():
