@@ -16,12 +16,14 @@ import numpy as np
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
+from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from safetensors.torch import save_file
 from torch import Tensor
 
 from kla.forecast.models.pretrained.batches import POOL, Batch, pool
 from kla.forecast.models.pretrained.network import Network, loss, pinball
 from kla.output import check_writable
+from kla.training.optimizer import Muon, parameter_groups
 
 STEPS, RATE = 34_000, 1.5e-3
 CHECKPOINTS = 25 * POOL  # steps apart
@@ -69,43 +71,13 @@ class Pretraining(L.LightningModule):
     def val_dataloader(self) -> list[Batch]:
         return torch.utils.data.DataLoader(list(pool(np.random.default_rng([0, 0]))), batch_size=None)  # type: ignore
 
-    def configure_optimizers(self) -> Any:
-        inner = [m.weight for m in self.network.modules() if isinstance(m, torch.nn.Linear)][:-1]
-        others = [p for p in self.network.parameters() if not any(p is matrix for matrix in inner)]
-        optimizer = _Muon([{"params": inner, "matrices": True}, {"params": others, "matrices": False}], {"lr": RATE})
+    def configure_optimizers(self) -> OptimizerLRSchedulerConfig:
+        optimizer = Muon(
+            parameter_groups(self.network, 0.05, muon_except=self.network.answer), RATE, betas=(0.92, 0.98)
+        )
         # The rate falls to 0 over the last seventh, so a run can be made longer from any checkpoint before that.
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda s: min((s + 1) / 50, 1, 7 - 7 * s / self.steps))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
-
-
-class _Muon(torch.optim.Optimizer):
-    """Muon (Jordan et al., 2024) for matrices, and Adam for the rest. torch's Muon needs bfloat16, which is slow."""
-
-    def step(self, closure: Any = None) -> Any:
-        value = closure()
-        for group in self.param_groups:
-            for parameter in group["params"]:
-                state, grad = self.state[parameter], parameter.grad
-                state["mean"] = state.get("mean", grad).lerp(grad, 0.08)
-                if group["matrices"]:
-                    move = _orthogonal(grad.lerp(state["mean"], 0.92)) * 0.2 * max(grad.shape) ** 0.5
-                    move += 0.05 * parameter.data
-                else:
-                    state["square"] = state.get("square", grad.square()).lerp(grad.square(), 0.02)
-                    move = state["mean"] / (state["square"].sqrt() + 1e-8)
-                parameter.data.sub_(move, alpha=group["lr"])
-        return value
-
-
-def _orthogonal(x: Tensor) -> Tensor:
-    """Bring all singular values near 1, by Newton-Schulz steps."""
-    if len(x) > x.shape[1]:
-        return _orthogonal(x.T).T
-    x = x / (x.norm() + 1e-12)
-    for _ in range(5):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
-    return x
 
 
 def pretrain(out: Path, steps: int = STEPS, seed: int = 0) -> Path:
