@@ -38,6 +38,7 @@ def main(argv: list[str]) -> int:
     add = parser.add_argument_group("refused unless given").add_argument
     add("--duplicates", choices=CHOICES["duplicates"], help="merge values that share a time")
     add("--stray", choices=CHOICES["stray"], help="skip cells that are not numbers, and rows with no readable time")
+    parser.add_argument("--outliers", choices=CHOICES["outliers"], help="do not take values such as -9999 as missing")
     arguments = vars(parser.parse_args(argv))
 
     from kla.forecast.forecaster import Forecaster

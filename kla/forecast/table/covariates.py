@@ -1,5 +1,7 @@
 """Read the columns that are known in advance: numbers, yes and no, or a few kinds."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,13 @@ from kla.forecast.table.options import Layout, Options, quote
 MAX_LEVELS, MAX_COVARIATES = 20, 100
 _FLAGS = dict.fromkeys(("true", "yes", "y", "ja", "wahr", "on"), "1")
 _FLAGS |= dict.fromkeys(("false", "no", "n", "nein", "falsch", "off"), "0")
+
+
+def respelled(texts: pd.Series, key: Callable[[str], str], known: Sequence[str] = ()) -> pd.Series:
+    """Texts with the same `key` are one, in a `known` spelling or else in their commonest."""
+    spellings = texts.value_counts().index.tolist()
+    usual = {key(text): text for text in reversed([*known, *spellings])}
+    return texts.map({text: text if text in known else usual[key(text)] for text in spellings})
 
 
 def read_covariates(
@@ -27,6 +36,7 @@ def read_covariates(
             if name not in levels and (flags.notna() | blank).all():
                 reading = read_both_ways(flags)
             elif name in levels or not later:
+                text = respelled(text, lambda kind: "".join(kind.split()).casefold(), levels.get(name, ()))
                 kinds = levels.setdefault(name, text[~blank].value_counts().index.tolist())
                 if len(kinds) > MAX_LEVELS:
                     raise ValueError(

@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Sequence
 from datetime import date, datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,8 +58,8 @@ def read_dates(column: pd.Series, options: Options) -> tuple[pd.Series, str | No
         isinstance(column.dtype, np.dtype) and column.dtype.kind == "M"
     ):
         return column.dt.as_unit("us"), None
-    codes, cells = pd.factorize(column.map(str, na_action="ignore").astype(object).fillna(""))
-    texts, minutes, place = split_zones(cells)
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    texts, minutes, place = split_zones(pd.Index([str(cell) for cell in cells]))
     order = options.date_order or _find_order(texts, column.index[np.unique(codes, return_index=True)[1]])
     wall, offset = _parse(texts, order), pd.to_timedelta(minutes, unit="min").as_unit("us")
     zoned = offset.notna() & wall.notna()
@@ -130,7 +129,7 @@ def _parse(texts: Sequence[str], order: str | None) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(dates)
 
 
-def _parse_freely(text: str) -> Any:
+def _parse_freely(text: str) -> datetime | None:
     """Only with a year of four digits, since dateutil fills in and reorders whatever it must."""
     try:
         if len(text) < 60 and re.search(r"\d{4}", text) and not text.isdigit():
@@ -159,11 +158,6 @@ def _rewrite(text: str, order: str | None) -> str:
         return _iso(match[4], (6 if match[1] == "H" else 3) * (int(match[2] or match[3]) - 1) + 1, 1)
     if (match := re.fullmatch(r"(\d{4})[- ](\D+)", text)) and (month := month_of(match[2])):
         return _iso(match[1], month, 1)
-    if match := re.fullmatch(r"(\d{4})[- ]?W(\d\d?)", text):
-        try:
-            return date.fromisocalendar(int(match[1]), int(match[2]), 1).isoformat()
-        except ValueError:
-            return ""
     spelled = rf"(?:(\d\d?)[-. /]*(?:de )?)?{_MONTH}[- /']*(?:de )?(\d{{4}}|\d\d)(?:[ :](\d\d?:.*))?"
     if match := re.fullmatch(spelled, text, re.IGNORECASE):
         day, *months, year, rest = match.groups()

@@ -6,23 +6,27 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from kla.data.encoding import format_suffix
-from kla.forecast.table.header import to_frame
+from kla.forecast.table.dates import looks_like_date
+from kla.forecast.table.header import HEAD, Rows, to_frame
+from kla.forecast.table.numbers import read_both_ways
 from kla.forecast.table.options import Options, check_bytes, check_size, fits, quote
 from kla.forecast.table.text import read_text
 
 _DAMAGE = zipfile.BadZipFile, zlib.error, LookupError, SyntaxError, EOFError, RuntimeError, TypeError
+_YEAR = re.compile(r"(FY ?)?(19|20)\d\d(\d\d|[-/–]\d+)?$")
 _log = logging.getLogger(__name__)
 
 
 def read_table(path: str | Path, options: Options) -> pd.DataFrame:
     """Cells stay as the file has them. For text, `attrs["separator"]` tells what divided them."""
-    path = Path(path)
+    path = Path(path).expanduser()
     check_bytes(path, path.stat().st_size)
     with path.open("rb") as file:
         magic = file.read(4)
@@ -49,11 +53,13 @@ def _read_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
                 raise ValueError(f"--sheet: {path} has no sheet {quote(sheet)}, only {', '.join(map(quote, names))}")
             if not names:
                 raise KeyError("it has no sheets")
-            for name in names if sheet is None else [sheet]:
-                book[name].reset_dimensions()  # the stated ones are often wrong
-                rows = _filled(book[name].iter_rows(values_only=True))
-                if sum(any(re.match(r"[-+]?\d", str(cell)) for cell in row) for row in rows.values()) > 2:
-                    break
+            for page in book.worksheets:
+                page.reset_dimensions()  # the stated ones are often wrong
+            name = sheet or names[0]
+            if sheet is None and len(names) > 1:
+                shown = [page for page in book.worksheets if page.sheet_state == "visible"] or book.worksheets
+                name = _find_sheet({page.title: _filled(islice(page.values, HEAD)) for page in shown})
+            rows = _filled(book[name].values)
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged, or not an xlsx workbook: {quote(error)}") from error
     if sheet is None and len(names) > 1:
@@ -62,7 +68,25 @@ def _read_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
     return pd.DataFrame([row + [""] * (width - len(row)) for row in rows.values()], list(rows), dtype=object)
 
 
-def _filled(sheet: Iterable[tuple[Any, ...]]) -> dict[int, list[Any]]:
+def _find_sheet(sheets: dict[str, Rows]) -> str:
+    """The first with measurements, and with times if any has them. One that is dwarfed by a later one is a question."""
+    sizes, timed = {}, []
+    for name, rows in sheets.items():
+        cells = pd.DataFrame([row[:100] for row in rows.values()], dtype=object).map(str)
+        numbers = cells.apply(lambda column: np.fmax(*read_both_ways(column)[:2])).astype(float)
+        # Positions, years and codes in a list count on from the number above them, or to their left.
+        listed = (numbers.ffill().diff().abs() <= 1) & (numbers % 1 == 0) | (numbers.diff(axis=1) == 1)
+        sizes[name] = int((numbers.notna() & ~listed).sum(axis=None))
+        times = {cell for cell in cells.to_numpy().ravel() if looks_like_date(cell) or _YEAR.match(cell)}
+        timed += [name] * (len(times) > 3 and sizes[name] > 3)
+    names = timed or [name for name in sheets if sizes[name] > 3] or [max(sheets, key=lambda name: len(sheets[name]))]
+    largest = max(names, key=sizes.__getitem__)
+    if sizes[largest] > 5 * sizes[names[0]]:
+        raise ValueError(f"the sheets {quote(names[0])} and {quote(largest)} both hold numbers; name one with --sheet")
+    return names[0]
+
+
+def _filled(sheet: Iterable[tuple[object, ...]]) -> Rows:
     rows = {}
     for number, row in enumerate(sheet, 1):
         cells = ["" if cell is None else cell.strip() if isinstance(cell, str) else cell for cell in row]

@@ -2,8 +2,8 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from kla.forecast.table.dates import looks_like_date, month_of
 from kla.forecast.table.numbers import is_missing, looks_like_number
 from kla.forecast.table.options import check_size, quote
 
-Rows = dict[int, list[Any]]  # the rows that are not empty, by number; an empty cell is ""
+Rows = dict[int, list[object]]  # the rows that are not empty, by number; an empty cell is ""
 
 HEAD = 300  # rows among which the header is sought
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal|average|mean):?", re.IGNORECASE)
@@ -83,7 +83,7 @@ def _parts(row: list[str]) -> int:
     return sum(bool(month_of(cell) or re.fullmatch("Q[1-4]", cell)) for cell in row)
 
 
-def _stacked(above: Rows, header: int, first: list[Any]) -> list[str]:
+def _stacked(above: Rows, header: int, first: list[object]) -> list[str]:
     """The names in row `header`. Where those repeat or lack, the rows next to it help, with merged cells filled in.
 
     `first` is the first row of data.
@@ -119,11 +119,11 @@ def _stacked(above: Rows, header: int, first: list[Any]) -> list[str]:
     return names
 
 
-def _width(row: list[Any]) -> int:
+def _width(row: Sequence[object]) -> int:
     return next((i for i in range(len(row), 0, -1) if row[i - 1] != ""), 0)
 
 
-def _kind(cell: Any) -> str:
+def _kind(cell: object) -> str:
     text = str(cell)
     if is_missing(text):
         return "missing"

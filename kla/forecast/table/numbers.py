@@ -3,14 +3,14 @@
 import re
 import unicodedata
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kla.forecast.table.options import Options, quote
+from kla.forecast.table.options import Options, check_stray, quote
 
 _MISSING = {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>"}
 _MISSING |= {"null", "none", ":"}
@@ -71,27 +71,30 @@ def read_both_ways(column: pd.Series) -> Readings:
 
 def settle(frame: pd.DataFrame, readings: dict[str, Readings], options: Options) -> dict[str, np.ndarray]:
     """Choose each column's decimal mark, from its own cells or else the table's, and refuse what is left unread."""
-    table_votes, separator = sum(reading.votes for reading in readings.values()), frame.attrs.get("separator")
-    result = {}
+    table_votes, result = sum(reading.votes for reading in readings.values()), {}
     for name, reading in readings.items():
-        votes = {".": 1, ",": -1, None: reading.votes or table_votes}[options.decimal]
-        doubtful = np.flatnonzero(np.abs(reading.point - reading.comma) > 0)
-        if not votes and len(doubtful) and separator != ",":
-            i = doubtful[0]
-            if separator == ";" or "," in str(frame[name].iloc[i]):
-                raise ValueError(
-                    f"{place(frame, name, i)} could be {reading.point[i]:g} or {reading.comma[i]:g}; "
-                    "name the decimal mark with --decimal . or --decimal ,"
-                )
-        values = reading.comma if votes < 0 else reading.point
+        values = with_mark(frame, name, reading, reading.votes or table_votes, options.decimal)
         stray = ~np.isfinite(values) & ~reading.missing
-        if stray.any() and options.stray is None:
-            raise ValueError(
-                f"{place(frame, name, int(stray.argmax()))} is not a number ({stray.sum()} in this column); "
-                "correct it, or treat such cells as missing with --stray missing"
-            )
+        if stray.any():
+            losses = int(frame[name][stray].map(str).str.contains(r"\d").sum())
+            fault, total = f"{place(frame, name, int(stray.argmax()))} is not a number", int((~reading.missing).sum())
+            check_stray(fault, "correct such cells", int(stray.sum()), losses, total, options.stray)
         result[name] = np.where(stray, np.nan, values)
     return result
+
+
+def with_mark(frame: pd.DataFrame, name: str, reading: Readings, votes: int, mark: str | None) -> np.ndarray:
+    """A column under the decimal `mark`, or else under the one that has the `votes`."""
+    votes, separator = {".": 1, ",": -1, None: votes}[mark], frame.attrs.get("separator")
+    doubtful = np.flatnonzero(np.abs(reading.point - reading.comma) > 0)
+    if not votes and len(doubtful) and separator != ",":
+        i = doubtful[0]
+        if separator == ";" or "," in str(frame[name].iloc[i]):
+            raise ValueError(
+                f"{place(frame, name, i)} could be {reading.point[i]:g} or {reading.comma[i]:g}; "
+                "name the decimal mark with --decimal . or --decimal ,"
+            )
+    return reading.comma if votes < 0 else reading.point
 
 
 def place(frame: pd.DataFrame, name: str, i: int) -> str:
@@ -100,11 +103,12 @@ def place(frame: pd.DataFrame, name: str, i: int) -> str:
     return f"row {row}, column {quote(column)}: {quote(frame[name].iloc[i])}"
 
 
-def _read_cell(cell: Any) -> tuple[float, float, bool]:
+def _read_cell(cell: object) -> tuple[float, float, bool]:
     if isinstance(cell, str):
         return _read(cell)
     try:
-        return float(cell), float(cell), cell != cell
+        number = float(cell)  # type: ignore[arg-type]
+        return number, number, number != number
     except (TypeError, ValueError, OverflowError):
         return np.nan, np.nan, is_missing(str(cell))
 

@@ -1,5 +1,6 @@
 """How to read a table, and how large it may be."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -11,7 +12,9 @@ CHOICES = {
     "decimal": (".", ","),
     "duplicates": ("mean", "sum", "first", "last"),
     "stray": ("missing",),
+    "outliers": ("keep",),
 }
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class Options:
         header: the row of a file that holds the names, from 1, or 0 for none.
         sheet: of a workbook.
         encoding: of a text file.
+        outliers: "keep" to forecast from values such as -9999 too, which otherwise count as missing.
     """
 
     time: str | Sequence[str] | None = None
@@ -45,6 +49,7 @@ class Options:
     header: int | None = None
     sheet: str | None = None
     encoding: str | None = None
+    outliers: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in CHOICES.items():
@@ -65,6 +70,7 @@ class Layout(Options):
         levels: the values of each covariate that is text, the commonest first.
         unused: the columns that were left out. Any other that appears later is a new series, unless this is None.
         across: the columns that name the rows, if periods run across the columns.
+        period: what the 11 counts in a time such as 202111 or 2010-11.
     """
 
     time: Sequence[str] = ()
@@ -73,6 +79,7 @@ class Layout(Options):
     levels: dict[str, list[str]] = field(default_factory=dict)
     unused: list[str] | None = None
     across: list[str] | None = None
+    period: str | None = None
 
 
 def check_bytes(path: Path, size: int) -> None:
@@ -90,6 +97,14 @@ def check_size(rows: int, columns: int) -> None:
             f"the table is past the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; "
             "keep the recent rows, or split it by series"
         )
+
+
+def check_stray(fault: str, fix: str, count: int, losses: int, total: int, stray: str | None) -> None:
+    """`count` of `total` rows or cells are unreadable, and `losses` of those hold data. Skipping is for a few."""
+    if stray is None or 2 * count > total:
+        few = 2 * count <= total and losses <= max(3, 0.02 * total)
+        raise ValueError(f"{fault} ({count:,} of {total:,}); {fix}" + ", or skip them with --stray missing" * few)
+    _log.warning(f"{fault}; {count:,} of {total:,} are skipped")
 
 
 def quote(cell: object) -> str:

@@ -29,7 +29,7 @@ def whole_periods(labels: Sequence[str], least: int = 3) -> dict[int, str | int]
     dates = {
         i: text
         for i, text in enumerate(plain)
-        if looks_like_date(text) or re.fullmatch(r"(19|20)\d\d[01]\d([0-3]\d)?", text)
+        if looks_like_date(text) or re.fullmatch(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)", text)
     }
     if len(dates) >= least and dates.keys() - years.keys() and len(dates) >= len(years):
         return {**dates}

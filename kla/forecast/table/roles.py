@@ -6,16 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from kla.forecast.table import years
 from kla.forecast.table.dates import dates_from_numbers, looks_like_date, read_dates
-from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, settle
+from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, with_mark
 from kla.forecast.table.options import Options, quote
 
-_PARTS = ("year", "month", "day", "hour", "minute")
 _TIME = re.compile(
-    r"(.*[ _])?(date|datetime|timestamp|datum)|(time|zeit|fecha|ds|t|step|year|jahr|month|week|day|hour|period|index"
-    r"|epoch|unnamed: 0)([ _]?[(\[].*|_m?s)?",
+    r"(.*[ _])?(date|datetime|timestamp|datum)|(time|zeit|fecha|ds|t|step|year|jahr|month|week|day|hour|index"
+    r"|(time[ _]?|ref[ _]?)?p[eé]riod[eo]?|epoch|unnamed: 0)([ _]?[(\[].*|_m?s)?",
     re.IGNORECASE,
 )
+_STAMP = re.compile(r"update|modif|export|extract|download|refresh|^stand$|^as[ _]?of", re.IGNORECASE)  # of a file
 _ID = re.compile(r"(.*[ _])?id|series|variable", re.IGNORECASE)
 _COUNTER = re.compile(
     r"(s\.? ?|sr\.? ?|sl\.? ?|lfd\.? ?|row[ _]?|line[ _]?)?(no|nr|num|number|n°|nº|№|#)\.?|row|rownames|line|index|idx"
@@ -39,56 +40,78 @@ def named(frame: pd.DataFrame, option: str, names: str | Sequence[str]) -> list[
 
 
 def find_time(frame: pd.DataFrame) -> list[str]:
-    """A column of dates, perhaps with one of clock times; or year, month and so on; or numbers named like a time."""
+    """Dates, perhaps with clock times; or a year and its parts; or numbers named like a time."""
     samples = {name: _sample(frame[name]) for name in frame}
-    dated = [name for name in frame if _mostly([looks_like_date(cell) for cell in samples[name]])]
-    dated += [name for name in frame if isinstance(frame[name].dtype, pd.PeriodDtype) and name not in dated]
-    if dated:
-        day = max(dated, key=lambda name: frame[name].nunique())
-        clocks = [name for name in frame if _mostly([re.match(r"\d\d?:\d\d", cell) for cell in samples[name]])]
-        midnight = not any(re.search(r"[1-9]\d?:|:\d?[1-9]", cell) for cell in samples[day])
-        clocks += [name for name in frame if name.lower() in ("hour", "hr")]
-        return [day, *clocks[:1]] if midnight and frame[day].duplicated().any() else [day]
-    lower = {name.lower(): name for name in frame}
-    parts = next((_PARTS[:n] for n in range(len(_PARTS), 1, -1) if set(_PARTS[:n]) <= set(lower)), ())
-    if parts or {"year", "quarter"} <= set(lower):
-        return [lower[part] for part in parts or ("year", "quarter")]
-    for name in frame.columns if frame.shape[1] > 1 else ():
-        if _TIME.fullmatch(name) and (reading := read_both_ways(frame[name])).numeric:
+    dated, counted = _dated(frame, samples), _counted(frame)
+    if not dated or not counted:
+        return dated or counted
+    dates, counts = (len(frame[names].drop_duplicates()) for names in (dated, counted))
+    if years.holds_years(frame[counted[0]]) or years.is_coded(frame[counted[0]]):
+        stamped = _STAMP.search(dated[0]) and dates < len(frame) and counts > 1
+        return counted if counts > dates or stamped else dated
+    return counted if counts > dates == 1 else dated
+
+
+def _dated(frame: pd.DataFrame, samples: dict[str, list[str]]) -> list[str]:
+    def is_dated(cells: list[str]) -> bool:  # years may be listed among their quarters
+        dates = [looks_like_date(cell) for cell in cells if not re.fullmatch(r"\d{4}", cell)]
+        return _mostly(dates) and len(dates) > len(cells) / 5
+
+    dated = [name for name in frame if is_dated(samples[name]) or isinstance(frame[name].dtype, pd.PeriodDtype)]
+    if not dated:
+        return []
+    counts = {name: frame[name].nunique() for name in dated}
+    day = max(dated, key=lambda name: (counts[name] > 3 and not _STAMP.search(name), counts[name]))
+    clocks = [name for name in frame if _mostly([re.match(r"\d\d?:\d\d", cell) for cell in samples[name]])]
+    midnight = not any(re.search(r"[1-9]\d?:|:\d?[1-9]", cell) for cell in samples[day])
+    clocks += [name for name in frame if name.lower() in ("hour", "hr")]
+    return [day, *clocks[:1]] if midnight and counts[day] < len(frame) else [day]
+
+
+def _counted(frame: pd.DataFrame) -> list[str]:
+    if len(calendar := years.find_columns(frame)) > 1:
+        return calendar
+    for i, name in enumerate(frame.columns if frame.shape[1] > 1 else ()):
+        if name in calendar or (i < 5 and frame[name].dtype.kind != "M" and years.is_coded(frame[name])):
+            return [name]
+        if (_TIME.fullmatch(name) or years.unit_of(name)) and (reading := read_both_ways(frame[name])).numeric:
             values = pd.Series(np.fmax(reading.point, reading.comma)).dropna()
             # A "time" can also be what was measured, and a "month" can run from 1 to 12 again and again.
             rising = (values.diff().dropna() >= 0).mean()
-            if not 0.2 < rising < 0.8 or ((values % 1 == 0).all() and name.lower() != "time"):
+            counts = (values % 1 == 0).all() and name.lower() != "time" and _TIME.fullmatch(name)
+            if not 0.2 < rising < 0.8 or counts:
                 return [name]
     return []
 
 
-def read_time(frame: pd.DataFrame, names: list[str], options: Options) -> tuple[pd.Series, str | None]:
-    """Timestamps or numbers, missing where unreadable, and the order of day and month."""
+def check_time(frame: pd.DataFrame, time: list[str], ask_for_parts: bool) -> None:
+    """Refuse a `time` that was found, if it cannot be the whole of the time."""
+    if time and len(frame) > 3 and all(frame[name].nunique() == 1 for name in time):
+        raise ValueError(f"{quote(time[0])} is the same in every row; name the time with --time COLUMN, or --time none")
+    if ask_for_parts:
+        others = [name for name in frame if name not in time and not is_id(name) and not _GROUP.fullmatch(name)]
+        years.check_undivided(frame, time, others)
+
+
+def read_time(frame: pd.DataFrame, names: list[str], options: Options) -> tuple[pd.Series, str | None, str | None]:
+    """Timestamps or numbers, missing where unreadable; the order of day and month; and a `Layout`'s period."""
     first = frame[names[0]]
+    if len(names) == 1 and first.dtype.kind == "m":
+        return first.dt.total_seconds(), None, None
+    if first.dtype.kind != "M" and not isinstance(first.dtype, pd.PeriodDtype):
+        if read := years.read_columns(frame, names, options) if names[1:] else years.read_codes(first, options):
+            return read[0], None, read[1]
+        if len(names) == 1 and (reading := read_both_ways(first)).numeric:
+            values = pd.Series(with_mark(frame, names[0], reading, reading.votes, options.decimal), frame.index)
+            return dates_from_numbers(values.where(np.isfinite(values)), names[0]), None, None
     if len(names) == 1:
-        if first.dtype.kind == "m":
-            return first.dt.total_seconds(), None
-        if first.dtype.kind != "M" and (reading := read_both_ways(first)).numeric:
-            lenient = Options(decimal=options.decimal, stray="missing")
-            values = pd.Series(settle(frame, {names[0]: reading}, lenient)[names[0]], frame.index)
-            return dates_from_numbers(values, names[0]), None
-        return read_dates(first, options)
+        return *read_dates(first, options), None
     parts = [frame[name].map(str).str.strip().str.removesuffix(".0") for name in names]
-    if names[0].lower() != "year":
-        if len(parts) == 2 and (hours := pd.to_numeric(parts[1], errors="coerce")).between(0, 24).all():
-            days, order = read_dates(first, options)
-            return days + pd.to_timedelta(hours - (hours.max() == 24), unit="h").dt.as_unit(
-                "us"
-            ), order  # 24 ends a day
-        text = parts[0].str.removesuffix(" 00:00:00").str.cat(parts[1:], sep=" ")
-    elif names[1].lower() == "quarter":
-        text = parts[0] + "Q" + parts[1].str.lstrip("Qq")
-    else:
-        text = parts[0].str.cat([part.str.zfill(2) for part in parts[1:3]], sep="-")
-        if len(parts) > 3:
-            text += " " + parts[3].str.zfill(2) + ":" + (parts[4].str.zfill(2) if len(parts) > 4 else "00")
-    return read_dates(text, options)
+    if len(parts) == 2 and (hours := pd.to_numeric(parts[1], errors="coerce")).between(0, 24).all():
+        days, order = read_dates(first, options)
+        hours -= hours.max() == 24  # which ends a day
+        return days + pd.to_timedelta(hours, unit="h").dt.as_unit("us"), order, None
+    return *read_dates(parts[0].str.removesuffix(" 00:00:00").str.cat(parts[1:], sep=" "), options), None
 
 
 def find_id(frame: pd.DataFrame, times: pd.Series | None, readings: dict[str, Readings]) -> list[str]:
@@ -107,10 +130,13 @@ def find_id(frame: pd.DataFrame, times: pd.Series | None, readings: dict[str, Re
         return chosen or [name for name in blocks if name not in numeric][:1]
 
     def repeats(names: list[str]) -> int:
-        return int(pd.MultiIndex.from_arrays([times, *(frame[name].map(str) for name in names)]).duplicated().sum())
+        return int(
+            pd.MultiIndex.from_arrays([times, *(pd.factorize(frame[name])[0] for name in names)]).duplicated().sum()
+        )
 
+    dated = [name for name in labels if looks_like_date(str(frame[name].iloc[0]))]  # as of each series' last update
     while labels and (before := repeats(chosen)) > 0.1 * len(frame):
-        best = min(labels, key=lambda name: (repeats([*chosen, name]), frame[name].nunique()))
+        best = min(labels, key=lambda name: (repeats([*chosen, name]), name in dated, frame[name].nunique()))
         if repeats([*chosen, best]) == before:
             break
         chosen.append(best)

@@ -3,28 +3,30 @@
 import logging
 import os
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from kla.forecast.table import periods, roles
-from kla.forecast.table.covariates import read_covariates
+from kla.forecast.table.covariates import read_covariates, respelled
 from kla.forecast.table.files import read_table
-from kla.forecast.table.numbers import is_missing, read_both_ways, settle
-from kla.forecast.table.options import MAX_SERIES, Layout, Options, check_size, quote
+from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, settle
+from kla.forecast.table.options import MAX_SERIES, Layout, Options, check_size, check_stray, quote
 from kla.forecast.table.zones import localise
 
 _INDEX = "(index)"  # the name under which an unnamed index becomes a column
 _KNOWN = "known: "  # before a covariate's name, which may be "time" or "value" too
 _log = logging.getLogger(__name__)
 
-Table: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike
+Table: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike | ArrayLike
 
 
 def tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
-    """Read a file, a DataFrame or a Series. Given the `Layout` of earlier rows, it takes any of their columns.
+    """Read a file, a pandas object or an array. Given the `Layout` of earlier rows, it takes any of their columns.
 
     Returns:
         For each series its `time`, `value` and covariates, oldest first, indexed by the source's rows. With no time
@@ -43,18 +45,21 @@ def covariates_of(table: pd.DataFrame) -> list[str]:
 
 def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
     from_file, earlier = isinstance(data, str | os.PathLike), options if isinstance(options, Layout) else None
-    frame = _as_frame(read_table(os.fspath(data), options) if isinstance(data, str | os.PathLike) else data)
+    if isinstance(data, str | os.PathLike):
+        data = read_table(os.fspath(data), options)
+    elif not isinstance(data, pd.DataFrame | pd.Series):
+        data = _from_array(data, earlier)
+        options = replace(options, time=options.time or [], id=options.id or [])
+    frame = _as_frame(data)
     if not from_file:
         _copy_index(frame, options)
     frame, options, across = _upright(frame, options)
     if isinstance(options, Layout):
         options = _narrowed(frame, options, isinstance(data, pd.Series))
-    time = roles.find_time(frame) if options.time is None else roles.named(frame, "time", options.time)
-    if options.time is None and not time and _INDEX in frame and frame[_INDEX].is_monotonic_increasing:
-        time = [_INDEX] if frame[_INDEX].dtype.kind in "iufm" else []
-    times, order = None, None
+    time = _find_time(frame, options) if options.time is None else roles.named(frame, "time", options.time)
+    times, order, period = None, None, None
     if time:
-        times, order = roles.read_time(frame, time, options)
+        times, order, period = roles.read_time(frame, time, options)
         frame, times = _with_time(frame, times, time, options)
 
     covariates = [] if options.covariates is None else options.covariates
@@ -72,29 +77,63 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
     values = settle(frame, {name: readings[name] for name in columns}, options)
     known, levels = read_covariates(frame, covariates, options)
 
-    codes, labels = pd.factorize(_labels(frame, ids))
+    codes, labels = pd.factorize(_labels(frame, ids), sort=True)
     _check_count(len(labels) * len(columns))
     if times is None:
         times = pd.Series(codes).groupby(codes).cumcount().set_axis(frame.index)
     elif options.timezone and times.dtype.kind == "M":
         times = localise(times, codes, options.timezone)
     result, single = {}, len(earlier.columns if earlier else columns) == 1
-    index = frame.index.to_flat_index().rename(None)
     by_time = times.array.argsort(kind="stable")
-    groups = pd.Series(by_time).groupby(codes[by_time]).indices
-    for code, rows in sorted(groups.items(), key=lambda item: labels[item[0]]):
-        rows = by_time[rows]
-        rest = {_KNOWN + name: column[rows] for name, column in known.items()}
-        for column in columns:
-            name = column if not ids else labels[code] if single else f"{labels[code]}/{column}"
-            part = pd.DataFrame({"time": times.array[rows], "value": values[column][rows], **rest}, index[rows])
-            result[name] = _without_repeats(part, name, options.duplicates)
+    rows = by_time[np.argsort(codes[by_time], kind="stable")]  # one label after another
+    ends, index = np.r_[0, np.bincount(codes).cumsum()], frame.index.to_flat_index().rename(None)[rows]
+    sorted_times, rest = times.array[rows], {_KNOWN + name: column[rows] for name, column in known.items()}
+    repeated = np.r_[False, np.asarray(sorted_times[1:] == sorted_times[:-1]) & (np.diff(codes[rows]) == 0)]
+    wholes = {
+        name: pd.DataFrame({"time": sorted_times, "value": values[name][rows], **rest}, index) for name in columns
+    }
+    for code, label in enumerate(labels.tolist()):
+        own = slice(ends[code], ends[code + 1])
+        for column, whole in wholes.items():
+            name = column if not ids else label if single else f"{label}/{column}"
+            result[name] = _without_repeats(whole.iloc[own], repeated[own], name, options.duplicates)
+    if options.duplicates in ("first", "last") and repeated.mean() > 0.5:
+        _log.warning(f"--duplicates {options.duplicates} leaves out {repeated.mean():.0%} of the rows; check --id")
     if not (earlier or covariates or across is not None):
         _report_blank_ends(result)
     unused = sorted(set(frame.columns) - set(columns)) if wanted is None and not ids else None
-    options = replace(options, time=time, id=ids, columns=columns, covariates=covariates)
-    found: dict[str, Any] = {"levels": levels, "unused": unused, "across": across}
-    return result, Layout(**vars(replace(options, date_order=order or options.date_order)) | found)
+    layout = replace(Layout(**vars(options)), time=time, id=ids, columns=columns, covariates=covariates, levels=levels)
+    order, period = order or layout.date_order, period or layout.period
+    return result, replace(layout, date_order=order, unused=unused, across=across, period=period)
+
+
+def _find_time(frame: pd.DataFrame, options: Options) -> list[str]:
+    if options.id is not None and frame.shape[1] > len(ids := roles.named(frame, "id", options.id)) + 1:
+        frame = frame.drop(columns=ids)
+    time = roles.find_time(frame)
+    if not time and _INDEX in frame and frame[_INDEX].is_monotonic_increasing and frame[_INDEX].dtype.kind in "iufm":
+        time = [_INDEX]
+    roles.check_time(frame, time, ask_for_parts=options.id is None)
+    return time
+
+
+def _from_array(data: ArrayLike, earlier: Layout | None) -> pd.DataFrame:
+    """An array is [steps] or [steps, series]. In later rows, its columns are the series so far."""
+    try:
+        data = data.detach().cpu().double() if hasattr(data, "detach") else data
+        array: np.ndarray = np.ma.asarray(data, float).filled(np.nan)
+    except (TypeError, ValueError) as error:
+        kinds = "a pandas DataFrame or Series, an array of numbers, or a file's path"
+        raise TypeError(f"data must be {kinds}; got {type(data).__name__} ({error})") from None
+    if array.ndim not in (1, 2):
+        raise TypeError(f"an array must be [steps] or [steps, series]; got the shape {list(array.shape)}")
+    frame = pd.DataFrame(array, columns=["value"] if array.ndim == 1 else None)
+    if earlier is None or earlier.covariates or earlier.unused is None:  # then its columns were named
+        return frame
+    if earlier.time or frame.shape[1] != len(earlier.columns):
+        needed = "times, so pass a table" if earlier.time else f"{len(earlier.columns)} columns, not {frame.shape[1]}"
+        raise ValueError(f"the earlier rows had {needed}")
+    return frame.set_axis(earlier.columns, axis=1)
 
 
 def _upright(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Options, list[str] | None]:
@@ -107,7 +146,9 @@ def _upright(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Optio
     dated = any(
         frame[name].dtype.kind == "M" or not roles.is_counter(name, read_both_ways(frame[name]), False) for name in time
     )
-    dated = dated and not periods.months(list(frame[time[0]].map(str)))
+    if dated:  # months may name the rows, and one date may stamp them all
+        cells = frame[time[0]].iloc[:100].map(str)
+        dated = not periods.months(list(cells)) and (len(frame) == 1 or frame[time[0]].nunique() > 1)
     if turned := periods.transposed(frame, ids, dated, least=3 if across is None else 1):
         frame, across, time = _as_frame(turned[0]), turned[1], []
         options = replace(options, time=[periods.TIME], id=[])
@@ -127,12 +168,10 @@ def _report_blank_ends(tables: dict[str, pd.DataFrame]) -> None:
             return
 
 
-def _as_frame(data: Table) -> pd.DataFrame:
+def _as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
     """A copy, with distinct names as text."""
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"data must be a pandas DataFrame or Series, or a file's path; got {type(data).__name__}")
     if data.empty:
         raise ValueError("the table has no rows, or no columns")
     check_size(*data.shape)
@@ -192,17 +231,18 @@ def _with_time(
 ) -> tuple[pd.DataFrame, pd.Series]:
     """Drop the rows that have no time, if they hold nothing or the user allows it."""
     lost = times.isna().to_numpy()
-    for i in np.flatnonzero(lost) if options.stray is None or lost.all() else ():
-        if lost.all() or not all(is_missing(str(cell)) for cell in frame.iloc[i].drop(_INDEX, errors="ignore")):
-            cell = " ".join(map(str, frame[names].iloc[i]))
-            raise ValueError(
-                f"row {frame.index[i]}, column {quote(names[0])}: {quote(cell)} is not a time like the others; correct "
-                "it, skip such rows with --stray missing, or check --time and --date-order"
-            )
+    if not lost.any():
+        return frame, times
+    blank = frame[lost].drop(columns=_INDEX, errors="ignore").map(lambda cell: is_missing(str(cell))).all(axis=1)
+    if len(rows := np.flatnonzero(lost)[~blank.to_numpy() | lost.all()]):
+        cell = " ".join(map(str, frame[names].iloc[rows[0]]))
+        fault = f"row {frame.index[rows[0]]}, column {quote(names[0])}: {quote(cell)} is not a time like the others"
+        fix = "check --time and --date-order, correct such rows"
+        check_stray(fault, fix, len(rows), len(rows), len(rows) + int((~lost).sum()), options.stray)
     return frame[~lost], times[~lost]
 
 
-def _value_columns(readings: dict[str, Any], frame: pd.DataFrame, leading: Any) -> list[str]:
+def _value_columns(readings: dict[str, Readings], frame: pd.DataFrame, leading: Collection[str]) -> list[str]:
     numeric = [name for name, reading in readings.items() if reading.numeric]
     counters = [name for name in numeric if roles.is_counter(name, readings[name], name in leading)]
     columns = [name for name in numeric if not roles.is_id(name) and name not in counters] or numeric
@@ -210,7 +250,7 @@ def _value_columns(readings: dict[str, Any], frame: pd.DataFrame, leading: Any) 
         name = next((name for name in reversed(readings) if not readings[name].missing.all()), None)
         i = 0 if name is None else int((np.isnan(readings[name].point) & ~readings[name].missing).argmax())
         sample = "" if name is None else f" (row {frame.index[i]} of {quote(name)} holds {quote(frame[name].iloc[i])})"
-        raise ValueError(f"no column holds mostly numbers{sample}; name one with --columns, and add --stray missing")
+        raise ValueError(f"no column holds mostly numbers{sample}; remove what is no number, or check --header")
     kept = set(columns)
     if unused := [name for name in readings if name not in kept and not name.startswith("column ")]:
         _log.warning(
@@ -223,15 +263,15 @@ def _value_columns(readings: dict[str, Any], frame: pd.DataFrame, leading: Any) 
 def _labels(frame: pd.DataFrame, ids: list[str]) -> pd.Series:
     if not ids:
         return pd.Series("", frame.index)
-    parts = [frame[name].astype(object).where(frame[name].notna(), "").map(str).str.strip() for name in ids]
+    parts = []
+    for name in ids:
+        codes, cells = pd.factorize(frame[name])
+        parts.append(pd.Series(np.array([*(str(cell).strip() for cell in cells), ""], object)[codes], frame.index))
     for name, part in zip(ids, parts, strict=True):
         if (part == "").any():
             raise ValueError(f"row {part.index[(part == '').argmax()]} names no series in {quote(name)}; fill it in")
     labels = parts[0].str.cat([part.to_numpy() for part in parts[1:]], sep="/") if parts[1:] else parts[0]
-    # Names that differ only in their spaces are one, in its commonest spelling.
-    spellings = labels.value_counts().index.tolist()
-    usual = {" ".join(label.split()): label for label in reversed(spellings)}
-    return labels.map({label: usual[" ".join(label.split())] for label in spellings})
+    return respelled(labels, lambda label: " ".join(label.split()))
 
 
 def _check_count(series: int) -> None:
@@ -239,17 +279,18 @@ def _check_count(series: int) -> None:
         raise ValueError(f"the table is past the limit of {MAX_SERIES:,} series; check --id, or pick some --columns")
 
 
-def _without_repeats(part: pd.DataFrame, name: str, how: str | None) -> pd.DataFrame:
-    repeated = part["time"].duplicated().to_numpy()
+def _without_repeats(part: pd.DataFrame, repeated: np.ndarray, name: str, how: str | None) -> pd.DataFrame:
     if not repeated.any():
         return part
     if how is None:
         i = int(repeated.argmax())
         time = part["time"].iloc[i]
         clocks = isinstance(time, pd.Timestamp) and time.tz is None and time != time.normalize()
+        merges = "sum or mean" if repeated.mean() > 0.1 else "mean, sum, first or last"  # the last two drop rows
         raise ValueError(
-            f"rows {part.index[i - 1]} and {part.index[i]} both give {quote(name)} at {time}; merge them with "
-            "--duplicates mean (or sum, first, last), or name the column that tells series apart with --id"
+            f"rows {part.index[i - 1]} and {part.index[i]} both give {quote(name)} at {time} ({repeated.sum():,} of "
+            f"{len(part):,} rows repeat a time); name all columns of the time with --time, or what tells series apart "
+            f"with --id; or if such rows belong together, merge them with --duplicates {merges}"
             + (", or if clocks went back then, pass --timezone" if clocks else "")
         )
     groups = part.groupby("time")["value"]
