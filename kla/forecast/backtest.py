@@ -8,16 +8,17 @@ import numpy as np
 import pandas as pd
 
 from kla.forecast.models.distribution import Calibration, GaussianModel, Gaussians, Observed, floor_of
-from kla.forecast.models.quantiles import BANDS, Quantiles
+from kla.forecast.models.quantiles import Quantiles
 
 TAIL, MAX_TAIL = 0.2, 4096  # as a share of a series, and in steps; a long horizon takes more
-MAX_ORIGINS, MAX_QUESTIONS = 400, 300_000  # for each series, and in all
+MAX_ORIGINS, MAX_QUESTIONS = 400, 300_000  # a series is asked as much as so many origins would ask; and all series
 MIN_VALUES = 8
 DECILES = np.arange(1, 10) / 10
 LEVELS = [*DECILES.tolist(), 0.025, 0.975]
 _MEDIAN, _BAND_EDGES = 4, ((0, 8), (9, 10))  # columns of LEVELS: the median, and the 80% and 95% bands
 _SCORES = "crps", "mae", "coverage80", "coverage95"
 _BLOCKS = 20  # stretches of a horizon, over all series, below which no gain counts as proven
+_PRIOR_COUNT = 10  # errors that weigh as much as the pretrained model's own bands
 
 
 class Trial(NamedTuple):
@@ -39,20 +40,18 @@ def crps(quantiles: np.ndarray, values: np.ndarray) -> np.ndarray:
     return 2 * np.maximum(DECILES * error, (DECILES - 1) * error).mean(-1)
 
 
-def plan(data: Sequence[Observed], horizon: int, horizons: int = 1, questions: int = MAX_QUESTIONS) -> list[Trial]:
-    """Each tail lasts at least so many `horizons`, but holds at most half of the values."""
-    trials, rng = [], np.random.default_rng(0)
-    for steps, _ in data:
-        tail = max(horizons * horizon, min(TAIL * (steps[-1] - steps[0]), max(MAX_TAIL, 4 * horizon)))
-        cut = int(np.clip(np.searchsorted(steps, steps[-1] - tail, "right"), len(steps) // 2, len(steps) - 2))
-        origins = np.arange(cut - 1, len(steps) - 1)
-        ends = np.maximum(np.searchsorted(steps, steps[origins] + horizon, "right"), origins + 2)
-        count = min(MAX_ORIGINS, math.ceil(questions / len(data) / (ends - origins - 1).mean()))
-        # At random: a fixed stride could meet the season at one phase only.
-        kept = np.sort(np.r_[0, 1 + rng.permutation(len(origins) - 1)[: count - 1]])
-        targets = [np.arange(int(origins[i]) + 1, int(ends[i])) for i in kept]
-        trials.append(Trial(cut, origins[kept].repeat([len(t) for t in targets]), np.concatenate(targets)))
-    return trials
+def plan(steps: np.ndarray, horizon: int, questions: float, horizons: int = 1) -> Trial:
+    """At most so many `questions`. The tail lasts at least so many `horizons`, but holds at most half of the values."""
+    tail = max(horizons * horizon, min(TAIL * (steps[-1] - steps[0]), max(MAX_TAIL, 4 * horizon)))
+    cut = min(max(int(np.searchsorted(steps, steps[-1] - tail, "right")), len(steps) // 2), len(steps) - 2)
+    origins = np.arange(cut - 1, len(steps) - 1)
+    counts = np.maximum(np.searchsorted(steps, steps[origins] + horizon, "right") - origins - 1, 1)
+    firsts, total = counts.cumsum() - counts, int(counts.sum())
+    size = min(math.ceil(min(questions, MAX_ORIGINS * counts.mean())), total)
+    # At random: a fixed stride could meet the season at one phase only.
+    kept = np.sort(np.random.default_rng(len(steps)).choice(total, size, replace=False))
+    which = np.searchsorted(firsts, kept, "right") - 1
+    return Trial(cut, origins[which], origins[which] + 1 + kept - firsts[which])
 
 
 def table(scores: dict[str, dict[str, float]]) -> pd.DataFrame:
@@ -90,23 +89,19 @@ class Tail:
         both = gain[self.late].sum() > 0 and gain[~self.late].sum() > 0
         return bool(both and len(sums) >= _BLOCKS and sums.mean() > 2 * sums.std() / math.sqrt(len(sums)))
 
-    def stretch(self, forecast: Quantiles) -> list[float]:
-        """For each band, the factor nearest to 1 that the tail does not rule out."""
-        factors = []
-        for band, needed in zip(BANDS, forecast.overshoot(self.truth).T, strict=True):
-            ranges = [self._range(needed, half & ~np.isnan(needed), band) for half in (self.late, ~self.late)]
-            factors.append(float(np.clip(1, min(low for low, _ in ranges), max(high for _, high in ranges))))
-        return factors
+    def stretch(self, forecast: Quantiles) -> float:
+        """A factor on the bands. It comes nearer to the one that the tail calls for, the longer that is.
 
-    def _range(self, needed: np.ndarray, rows: np.ndarray, band: float) -> tuple[float, float]:
-        """The factors that give the band its coverage on these rows, within a standard error."""
-        if not rows.any():
-            return 0, math.inf
+        Bands widen only as far as both halves call for.
+        """
+        needed = forecast.overshoot(self.truth)
+        usable = ~np.isnan(needed)
+        if not (usable & self.late).any() or not (usable & ~self.late).any():
+            return 1.0
+        whole, *halves = (np.quantile(needed[usable & rows], 0.8) for rows in (usable, self.late, ~self.late))
         # The errors of forecasts that overlap are correlated, so they count for less.
-        count = len(np.unique(self._groups(self.target)[rows])) / math.sqrt(np.median(self.lead[rows]))
-        margin = math.sqrt(band * (1 - band) / count) + 2 / count
-        low, high = np.quantile(needed[rows], np.clip([band - margin, band + margin], 0, 1))
-        return low, high if band + margin < 1 else math.inf
+        count = len(np.unique(self._groups(self.target)[usable])) / math.sqrt(np.median(self.lead))
+        return float(min(whole, max(min(halves), 1)) ** (count / (count + _PRIOR_COUNT)))
 
     def _groups(self, keys: np.ndarray) -> np.ndarray:
         """A number for each pair of a series and a key."""
@@ -130,9 +125,8 @@ def score(
     quantiles = []
     for forecast, half, (_, values), trial in zip(forecasts, late, data, trials, strict=True):
         floor = floor_of(values, trial.origin)
-        quantiles.append(
-            np.where(half[:, None], *(c.quantiles(forecast, LEVELS, floor) for c in (from_early, from_late)))
-        )
+        grid = np.where(half[:, None], from_early.grid(forecast), from_late.grid(forecast))
+        quantiles.append(Quantiles(grid, floor).quantiles(LEVELS))
     scores = Tail(data, trials).scores(np.concatenate(quantiles))
     return scores, _calibrate(forecasts, truths, trials, [np.ones_like(half) for half in late])
 

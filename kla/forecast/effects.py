@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kla.forecast.models.distribution import Observed
-from kla.forecast.models.pretrained import bank
 from kla.forecast.models.pretrained.model import CONTEXT
 from kla.forecast.models.quantiles import MEDIAN, Quantiles
+from kla.forecast.models.smoother import NOISES, Smoother
 
 _LOG_MARGIN = 4.0  # nats by which effects in percent must be likelier than effects in the series' units
 _RECENT = 30  # values that set the level from which a forecast starts
@@ -59,7 +59,9 @@ def estimate(series: Observed, x: np.ndarray, covariates: int, seasons: Sequence
         root = np.diag(np.r_[np.full(covariates, 2.0), np.full(holidays, own)])
         priors.append(np.c_[root, np.r_[np.zeros(covariates), np.full(holidays, shared)]])
     roots, best = np.array(priors), (np.inf, np.zeros(0), np.zeros(0), 0)
-    for innovations, volume in bank.whiten(steps, columns, seasons):
+    smoother = Smoother(steps, seasons)
+    for noises in NOISES:
+        innovations, volume = smoother.whiten(columns, noises)
         gram, n, width = innovations.T @ innovations, len(innovations), x.shape[1]
         xx = gram[:width, :width]
         values, vectors = np.linalg.eigh(roots.transpose(0, 2, 1) @ xx @ roots)

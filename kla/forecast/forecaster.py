@@ -18,8 +18,7 @@ from kla.forecast.models.pretrained.model import CONTEXT, MIN_VALUES, Pretrained
 from kla.forecast.models.task import Task
 from kla.forecast.predictors import FITTED
 from kla.forecast.regressors import Regressors
-from kla.forecast.series import holidays as calendar
-from kla.forecast.series import panel, schedule
+from kla.forecast.series import outliers, panel, schedule
 from kla.forecast.series.clock import Clock
 from kla.forecast.series.season import find_seasons, with_calendar
 from kla.forecast.state import State
@@ -81,23 +80,26 @@ class Forecaster:
     ) -> "Forecaster":
         """Learn from a DataFrame, a Series or a file, in wide or long form. Missing values and rows are fine.
 
+        An array is [steps], or [steps, series].
+
         Args:
             covariates: columns that are known in advance, such as a price. The rows after a series' last value give
                 their future.
             holidays: a country, or a country and a region, such as "DE" or "US-CA".
             floor: no forecast lies below it.
             options: settle what cannot be found from the data: `time`, `id`, `columns`, `date_order`, `timezone`,
-                `decimal`, `duplicates`, `stray`, `header`, `sheet` and `encoding`, as the flags of `kla forecast` do.
+                `decimal`, `duplicates`, `stray`, `outliers`, `header`, `sheet` and `encoding`, as the flags of
+                `kla forecast` do.
         """
         if floor is not None and (isinstance(floor, bool) or not isinstance(floor, Real) or not math.isfinite(floor)):
             raise ValueError(f"floor must be a finite number, got {floor!r}")
         tables, layout = tidy(data, Options(**options, covariates=covariates))
         learns = self.model in FITTED
-        least = backtest.MIN_VALUES if learns else MIN_VALUES
-        series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, least, halves=learns)
-        if holidays is not None:
-            calendar.check(holidays, clock)
-        regressors = Regressors(covariates_of(next(iter(tables.values()))), holidays)
+        series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, self._least, halves=learns)
+        regressors = Regressors.of(covariates_of(next(iter(tables.values()))), holidays, series, clock)
+        if layout.outliers is None:
+            series = {name: self._screened(one, clock, regressors) for name, one in series.items()}
+            outliers.report({name: (one, tables[name].index) for name, one in series.items()})
         if regressors:
             regressors.fit(series, clock, self._seasons([one.observed for one in series.values()], clock)[1])
         observed = {name: regressors.without_effects(name, one, clock) for name, one in series.items()}
@@ -151,10 +153,9 @@ class Forecaster:
             _log.warning(
                 f"{len(waiting)} new series, such as {quote(waiting[0])}, get a forecast at {MIN_VALUES} values"
             )
-        parts = {
-            n: state.ahead(n, state.present(n).times, horizon, quantiles) for n in state.series if state.is_ready(n)
-        }
-        forecast = pd.concat(parts.values(), ignore_index=True).drop(columns="origin")
+        ready = filter(state.is_ready, state.series)
+        origins = {name: state.series[name].times[: state.past(name)][-1:] for name in ready}
+        forecast = state.ahead(origins, horizon, _levels(quantiles), strict=True).drop(columns="origin")
         below = forecast["series"][(forecast.iloc[:, 2:] < 0).any(axis=1)].unique() if state.floor is None else ()
         if name := next((name for name in below if state.series[name].observed[1].min() >= 0), None):
             _log.warning(
@@ -171,37 +172,51 @@ class Forecaster:
             For each row its `series`, `time` and `value`, the `mean` and `std` that were forecast just before it, and
             its `surprise`: −log of the chance of so large an error. An ordinary value exceeds 6.9 once in a thousand.
         """
-        state, grown = self._state, {}
+        state, grown, new = self._state, {}, {}
         takes_new, nothing = state.selection.predictor.takes_new_series, next(iter(state.series.values()))[:0]
         tables, layout = tidy(data, state.layout if takes_new else replace(state.layout, unused=None))
         for name, table in tables.items():
             if name in state.series or takes_new:
                 old = state.series.get(name, nothing)
-                grown[name] = panel.extend(name, old, table, state.clock, not state.layout.time, self.horizon)
+                both, rows = panel.extend(name, old, table, state.clock, not state.layout.time, self.horizon)
+                if layout.outliers is None:
+                    both = self._screened(both, state.clock, state.regressors, int((~np.isnan(old.values)).sum()))
+                grown[name], new[name] = both, both[np.searchsorted(both.steps, rows.steps)]
             elif not self.skip_short:
                 raise ValueError(f"row {table.index[0]}: the series {quote(name)} is new; fit again to include it")
         if not grown:
             raise ValueError("these rows hold none of the series that were fitted")
         state.layout = replace(state.layout, columns=[*dict.fromkeys([*state.layout.columns, *layout.columns])])
-        return pd.concat([state.absorb(name, *pair, self.horizon) for name, pair in grown.items()], ignore_index=True)
+        outliers.report({name: (rows, tables[name].index) for name, rows in new.items()})
+        return state.absorb(grown, new, self.horizon)
+
+    def smooth(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
+        """Estimate each past step from the values before and after it, to fill gaps and to find old anomalies.
+
+        A gap also borrows from the series that move with its own.
+
+        Returns:
+            For each step its `series`, `time` and `value`, which is NaN in a gap; the `mean`, `std` and `q0.025`, ...
+            of what would be seen there; and the `surprise` of the value, as in `update`.
+        """
+        return self._state.smooth(_levels(quantiles))
 
     def replay(self, every: int | None = None, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
         """What `predict` would have said after `fit`, and then `every` so many steps of updates (default: a horizon).
 
         Each forecast sees only the values up to its `origin`, a column before `time`.
         """
-        state, parts = self._state, []
+        state, origins = self._state, {}
         every = self.horizon if every is None else _whole("every", every, 1, panel.MAX_SPAN)
         for name in filter(state.is_ready, state.series):
             one = state.series[name]
-            last = state.present(
-                name, state.fitted.get(name) or np.flatnonzero(~np.isnan(one.values))[MIN_VALUES - 1] + 1
-            )
-            reach = max(math.ceil(state.present(name).steps[0] - last.steps[0]), 1)
-            later = schedule.upcoming(last.times, reach, schedule.opening(one.observed[0], state.clock), state.clock)
-            origins = last.times.append(later[later < state.present(name).times[0]])[::every]
-            parts.append(state.ahead(name, origins, self.horizon, quantiles, strict=False))
-        return pd.concat(parts, ignore_index=True)
+            fitted, past = state.fitted.get(name) or np.flatnonzero(one.usable)[MIN_VALUES - 1] + 1, state.past(name)
+            fitted = min(fitted, past)
+            first = one.times[fitted - 1 : fitted]
+            reach = max(math.ceil(one.steps[past - 1] - one.steps[fitted - 1]), 1)
+            later = schedule.upcoming(first, reach, one, state.clock)
+            origins[name] = first.append(later[later < one.times[past - 1]])[::every]
+        return state.ahead(origins, self.horizon, _levels(quantiles), strict=False)
 
     def save(self, folder: str | Path) -> None:
         """Write `forecaster.safetensors` into the folder. It holds the series too, since forecasts go on from them."""
@@ -232,11 +247,28 @@ class Forecaster:
         found = find_seasons(series, clock.cycles)
         return found, with_calendar(found, clock.calendar, max((np.ptp(steps) for steps, _ in series), default=0))
 
+    def _screened(
+        self, series: panel.Series, clock: Clock, regressors: Regressors, judged: int | None = None
+    ) -> panel.Series:
+        cycles = [season for season in (*clock.cycles, *(self.season or ())) if season > 1]
+        return outliers.screen(series, cycles, regressors.unusual(series, clock), self._least, judged)
+
+    @property
+    def _least(self) -> int:
+        return backtest.MIN_VALUES if self.model in FITTED else MIN_VALUES
+
     @property
     def _state(self) -> State:
         if self._fit is None:
             raise ValueError("the forecaster has no data yet; call fit, or Forecaster.load")
         return self._fit
+
+
+def _levels(quantiles: Sequence[float]) -> list[float]:
+    levels = sorted({float(level) for level in quantiles})
+    if not all(0 < level < 1 for level in levels):
+        raise ValueError(f"quantiles must lie strictly between 0 and 1, got {list(quantiles)}")
+    return levels
 
 
 def _whole(name: str, value: object, least: int, most: int) -> int:

@@ -1,6 +1,6 @@
 """One interface for every model with its calibration, so that the forecaster never asks which one it holds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -8,17 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kla.forecast.models.distribution import Calibrated, Calibration, Gaussians, Observed
+from kla.forecast.models.distribution import Calibration, Gaussians, Observed, Questions
 from kla.forecast.models.naive import SeasonalNaive
 from kla.forecast.models.neural import Neural
 from kla.forecast.models.pretrained.model import Pretrained
-from kla.forecast.models.quantiles import Quantiles
+from kla.forecast.models.quantiles import Quantiles, stickiness
 from kla.forecast.models.structural import Structural
 
 FITTED: dict[str, type[Neural | Structural]] = {"structural": Structural, "network": Neural}
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, and keep step with no season
 
-Forecast = Quantiles | Calibrated
 Packed = tuple[dict[str, Any], dict[str, np.ndarray]]  # JSON and arrays
 
 
@@ -31,8 +30,8 @@ class Predictor(Protocol):
     def log_scaled(self) -> int:
         """How many series it models on a log scale."""
 
-    def predict(self, name: str, series: Observed, origin: np.ndarray, target: np.ndarray) -> Forecast:
-        """Forecast the steps `target` [K], each from the values up to position `origin` [K]."""
+    def predict(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Quantiles]]:
+        """The forecasts of each series, in any order. Each sees the values up to its origin."""
 
     def observe(self, name: str, series: Observed, count: int, horizon: int) -> None:
         """The last `count` values of the series are new."""
@@ -47,15 +46,17 @@ class Predictor(Protocol):
 @dataclass
 class PretrainedPredictor:
     model: Pretrained
-    stretch: Sequence[float] = (1.0, 1.0)  # of the 80% and 95% bands
+    own_stretch: dict[str, float] = field(default_factory=dict)  # of the bands of a series that has one
+    stretch: Sequence[float] = (1.0, 1.0)  # of the others' 80% and 95% bands
     takes_new_series = rounds_counts = True
     log_scaled = 0
 
     def __post_init__(self) -> None:
         self.seasons: Sequence[float] = self.model.seasons
 
-    def predict(self, name: str, series: Observed, origin: np.ndarray, target: np.ndarray) -> Forecast:
-        return self.model.predict(name, series, origin, target).stretched(self.stretch)
+    def predict(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Quantiles]]:
+        for name, forecast in self.model.predict(questions):
+            yield name, forecast.stretched([self.own_stretch.get(name, factor) for factor in self.stretch])
 
     def observe(self, name: str, series: Observed, count: int, horizon: int) -> None:
         """The model reads new values when it is next asked."""
@@ -66,7 +67,8 @@ class PretrainedPredictor:
     def pack(self, names: Sequence[str]) -> Packed:
         """With the weights, since a later release may ship others."""
         setting = {"seasons": self.model.seasons, "days": self.model.days, "starts": self.model.starts}
-        return {"pretrained": setting, "stretch": self.stretch}, _arrays(self.model.network.state_dict())
+        plain = {"pretrained": setting, "own_stretch": self.own_stretch, "stretch": self.stretch}
+        return plain, _arrays(self.model.network.state_dict())
 
 
 @dataclass
@@ -84,10 +86,12 @@ class FittedPredictor:
     def log_scaled(self) -> int:
         return 0 if self.model is None else self.model.log_scaled
 
-    def predict(self, name: str, series: Observed, origin: np.ndarray, target: np.ndarray) -> Forecast:
-        gaussians, calibration = self._gaussians(name, series, origin, target)
-        factor = np.exp(self._widening(name)[origin - len(series[0])])
-        return Calibrated(gaussians._replace(std=gaussians.std * factor), calibration, np.full(len(origin), -np.inf))
+    def predict(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Quantiles]]:
+        for name, (series, origin, target) in questions.items():
+            gaussians, calibration = self._gaussians(name, series, origin, target)
+            std = gaussians.std * np.exp(self._widening(name)[origin - len(series[0])])
+            forecast = Quantiles(calibration.grid(gaussians._replace(std=std)))
+            yield name, forecast.held(series[1][origin], stickiness(series[1], origin))
 
     def observe(self, name: str, series: Observed, count: int, horizon: int) -> None:
         """Each new value tests one forecast from up to a horizon before it, and so corrects the width of the bands."""
@@ -122,7 +126,8 @@ class FittedPredictor:
 def unpack(plain: dict[str, Any], arrays: dict[str, np.ndarray], names: Sequence[str]) -> Predictor:
     weights = {key.removeprefix("model."): torch.tensor(a) for key, a in arrays.items() if key.startswith("model.")}
     if "pretrained" in plain:
-        return PretrainedPredictor(Pretrained(**plain["pretrained"], weights=weights), plain["stretch"])
+        pretrained = Pretrained(**plain["pretrained"], weights=weights)
+        return PretrainedPredictor(pretrained, plain.get("own_stretch", {}), plain["stretch"])
     model = None
     if plain["index"]:
         with torch.random.fork_rng(devices=[]):

@@ -30,13 +30,26 @@ class Regressors:
     def __bool__(self) -> bool:
         return bool(self.covariates or self.country)
 
+    @classmethod
+    def of(cls, covariates: list[str], country: str | None, series: dict[str, Series], clock: Clock) -> "Regressors":
+        if country is None:
+            return cls(covariates)
+        holidays.check(country, clock)
+        ends = [one.times[[0, -1]] for one in series.values()]
+        return cls(covariates, country, holidays.names(country, ends[0].append(ends[1:]), clock))
+
+    def unusual(self, series: Series, clock: Clock) -> np.ndarray:
+        """The rows on which a regressor has one of its rarest values, and so may explain a peak."""
+        if not self:
+            return np.zeros(len(series.steps), bool)
+        x = np.nan_to_num(self.at(series, series.times, clock))
+        low, high = np.quantile(x, [0.05, 0.95], axis=0)
+        return ((x < low) | (x > high)).any(1)
+
     def fit(self, series: dict[str, Series], clock: Clock, seasons: Sequence[float]) -> None:
         """Estimate the effects on each of these series."""
         idle = []
-        if self.country and not self.holidays:
-            ends = [one.times[[0, -1]] for one in series.values()]
-            self.holidays = holidays.names(self.country, ends[0].append(ends[1:]), clock)
-        for name, one in series.items() if self else ():
+        for name, one in series.items():
             x = self._of_values(one, clock)
             self.effects[name] = estimate(one.observed, x, len(self.covariates), seasons)
             idle += [(name, label) for i, label in enumerate(self.covariates) if np.ptp(x[:, i]) == 0]
@@ -79,4 +92,4 @@ class Regressors:
         return bool(np.isin(column[~np.isnan(column)], (0, 1)).all())
 
     def _of_values(self, series: Series, clock: Clock) -> np.ndarray:
-        return self.at(series, series.times[~np.isnan(series.values)], clock)
+        return self.at(series, series.times[series.usable], clock)

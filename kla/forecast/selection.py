@@ -15,7 +15,8 @@ from kla.forecast.predictors import FITTED, FittedPredictor, Predictor, Pretrain
 
 BASELINE, TUNED = "seasonal naive", "fine-tuned"
 LARGE = 10_000  # values from which `auto` tries to fine-tune
-_TESTED, _QUESTIONS = 2000, 120_000  # the most series and questions in the pretrained model's backtest
+_TESTED, _VALUES, _QUESTIONS = 2000, 400_000, 120_000  # about the most in the pretrained model's backtest
+_CALIBRATED = 150  # values. The tail of a shorter series says too little about its bands
 _TAIL_HORIZONS, _EXAMPLES_PER_VALUE = 2, 4  # the shortest tail of that backtest, and the most to fine-tune on
 
 
@@ -26,45 +27,62 @@ class Selection(NamedTuple):
 
 
 def pretrained(model: Pretrained, data: dict[str, Observed], task: Task, auto: bool, seed: int) -> Selection:
-    """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better."""
+    """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better.
+
+    Only where that is tried do the series affect each other: by the head, and by one stretch for all the short ones.
+    """
     names = [name for name, (_, values) in data.items() if len(values) >= backtest.MIN_VALUES and np.ptp(values) > 0]
-    names = names[:: len(names) // _TESTED + 1]
     if not names:
         varied = any(np.ptp(values) > 0 for _, values in data.values())
         return Selection("pretrained" if varied else "constant", PretrainedPredictor(model), backtest.table({}))
-    recent = [(data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names]
-    trials, total = (
-        backtest.plan(recent, task.horizon, _TAIL_HORIZONS, _QUESTIONS),
-        sum(len(steps) for steps, _ in recent),
-    )
-    tune, rng = auto and (total >= LARGE or task.steps is not None), np.random.default_rng(seed)
-    questions, tests, examples, truths, early = {}, [], [], [], []
-    for name, (steps, values), trial in zip(names, recent, trials, strict=True):
-        count = tune * min(_EXAMPLES_PER_VALUE * len(steps), tuning.EXAMPLES * len(steps) // total)
-        origin, target = tuning.draw((steps, values), task.horizon, count, rng)
+    recent = {name: (data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names}
+    values = sum(len(steps) for steps, _ in recent.values())
+    sample = {name: recent[name] for name in names[:: max(len(names) // _TESTED, values // _VALUES) + 1]}
+    tune, rng = auto and (values >= LARGE or task.steps is not None), np.random.default_rng(seed)
+    trials = [backtest.plan(t, task.horizon, _QUESTIONS / len(sample), _TAIL_HORIZONS) for t, _ in sample.values()]
+    share = tune * min(_EXAMPLES_PER_VALUE, tuning.EXAMPLES / sum(len(steps) for steps, _ in sample.values()))
+
+    questions, tests, truths, early = {}, [], [], []
+    for (name, series), trial in zip(sample.items(), trials, strict=True):
+        origin, target = tuning.draw(series, task.horizon, int(share * len(series[0])), rng)
         origins = np.r_[trial.origin, origin] + model.starts.get(name, 0)
-        questions[name] = data[name], origins, steps[np.r_[trial.target, target]]
-        truths.append(values[target])
+        questions[name] = data[name], origins, series[0][np.r_[trial.target, target]]
+        tests.append(np.arange(len(origins)) < len(trial.origin))
+        truths.append(series[1][target])
         early.append(target < trial.cut)
-    with task.bar("backtesting the pretrained model", len(names)) as shown:
-        for asked, trial in zip(model.ask_all(questions), trials, strict=True):
-            tests.append(asked.part(slice(len(trial.origin))))
-            examples.append(asked.part(slice(len(trial.origin), None)))
-            shown.update()
-    tested, tail = Asked.join(tests), backtest.Tail(recent, trials)
-    forecasts, name = {"pretrained": answer(model.network, tested)}, "pretrained"
+    with task.bar("backtesting the pretrained model", len(sample), model.ask(questions)) as shown:
+        parts = dict(iter(shown))
+    asked = Asked.join([parts.pop(name) for name in sample])
+    is_test = np.concatenate(tests)
+    tested, tail = asked.part(is_test), backtest.Tail(list(sample.values()), trials)
+    forecasts, chosen, final = {"pretrained": answer(model.network, tested)}, "pretrained", model.network
     if tune:
-        asked, truth, before = Asked.join(examples), np.concatenate(truths), np.concatenate(early)
+        asked, truth, before = asked.part(~is_test), np.concatenate(truths), np.concatenate(early)
         length = task.steps or tuning.STEPS
         with task.bar("fine-tuning", 2) as shown:
             tuned = tuning.fine_tune(model.network, asked.part(before), truth[before], length, rng)
             forecasts[TUNED] = answer(tuned, tested)
             shown.update()
-            if tail.proves(forecasts[TUNED], forecasts[name]):
-                name, model.network = TUNED, tuning.fine_tune(model.network, asked, truth, length, rng)
+            if tail.proves(forecasts[TUNED], forecasts[chosen]):
+                chosen, final, model.network = TUNED, tuning.fine_tune(model.network, asked, truth, length, rng), tuned
     scores = {key: tail.scores(forecast.quantiles(backtest.LEVELS)) for key, forecast in forecasts.items()}
-    scores[BASELINE] = backtest.score(SeasonalNaive(task.season), recent, trials)[0]
-    return Selection(name, PretrainedPredictor(model, tail.stretch(forecasts[name])), backtest.table(scores))
+    scores[BASELINE] = backtest.score(SeasonalNaive(task.season), list(sample.values()), trials)[0]
+    shared = tail.stretch(forecasts[chosen]) if tune and len(sample) > 1 else 1.0
+    stretches = _stretches(model, {name: data[name] for name in names if len(data[name][0]) >= _CALIBRATED}, task)
+    model.network = final  # only now, since the bands must be tested by a head that has not seen the tails
+    return Selection(chosen, PretrainedPredictor(model, stretches, (shared, shared)), backtest.table(scores))
+
+
+def _stretches(model: Pretrained, data: dict[str, Observed], task: Task) -> dict[str, float]:
+    """Each comes from its own series alone, so a part of a table gets the same forecasts as the whole."""
+    tails, questions = {}, {}
+    for name, (steps, values) in data.items():
+        recent = steps[-CONTEXT:], values[-CONTEXT:]
+        trial = backtest.plan(recent[0], task.horizon, 2 * len(recent[0]), _TAIL_HORIZONS)
+        tails[name] = backtest.Tail([recent], [trial])
+        questions[name] = (steps, values), trial.origin + model.starts.get(name, 0), recent[0][trial.target]
+    with task.bar("calibrating the bands", len(data), model.predict(questions)) as forecasts:
+        return {name: tails[name].stretch(forecast) for name, forecast in forecasts}
 
 
 def fitted(
@@ -72,7 +90,7 @@ def fitted(
 ) -> Selection:
     """Fit a model to the series in `index` without their tails, backtest it, and let it learn from the tails too."""
     data = [observed[key] for key in index or observed]
-    trials = backtest.plan(data, task.horizon)
+    trials = [backtest.plan(steps, task.horizon, backtest.MAX_QUESTIONS / len(data)) for steps, _ in data]
     baseline = {BASELINE: backtest.score(SeasonalNaive(task.season), data, trials)[0]}
     if not index:
         return Selection("constant", FittedPredictor(None, index), backtest.table(baseline))

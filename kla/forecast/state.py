@@ -1,15 +1,15 @@
 """All that a fitted forecaster knows, and the forecasts that follow from it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from kla.forecast import predictors
+from kla.forecast import predictors, smoothing
 from kla.forecast.effects import Effects
-from kla.forecast.models.distribution import LEVELS, floor_of
+from kla.forecast.models.distribution import floor_of
 from kla.forecast.models.pretrained.model import MIN_VALUES
 from kla.forecast.models.quantiles import Quantiles
 from kla.forecast.regressors import Regressors
@@ -17,6 +17,14 @@ from kla.forecast.selection import Selection
 from kla.forecast.series import panel, schedule
 from kla.forecast.series.clock import SAME_STEP, Clock
 from kla.forecast.table.options import Layout, quote
+
+
+class _Targets(NamedTuple):
+    """Times to forecast in one series, with their steps, each from the value at position `origin`."""
+
+    times: pd.Index
+    steps: np.ndarray
+    origin: np.ndarray
 
 
 @dataclass
@@ -35,58 +43,70 @@ class State:
         """A series that appeared after the fit may still have too few values."""
         return len(self.series[name].observed[0]) >= MIN_VALUES
 
-    def present(self, name: str, rows: int | None = None) -> panel.Series:
-        """The row from which a forecast starts, given the first `rows` rows."""
-        series = self.series[name][:rows]
-        return series[: series.past(bool(self.regressors.covariates))][-1:]
+    def past(self, name: str) -> int:
+        """How many rows of a series lie in the past. A forecast starts from the last of them."""
+        return self.series[name].past(bool(self.regressors.covariates))
 
-    def ahead(
-        self, name: str, origins: pd.Index, horizon: int, quantiles: Sequence[float], strict: bool = True
-    ) -> pd.DataFrame:
-        """Forecast from the times `origins`. Unless `strict`, steps with unknown covariates are left out."""
-        levels = sorted({float(level) for level in quantiles})
-        if not all(0 < level < 1 for level in levels):
-            raise ValueError(f"quantiles must lie strictly between 0 and 1, got {list(quantiles)}")
-        series, steps = self.series[name], self.series[name].observed[0]
-        times = schedule.upcoming(origins, horizon, schedule.opening(steps, self.clock), self.clock)
-        origins = origins.repeat(horizon)
-        if self.regressors.covariates:
-            unknown = np.isnan(self.regressors.at(series, times, self.clock)).any(1)
-            if strict and unknown.any():
-                i, needed = int(unknown.argmax()), ", ".join(map(quote, self.layout.covariates or ()))
-                raise ValueError(
-                    f"{quote(name)} has no row for {times[i]}, step {i + 1} of the forecast; add one with {needed} "
-                    "filled in and the value blank" + f", or use --horizon {i}" * (i > 0)
-                )
-            origins, times = origins[~unknown], times[~unknown]
-        origin = np.searchsorted(steps, self.clock.steps(origins) + SAME_STEP) - 1
-        forecast = self._forecast(name, origin, self.clock.steps(times), times)
-        columns, values = {"series": name, "origin": origins, "time": times}, forecast.quantiles(levels)
-        seen = series.observed[1]
-        if self.selection.predictor.rounds_counts and seen.min() == 0 and not (seen % 1).any():
-            values = np.maximum(values.round(), forecast.floor[:, None])  # counts
-        columns["mean"] = forecast.moments()[0]
-        return pd.DataFrame(columns | {f"q{level}": values[:, i] for i, level in enumerate(levels)})
+    def ahead(self, origins: dict[str, pd.Index], horizon: int, levels: list[float], strict: bool) -> pd.DataFrame:
+        """Forecast each series from its `origins`. Unless `strict`, steps with unknown covariates are left out."""
+        targets, starts, timetables = {}, [], {}
+        for name, start in origins.items():
+            series = self.series[name]
+            key = series.times.view("i8").tobytes(), series.usable.tobytes(), start.view("i8").tobytes()
+            if key not in timetables:  # which most series of a large table share
+                times = schedule.upcoming(start, horizon, series, self.clock)
+                origin = np.searchsorted(series.observed[0], self.clock.steps(start) + SAME_STEP) - 1
+                timetables[key] = start.repeat(horizon), times, self.clock.steps(times), origin.repeat(horizon)
+            columns = timetables[key]
+            if self.regressors.covariates:
+                known = self._known(name, columns[1], strict)
+                columns = tuple(column[known] for column in columns)
+            starts.append(columns[0])
+            targets[name] = _Targets(*columns[1:])
+        rows = {name: self._summary(name, forecast, levels) for name, forecast in self._forecasts(targets)}
+        table = _table({name: part.times for name, part in targets.items()}, rows, ["mean", "std", *_names(levels)])
+        table.insert(1, "origin", starts[0].append(starts[1:]))
+        return table.drop(columns="std")
 
-    def absorb(self, name: str, grown: panel.Series, new: panel.Series, horizon: int) -> pd.DataFrame:
-        """Score the `new` rows with which a series has `grown`, or with which it begins."""
-        self.series[name], predictor = grown, self.selection.predictor
-        predictor.observe(name, self.regressors.without_effects(name, grown, self.clock), len(new.observed[0]), horizon)
-        previous = np.searchsorted(grown.observed[0], new.steps) - 1
-        scores, able = np.full((3, len(previous)), np.nan), previous >= MIN_VALUES - 1
-        forecast = self._forecast(name, previous[able], new.steps[able], new.times[able])
-        scores[:, able] = *forecast.moments(), forecast.surprise(new.values[able])
-        if self.regressors and name not in self.fitted and self.is_ready(name):
-            self.regressors.fit({name: grown}, self.clock, predictor.seasons)  # it had no fit, so its effects follow it
-            predictor.forget(name)
-        columns = {"series": name, "time": new.times, "value": new.values}
-        return pd.DataFrame(columns | dict(zip(("mean", "std", "surprise"), scores, strict=True)))
+    def absorb(self, grown: dict[str, panel.Series], new: dict[str, panel.Series], horizon: int) -> pd.DataFrame:
+        """Score the `new` rows with which series have `grown`, or with which they begin."""
+        predictor, targets, able = self.selection.predictor, {}, {}
+        self.series |= grown
+        for name, rows in new.items():
+            observed = self.regressors.without_effects(name, grown[name], self.clock)
+            predictor.observe(name, observed, len(rows.observed[0]), horizon)
+            previous = np.searchsorted(observed[0], rows.steps) - 1
+            able[name] = previous >= MIN_VALUES - 1
+            targets[name] = _Targets(*(column[able[name]] for column in (rows.times, rows.steps, previous)))
+        scores = {name: np.c_[rows.values, np.full((len(rows.steps), 3), np.nan)] for name, rows in new.items()}
+        for name, forecast in self._forecasts(targets):
+            scores[name][able[name], 1:] = np.c_[(*forecast.moments(), forecast.surprise(new[name].values[able[name]]))]
+        for name in grown if self.regressors else ():
+            if name not in self.fitted and self.is_ready(name):  # it had no fit, so its effects follow it
+                self.regressors.fit({name: grown[name]}, self.clock, predictor.seasons)
+                predictor.forget(name)
+        return _table({name: rows.times for name, rows in new.items()}, scores, ["value", "mean", "std", "surprise"])
+
+    def smooth(self, levels: list[float]) -> pd.DataFrame:
+        names, data, rows = filter(self.is_ready, self.series), {}, {}
+        past = {name: schedule.completed(self.series[name][: self.past(name)], self.clock) for name in names}
+        for name, series in past.items():
+            data[name] = series.steps, np.full(len(series.steps), np.nan)
+            data[name][1][series.usable] = self.regressors.without_effects(name, series, self.clock)[1]
+        for name, estimate in smoothing.smooth(data, self.selection.predictor.seasons or self.seasons):
+            series = past[name]
+            found = self._finished(name, estimate, series.times, np.full(len(series.steps), -1))
+            rows[name] = np.c_[series.values, self._summary(name, found, levels), found.surprise(series.values)]
+        columns = ["value", "mean", "std", *_names(levels), "surprise"]
+        return _table({name: series.times for name, series in past.items()}, rows, columns)
 
     def pack(self) -> predictors.Packed:
         (plain, arrays), zones = self.selection.predictor.pack(list(self.series)), {}
         for i, (name, one) in enumerate(self.series.items()):
             arrays[f"times.{i}"], zones[name] = panel.to_arrays(one)
             arrays[f"values.{i}"] = one.values
+            if one.wild.any():
+                arrays[f"wild.{i}"] = one.wild
             if self.regressors.covariates:
                 arrays[f"known.{i}"] = one.known
             if effects := self.regressors.effects.get(name):
@@ -98,11 +118,13 @@ class State:
 
     @classmethod
     def unpack(cls, plain: dict[str, Any], arrays: dict[str, np.ndarray]) -> "State":
+        plain["clock"].pop("day", None)  # of the month, which older releases kept for the whole table
         clock, regressors, series = Clock(**plain["clock"]), Regressors(**plain.get("regressors", {})), {}
         for i, (name, zone) in enumerate(plain["zones"].items()):
             times, values = panel.from_arrays(arrays[f"times.{i}"], zone), arrays[f"values.{i}"]
             known = arrays.get(f"known.{i}", np.empty((len(values), 0)))
-            series[name] = panel.Series(times, clock.steps(times), values, known)
+            wild = arrays.get(f"wild.{i}", np.zeros(len(values), bool))
+            series[name] = panel.Series(times, clock.steps(times), values, known, wild)
             if f"effects.{i}.mean" in arrays:
                 regressors.effects[name] = Effects(*(arrays[f"effects.{i}.{key}"] for key in Effects._fields))
         scores = pd.DataFrame.from_dict(plain["backtest"], "tight")
@@ -110,13 +132,51 @@ class State:
         rest = plain["index"], plain["fitted"], regressors, plain.get("floor")
         return cls(series, clock, Layout(**plain["layout"]), plain["seasons"], selection, *rest)
 
-    def _forecast(self, name: str, origin: np.ndarray, target: np.ndarray, times: pd.Index) -> predictors.Forecast:
+    def _known(self, name: str, times: pd.Index, strict: bool) -> np.ndarray:
+        unknown = np.isnan(self.regressors.at(self.series[name], times, self.clock)).any(1)
+        if strict and unknown.any():
+            i, needed = int(unknown.argmax()), ", ".join(map(quote, self.layout.covariates or ()))
+            raise ValueError(
+                f"{quote(name)} has no row for {times[i]}, step {i + 1} of the forecast; add one with {needed} "
+                "filled in and the value blank" + f", or use --horizon {i}" * (i > 0)
+            )
+        return ~unknown
+
+    def _forecasts(self, targets: dict[str, _Targets]) -> Iterator[tuple[str, Quantiles]]:
+        """In any order, and only for series that have targets."""
+        questions = {
+            name: (self.regressors.without_effects(name, self.series[name], self.clock), origin, steps)
+            for name, (_, steps, origin) in targets.items()
+            if len(steps)
+        }
+        for name, forecast in self.selection.predictor.predict(questions):
+            yield name, self._finished(name, forecast, targets[name].times, targets[name].origin)
+
+    def _finished(self, name: str, forecast: Quantiles, times: pd.Index, origin: np.ndarray) -> Quantiles:
+        """With the series' floor and effects."""
         series = self.series[name]
-        floor = floor_of(series.observed[1], origin).clip(-np.inf if self.floor is None else self.floor)
-        if not len(origin):
-            return Quantiles(np.empty((0, len(LEVELS))), floor)
-        observed = self.regressors.without_effects(name, series, self.clock)
-        forecast = self.selection.predictor.predict(name, observed, origin, target)
+        floor = np.maximum(floor_of(series.observed[1], origin), -np.inf if self.floor is None else self.floor)
         if effects := self.regressors.effects.get(name):
-            return effects.restore(Quantiles(forecast.grid, floor), self.regressors.at(series, times, self.clock))
+            x = self.regressors.at(series, times, self.clock)
+            return effects.restore(forecast._replace(floor=floor), np.where(np.isnan(x), effects.usual, x))
         return forecast._replace(floor=floor)
+
+    def _summary(self, name: str, forecast: Quantiles, levels: list[float]) -> np.ndarray:
+        """[K, 2 + levels]: the mean, the deviation and the quantiles."""
+        quantiles, seen = forecast.quantiles(levels), self.series[name].observed[1]
+        if self.selection.predictor.rounds_counts and seen.min() == 0 and not (seen % 1).any():
+            quantiles = np.maximum(quantiles.round(), self.floor or 0)  # counts
+        return np.column_stack([*forecast.moments(), quantiles])
+
+
+def _names(levels: Sequence[float]) -> list[str]:
+    return [f"q{level}" for level in levels]
+
+
+def _table(times: dict[str, pd.Index], rows: dict[str, np.ndarray], columns: list[str]) -> pd.DataFrame:
+    """The series in the order of `times`."""
+    numbers = [rows.get(name, np.empty((0, len(columns)))) for name in times]
+    table, (first, *others) = pd.DataFrame(np.concatenate(numbers), columns=columns), times.values()
+    table.insert(0, "series", pd.Index(list(times)).repeat([len(part) for part in numbers]))
+    table.insert(1, "time", first.append(others))
+    return table

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 from kla import Forecaster
 from kla.cli import main
 from kla.forecast.effects import estimate
-from kla.forecast.models.pretrained import bank
+from kla.forecast.models.smoother import NOISES, Smoother
 from kla.forecast.series import holidays
 from kla.forecast.series.clock import find_clock
 
@@ -31,7 +31,7 @@ def printed(forecaster, name):
 def test_whitening_is_the_cholesky_factor_of_the_dense_covariance():
     rng = np.random.default_rng(0)
     t, columns = np.r_[0, rng.exponential(size=29).cumsum()], rng.normal(size=(30, 3))
-    innovations, volume = list(bank.whiten(t, columns, []))[4]
+    innovations, volume = Smoother(t, []).whiten(columns, NOISES[4])
     cov = 5e5 + 1.003 * np.outer(t, t) + 3e-3 * np.minimum.outer(t, t) + 0.6 ** np.abs(np.subtract.outer(t, t))
     factor = np.linalg.cholesky(cov + np.eye(30))
     np.testing.assert_allclose(innovations, np.linalg.solve(factor, columns)[1:], atol=1e-6)

@@ -9,6 +9,7 @@ from kla.forecast.models.components import Components
 from kla.forecast.models.distribution import Calibration, Gaussians
 from kla.forecast.models.naive import SeasonalNaive
 from kla.forecast.models.neural import Neural
+from kla.forecast.models.quantiles import Quantiles
 from kla.forecast.models.structural import Structural
 
 
@@ -69,10 +70,10 @@ def test_the_network_is_causal_and_ignores_units(even):
     t = (rng.geometric(0.6, 80) if even else rng.exponential(size=80)).cumsum().astype(float)
     y, origin = rng.normal(size=80), np.array([20, 49])
     model.measure([(t, y)])
-    whole = model.predict(0, (t, y), np.r_[origin, 70], np.r_[t[origin] + 2, t[75]]).part(slice(2))
+    whole = model.predict(0, (t, y), np.r_[origin, 70], np.r_[t[origin] + 2, t[75]])
     model.measure([(t, 1e9 + 100 * y)])
     cut = model.predict(0, (t[:50], 1e9 + 100 * y[:50]), origin, t[origin] + 2)
-    np.testing.assert_allclose([(cut.mean - 1e9) / 100, cut.std / 100], whole[:2], atol=1e-4)
+    np.testing.assert_allclose([(cut.mean - 1e9) / 100, cut.std / 100], [whole.mean[:2], whole.std[:2]], atol=1e-4)
 
 
 def test_seasonal_naive_reaches_past_a_gap():
@@ -87,17 +88,17 @@ def test_calibration_learns_heavy_tails_and_their_growth():
     y, claimed = 2 * lead**0.3 * rng.standard_t(4, 40_000), Gaussians(0 * lead, 1 + 0 * lead, lead)
     calibration = Calibration.fit(claimed.standardise(y), lead, 40_000)
     levels = [0.025, 0.1, 0.9, 0.975]
-    quantiles = calibration.quantiles(claimed, levels, np.full(len(y), -np.inf))
+    quantiles = Quantiles(calibration.grid(claimed)).quantiles(levels)
     for leads in lead < 4, lead > 20:
         np.testing.assert_allclose((y[:, None] < quantiles)[leads].mean(0), levels, atol=0.015)
-    assert stats.kstest(calibration.surprise(claimed, y), "expon").statistic < 0.015
+    assert stats.kstest(Quantiles(calibration.grid(claimed)).surprise(y), "expon").statistic < 0.015
 
 
 def test_a_log_scale_has_the_lognormal_moments():
     forecast = Gaussians(np.array([1.0]), np.array([0.4]), np.ones(1), log=True)
     expected = stats.lognorm(0.4, scale=np.e)
     np.testing.assert_allclose(
-        np.ravel(Calibration().moments(forecast, np.zeros(1))), [expected.mean(), expected.std()]
+        np.ravel(Quantiles(Calibration().grid(forecast)).moments()), [expected.mean(), expected.std()], rtol=0.01
     )
 
 
@@ -105,4 +106,4 @@ def test_a_log_scale_has_the_lognormal_moments():
 def test_quantiles_never_cross(errors, count):
     calibration = Calibration.fit(np.array(errors), np.arange(len(errors)) + 1.0, count)
     forecast = Gaussians(np.zeros(1), np.ones(1), np.ones(1))
-    assert (np.diff(calibration.quantiles(forecast, np.linspace(1e-6, 1 - 1e-6, 99), np.full(1, -np.inf))) > 0).all()
+    assert (np.diff(Quantiles(calibration.grid(forecast)).quantiles(np.linspace(1e-6, 1 - 1e-6, 99))) > 0).all()

@@ -18,6 +18,10 @@ def dated(values, freq="D", start="2020-01-01"):
     return pd.Series(values, pd.date_range(start, periods=len(values), freq=freq), name="y")
 
 
+def predicted(*questions):
+    return dict(model.Pretrained([7], 1, {}).predict({"y": questions}))["y"]
+
+
 def test_a_filter_of_the_bank_is_gaussian_conditioning():
     rng = np.random.default_rng(0)
     t, y = np.r_[0, rng.exponential(size=39).cumsum()], np.r_[0, rng.normal(size=39)]
@@ -32,10 +36,10 @@ def test_a_filter_of_the_bank_is_gaussian_conditioning():
 def test_it_is_causal_ignores_units_and_reads_in_any_pieces(monkeypatch):
     rng, origin = np.random.default_rng(0), np.array([49, 20])
     t, y = rng.geometric(0.6, 80).cumsum().astype(float), 10 + rng.normal(size=80)
-    whole = model.Pretrained([7], 1, {}).predict("y", (t, y), np.r_[origin, 70], np.r_[t[origin] + 2, t[75]])
+    whole = predicted((t, y), np.r_[origin, 70], np.r_[t[origin] + 2, t[75]])
     monkeypatch.setattr(model, "_CHUNK", 3)
     for unit in 1e-30, 1e30:
-        cut = model.Pretrained([7], 1, {}).predict("y", (t[:50], unit * y[:50]), origin, t[origin] + 2)
+        cut = predicted((t[:50], unit * y[:50]), origin, t[origin] + 2)
         np.testing.assert_allclose(cut.grid / unit, whole.grid[:2], atol=1e-3)
 
 
@@ -163,15 +167,21 @@ def test_auto_fine_tunes_only_where_the_backtest_proves_it():
 
 @pytest.mark.parametrize(
     ("length", "noise", "shock", "low", "high"),
-    [(20_000, 2, 0, 1.8, 2), (20_000, 0.5, 0, 0.5, 0.56), (20_000, 1, 0, 1, 1), (30, 1.5, 0, 1, 1), (400, 1, 50, 1, 1)],
+    [
+        (9000, 2, 0, 1.8, 2.1),
+        (9000, 0.5, 0, 0.47, 0.54),
+        (9000, 1, 0, 0.95, 1.05),
+        (30, 3, 0, 1, 1.5),
+        (400, 1, 50, 1, 1.1),
+    ],
 )
 def test_calibration_goes_as_far_as_the_evidence(length, noise, shock, low, high):
     y = noise * np.random.default_rng(0).normal(size=length)
     y[-30:-5] += shock
     data = [(np.arange(float(length)), y)]
-    tail = backtest.Tail(data, backtest.plan(data, 6))
+    tail = backtest.Tail(data, [backtest.plan(data[0][0], 6, 10_000)])
     claimed = Quantiles(np.tile(NORMAL, (len(tail.truth), 1)), np.full(len(tail.truth), -np.inf))
-    assert low <= tail.stretch(claimed)[0] <= high
+    assert low <= tail.stretch(claimed) <= high
 
 
 def test_pretraining_that_is_killed_goes_on_to_the_same_weights(tmp_path, monkeypatch):

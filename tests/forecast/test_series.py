@@ -16,7 +16,7 @@ def test_the_clock_goes_on_as_pandas_does(freq, zone):
         clock = find_clock([times[kept]], given)
         skipped = times >= times[50] if (freq, zone) == ("h", "America/New_York") else 0  # its clocks went forward
         np.testing.assert_array_equal(clock.steps(times), np.arange(60) + skipped)
-        assert list(clock.after(times[[39] * 20], np.arange(1, 21))) == list(times[40:])
+        assert list(clock.after(times[[39] * 20], np.arange(1, 21), times[kept])) == list(times[40:])
 
 
 def test_uneven_times_keep_their_distances():
@@ -79,7 +79,7 @@ def test_steps_keep_their_phase_on_the_local_clock(start, freq):
     steps, day = clock.steps(times), clock.calendar["day"]
     assert (np.diff(steps) > 0).all()
     assert len(set(steps[times.strftime("%H:%M") == "12:00"] % day)) == 1
-    assert list(clock.after(times[[19] * (len(times) - 20)], np.arange(1, len(times) - 19))) == list(times[20:])
+    assert list(clock.after(times[[19] * (len(times) - 20)], np.arange(1, len(times) - 19), times)) == list(times[20:])
 
 
 HOURS = pd.date_range("2024-01-01", periods=24 * 70, freq="h", unit="us")
@@ -103,9 +103,8 @@ def test_times_that_never_occur_are_left_out(name):
     times = TIMETABLES[name]
     past, future = times[: 2 * len(times) // 3].delete(5), times[2 * len(times) // 3 :]
     clock = find_clock([past])
-    assert list(schedule.upcoming(past[-1:], len(future), schedule.opening(clock.steps(past), clock), clock)) == list(
-        future
-    )
+    (series,) = panel.build({"x": table(past)}, 1, None, False, 4, False)[0].values()
+    assert list(schedule.upcoming(past[-1:], len(future), series, clock)) == list(future)
 
 
 def test_chance_gaps_and_a_given_frequency_close_nothing():

@@ -13,11 +13,11 @@ import numpy as np
 import torch
 
 Observed = tuple[np.ndarray, np.ndarray]  # the steps of a series that have a value, and those values
+Questions = tuple[Observed, np.ndarray, np.ndarray]  # a series, the position of each origin, and each step to forecast
 
 _LOWER = np.array([0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4])
 LEVELS, MEDIAN = np.r_[_LOWER, 0.5, 1 - _LOWER[::-1]], len(_LOWER)  # of a grid of quantiles
 _COVERAGES = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99, 0.999])
-FAR = 1e9  # a last knot, which continues h in proportion
 _BAND, _MISSES = 3, 0.2  # the 80% band: its index in _COVERAGES, and the share of values that it should miss
 _MEDIAN_ERROR = 0.674  # of a standard normal value
 _MAX_TYPICAL, _MAX_ERROR = 100, 12  # the typical error is at most so many deviations, and any other so many times that
@@ -27,17 +27,11 @@ _MIN_LEAD_SPREAD = 0.1  # of the leads' logarithms, below which no growth is fit
 _MAX_GROWTH = 0.5  # of b: that of a random walk
 _MIN_RISE = 0.02  # of h between two knots, as a share of the Gaussian's
 _TRACKING_RATE, _TRACKING_PER_HORIZON, _WIDENING_LIMITS = 0.004, 0.1, (-1, 5)  # all in logarithms of the spread
-_NODES = 21  # of the quadrature
 MAX_LOG = 300  # a larger logarithm would overflow once its value is squared
 
 
 def normal_quantile(levels: Sequence[float] | np.ndarray) -> np.ndarray:
     return torch.special.ndtri(torch.tensor(levels, dtype=torch.float64)).numpy()
-
-
-def surprise_of(z: np.ndarray) -> np.ndarray:
-    """−log of the chance that a standard normal value lies at least as far from 0."""
-    return np.abs(np.log(2) + torch.special.log_ndtr(torch.tensor(-np.abs(z))).numpy())
 
 
 _NORMAL = normal_quantile((1 + _COVERAGES) / 2)
@@ -50,9 +44,6 @@ class Gaussians(NamedTuple):
     std: np.ndarray
     lead: np.ndarray
     log: bool = False
-
-    def part(self, rows: slice) -> "Gaussians":
-        return Gaussians(self.mean[rows], self.std[rows], self.lead[rows], self.log)
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         """The size of each error in deviations: 0 for a hit even with no spread, and inf for the impossible."""
@@ -89,24 +80,12 @@ class Calibration(NamedTuple):
         rises = np.maximum(np.diff(knots, prepend=0), _MIN_RISE * np.diff(gaussian, prepend=0))
         return cls(rises.cumsum().tolist(), growth)
 
-    def quantiles(self, forecast: Gaussians, levels: Sequence[float], floor: np.ndarray) -> np.ndarray:
-        """[K, levels], none below `floor` [K]."""
-        return self._values(forecast, normal_quantile(levels), floor)
-
-    def moments(self, forecast: Gaussians, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the deviation, by Gauss-Hermite quadrature."""
-        z, weights = np.polynomial.hermite_e.hermegauss(_NODES)
-        values, weights = self._values(forecast, z, floor), weights / weights.sum()
-        median = values[:, _NODES // 2]
-        mean = median + (values - median[:, None]) @ weights
-        return mean, np.sqrt(np.square(values - mean[:, None]) @ weights)
-
-    def surprise(self, forecast: Gaussians, values: np.ndarray) -> np.ndarray:
-        """−log of the chance of an error at least this large."""
-        normal, knots = self._curve()
-        return surprise_of(
-            np.interp(forecast.standardise(values) / self._stretch(forecast), knots, normal, right=np.inf)
-        )
+    def grid(self, forecast: Gaussians) -> np.ndarray:
+        """The quantiles [K, LEVELS]."""
+        z = normal_quantile(LEVELS)
+        h = np.sign(z) * np.interp(np.abs(z), np.r_[0, _NORMAL], np.r_[0, self.knots])
+        values = forecast.mean[:, None] + (forecast.std * self._stretch(forecast))[:, None] * h
+        return np.exp(np.minimum(values, MAX_LOG)) if forecast.log else values
 
     def track(self, forecast: Gaussians, values: np.ndarray, widening: float, horizon: int) -> list[float]:
         """The log of a factor on the spread after each value, as in adaptive conformal inference (arXiv 2106.00170).
@@ -121,37 +100,8 @@ class Calibration(NamedTuple):
             result.append(widening)
         return result
 
-    def _values(self, forecast: Gaussians, z: np.ndarray, floor: np.ndarray) -> np.ndarray:
-        h = np.sign(z) * np.interp(np.abs(z), *self._curve())
-        values = forecast.mean[:, None] + (forecast.std * self._stretch(forecast))[:, None] * h
-        return np.maximum(np.exp(np.minimum(values, MAX_LOG)) if forecast.log else values, floor[:, None])
-
-    def _curve(self) -> tuple[np.ndarray, np.ndarray]:
-        return np.r_[0, _NORMAL, FAR * _NORMAL[-1]], np.r_[0, self.knots, FAR * self.knots[-1]]
-
     def _stretch(self, forecast: Gaussians) -> np.ndarray:
         return np.maximum(forecast.lead, 1) ** self.growth
-
-
-class Calibrated(NamedTuple):
-    """[K] forecasts with all that they need, and the methods of `Quantiles`."""
-
-    gaussians: Gaussians
-    calibration: Calibration
-    floor: np.ndarray
-
-    @property
-    def grid(self) -> np.ndarray:
-        return self.quantiles(LEVELS)
-
-    def quantiles(self, levels: Sequence[float] | np.ndarray) -> np.ndarray:
-        return self.calibration.quantiles(self.gaussians, list(levels), self.floor)
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.calibration.moments(self.gaussians, self.floor)
-
-    def surprise(self, values: np.ndarray) -> np.ndarray:
-        return self.calibration.surprise(self.gaussians, values)
 
 
 def floor_of(values: np.ndarray, origin: np.ndarray) -> np.ndarray:

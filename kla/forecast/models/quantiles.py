@@ -9,18 +9,21 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from kla.forecast.models.distribution import FAR, LEVELS, MEDIAN, normal_quantile, surprise_of
+from kla.forecast.models.distribution import LEVELS, MEDIAN, normal_quantile
 
 NORMAL = normal_quantile(LEVELS)
-BANDS = 0.8, 0.95  # those that calibration looks at
-_EDGES = normal_quantile([(1 + band) / 2 for band in BANDS])
+_EDGES = normal_quantile([0.9, 0.975])  # of the 80% and 95% bands
+_LOW, _HIGH = np.searchsorted(LEVELS, [0.09, 0.89])  # the columns of the 80% band
+_FAR = 1e9  # a last knot, which continues the tails
+_FLAT = 8  # equal values in a row
 
 
 def _mixing(z: np.ndarray) -> np.ndarray:
     """[LEVELS, len(z)]: what each level's distance from the median adds to that at each z."""
-    knots, units = np.r_[FAR * NORMAL[0], NORMAL, FAR * NORMAL[-1]], np.eye(len(LEVELS))
-    return np.array([np.interp(z, knots, np.r_[FAR * unit[0], unit, FAR * unit[-1]]) for unit in units])
+    knots, units = np.r_[_FAR * NORMAL[0], NORMAL, _FAR * NORMAL[-1]], np.eye(len(LEVELS))
+    return np.array([np.interp(z, knots, np.r_[_FAR * unit[0], unit, _FAR * unit[-1]]) for unit in units])
 
 
 _NODES = np.linspace(-4.5, 4.5, 91)
@@ -31,7 +34,7 @@ class Quantiles(NamedTuple):
     """[K] forecasts. What `grid` [K, LEVELS] puts below `floor` [K] lies at the floor."""
 
     grid: np.ndarray
-    floor: np.ndarray
+    floor: np.ndarray | float = -np.inf
 
     def quantiles(self, levels: Sequence[float]) -> np.ndarray:
         return self._values(_mixing_of(tuple(levels)))
@@ -52,10 +55,11 @@ class Quantiles(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             share = (error - offsets[rows, low]) / (offsets[rows, high] - offsets[rows, low])
         z = np.where(error == 0, 0, NORMAL[low] + share * (NORMAL[high] - NORMAL[low]))
-        return surprise_of(np.where(values <= self.floor, np.minimum(z, 0), z))
+        z = np.where(values <= self.floor, np.minimum(z, 0), z)
+        return np.abs(np.log(2) + torch.special.log_ndtr(torch.tensor(-np.abs(z))).numpy())
 
     def stretched(self, factors: Sequence[float]) -> "Quantiles":
-        """With each of the BANDS wider by its factor."""
+        """With the 80% and the 95% band each wider by its factor."""
         offsets = self._offsets * np.interp(np.abs(NORMAL), _EDGES, factors)
         return self._replace(grid=self.grid[:, MEDIAN, None] + np.sort(offsets))
 
@@ -64,19 +68,39 @@ class Quantiles(NamedTuple):
         offsets = np.sign(NORMAL) * np.hypot(self._offsets, std[:, None] * NORMAL)
         return self._replace(grid=self.grid[:, MEDIAN, None] + offsets)
 
+    def held(self, last: np.ndarray, sticky: np.ndarray) -> "Quantiles":
+        """With the `last` value as the median, wherever that moves it by less than `sticky`."""
+        median = np.maximum(self.grid[:, MEDIAN], self.floor)
+        moved = (np.abs(last - median) < sticky) & (last != median)
+        return self._replace(grid=np.where(moved[:, None], last[:, None] + self._offsets, self.grid))
+
     def overshoot(self, values: np.ndarray) -> np.ndarray:
-        """[K, BANDS]: the factor by which each band would just hold the value. NaN if a band meets the floor."""
-        error, offsets = values - self.grid[:, MEDIAN], self._offsets
-        low, high = (offsets @ _mixing_of(tuple((1 + sign * band) / 2 for band in BANDS)) for sign in (-1, 1))
-        free = (self.grid[:, MEDIAN] + low[:, -1] > self.floor) & (low[:, 0] < 0) & (high[:, 0] > 0)
-        return error[:, None] / np.where(free[:, None], np.where(error[:, None] < 0, low, high), np.nan)
+        """The factor by which the 80% band would just hold each value. NaN at the floor, or for an exact hit."""
+        error, (low, high) = values - self.grid[:, MEDIAN], self._offsets[:, [_LOW, _HIGH]].T
+        free = (self.grid[:, _LOW] > self.floor) & (low < 0) & (high > 0) & (error != 0)
+        return error / np.where(free, np.where(error < 0, low, high), np.nan)
 
     @property
     def _offsets(self) -> np.ndarray:
         return self.grid - self.grid[:, MEDIAN, None]
 
     def _values(self, mixing: np.ndarray) -> np.ndarray:
-        return np.maximum(self.grid[:, MEDIAN, None] + self._offsets @ mixing, self.floor[:, None])
+        return np.maximum(self.grid[:, MEDIAN, None] + self._offsets @ mixing, np.reshape(self.floor, (-1, 1)))
+
+
+def stickiness(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """How far from its last value a forecast must lie to be believed, at each origin. It is 0 unless a series is flat.
+
+    A flat stretch that is longer than any before it, as of a pegged rate, is expected to last. In any other, which may
+    be a night or a winter, a forecast of less than half an ordinary move is taken as one of no move.
+    """
+    if (values[origin] != values[origin - 1]).all():
+        return np.zeros(len(origin))
+    moves, position = np.abs(np.diff(values, prepend=values[0])), np.arange(len(values))
+    run = position + 1 - np.maximum.accumulate(position * (moves > 0))
+    usual = moves.cumsum() / np.maximum((moves > 0).cumsum(), 1)
+    record = run > np.maximum.accumulate(np.r_[0, run[:-1]] * (moves > 0))
+    return np.select([run < _FLAT, record], [0, np.inf], usual / 2)[origin]
 
 
 @lru_cache(32)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
+from kla.forecast.series.anchors import Anchor, find_anchor
+
 HOUR, DAY, YEAR = 3600, 86_400, 365.25
 SAME_STEP = 1e-6  # times that differ by fewer steps than this differ by rounding alone
 _ROUND_SECONDS = np.array([1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, *(3600 * np.array([1, 2, 3, 4, 6, 12]))])
@@ -22,22 +24,26 @@ _CYCLES: dict[str, dict[str, float]] = {  # in units
 
 @dataclass(frozen=True)
 class Clock:
-    """A step is `step` units. Days, weekdays and months follow the local calendar, and seconds may."""
+    """A step is `step` units. Days, weekdays and months follow the local calendar, and seconds may.
+
+    Months may be split, as for the 1st and the 15th. Each time then belongs to the nearest step.
+    """
 
     unit: str
     step: float
     origin: float = 0  # in units
-    day: int = 1  # of the month; 31 is its last
     local: bool = False  # whether seconds are counted on the local clock, so that a daily pattern keeps its phase
     skips: bool = False  # whether a forecast leaves out the times at which a series never has a value
 
     def steps(self, times: pd.Index) -> np.ndarray:
         """The steps from the origin to each time, in float64."""
+        if self.splits_months:
+            return ((_months(times) - self.origin) / self.step).round()
         steps = (_count(times, self.unit, self.local) - self.origin) / self.step
         return np.where(np.abs(steps - steps.round()) < 1e-4, steps.round(), steps)
 
-    def after(self, times: pd.Index, steps: np.ndarray) -> pd.Index:
-        """The times that lie whole `steps` after `times`."""
+    def after(self, times: pd.Index, steps: np.ndarray, past: pd.Index) -> pd.Index:
+        """The times that lie whole `steps` after `times`, on the days of the month that a series' `past` keeps to."""
         units = steps * self.step
         if self.unit == "number":
             later = (times.to_numpy() + units).round(10)
@@ -48,12 +54,26 @@ class Clock:
             return _localised(times.tz_localize(None) + passed, times) if on_the_wall else times + passed
         wall = times.tz_localize(None).to_numpy()
         days, units = wall.astype("datetime64[D]"), units.astype(int)
-        if self.unit == "month":
-            months = days.astype("datetime64[M]") + units
-            later = np.minimum(months.astype(days.dtype) + self.day - 1, (months + 1).astype(days.dtype) - 1)
+        if self.splits_months:
+            later = self._in_split_months(self.steps(times) + steps, past)
+        elif self.unit == "month":
+            later = find_anchor(_dates(past)).dates(days.astype("datetime64[M]") + units)
         else:
             later = np.busday_offset(days, units, roll="backward") if self.unit == "weekday" else days + units
         return _localised(pd.DatetimeIndex(later + (wall - days)), times)
+
+    def _in_split_months(self, steps: np.ndarray, past: pd.Index) -> np.ndarray:
+        parts, dates = round(1 / self.step), np.empty(len(steps), "datetime64[D]")
+        for part in range(parts):
+            own, rows = _dates(past)[self.steps(past) % parts == part], steps % parts == part
+            anchor = find_anchor(own) if len(own) else Anchor(round((self.origin + part * self.step) % 1 * 30) + 1)
+            months = (self.origin + steps[rows] * self.step - (anchor.day - 1) / 31).round()
+            dates[rows] = anchor.dates(months.astype(int).astype("datetime64[M]"))
+        return dates
+
+    @property
+    def splits_months(self) -> bool:
+        return self.unit == "month" and self.step < 1
 
     @property
     def calendar(self) -> dict[str, float]:
@@ -74,6 +94,8 @@ class Clock:
         return self.step * {"second": 1 / DAY, "month": YEAR / 12}.get(self.unit, 1)
 
     def __str__(self) -> str:
+        if self.splits_months:
+            return f"1/{1 / self.step:.0f} month"
         larger = {"second": {"day": DAY, "hour": 3600, "minute": 60}, "day": {"week": 7}, "month": {"year": 12}}
         fitting = ((name, self.step / n) for name, n in larger.get(self.unit, {}).items() if self.step % n == 0)
         name, count = next(fitting, (self.unit, self.step))
@@ -96,8 +118,11 @@ def find_clock(series: Sequence[pd.Index], freq: str | float | None = None) -> C
     else:
         days, months = gaps("day"), gaps("month")
         same_day = times.day.nunique() == 1 or times.is_month_end.all()
-        if days.min() >= 25 and months.min() >= 1 and (same_day or (days != _usual(days)).mean() > 0.3):
+        uneven = days.min() >= 3 and (days % _usual(days) != 0).mean() > 0.1
+        if days.min() >= 25 and months.min() >= 1 and (same_day or uneven):
             clock = Clock("month", round(_usual(months)))
+        elif uneven and (parts := _parts_of_a_month(times, within)):
+            clock = Clock("month", 1 / parts)
         elif (days % 1 != 0).mean() > 0.5:
             clock = Clock("second", _usual(gaps("second"), seconds=True))
         elif _usual(days) == 1 and (days == 3).sum() >= 2 and (times.day_of_week < 5).all():
@@ -109,13 +134,38 @@ def find_clock(series: Sequence[pd.Index], freq: str | float | None = None) -> C
         found, clock = clock, _named(freq, dated)
         if within.any() and (gaps(clock.unit) < clock.step / 2).mean() > 0.6:
             raise ValueError(f"--freq {freq} is longer than the rows' spacing of {found}; resample the table first")
-    day = 31 if dated and times.is_month_end.mean() > 0.5 else int(np.median(times.day)) if dated else 1
     local = clock.unit == "second" and times.tz is not None
     if local and clock.step > HOUR:  # rows that come every six hours may do so by either clock
         on_wall, passed = (np.diff(_count(times, "second", wall))[within] % clock.step == 0 for wall in (True, False))
         local = on_wall.sum() >= passed.sum()
     origin = float(_count(times, clock.unit, local).min())
-    return replace(clock, step=float(clock.step), origin=origin, day=day, local=bool(local), skips=freq is None)
+    origin += _phase(_months(times), 1 / clock.step) if clock.splits_months else 0
+    return replace(clock, step=float(clock.step), origin=origin, local=bool(local), skips=freq is None)
+
+
+def _parts_of_a_month(times: pd.Index, within: np.ndarray) -> int | None:
+    """How often a month the rows come, if always at about the same days. A few that keep to a weekday are weeks."""
+    months = _months(times)
+    for parts in 2, 3, 4:
+        steps = (months - _phase(months, parts)) * parts
+        gaps, close = np.diff(steps.round())[within], np.abs(steps - steps.round()) < 0.25
+        enough = len(gaps) >= (2 if times.day_of_week.nunique() > 2 else 6) * parts
+        if enough and gaps.min() == np.median(gaps) == 1 and close.mean() > 0.9:
+            return parts
+    return None
+
+
+def _phase(months: np.ndarray, parts: float) -> float:
+    """How far the times lie, on average, after even parts of a month."""
+    return float(np.angle(np.exp(2j * np.pi * parts * months).sum()) / (2 * np.pi * parts))
+
+
+def _months(times: pd.Index) -> np.ndarray:
+    return _count(times, "month") + np.asarray((times.day - 1) / times.days_in_month)
+
+
+def _dates(times: pd.Index) -> np.ndarray:
+    return times.tz_localize(None).to_numpy().astype("datetime64[D]")
 
 
 def _finer(clock: Clock, times: pd.Index) -> Clock:
@@ -186,8 +236,9 @@ def _usual(gaps: np.ndarray, seconds: bool = False) -> float:
 
 def _named(freq: str | float, dated: bool) -> Clock:
     older = {"H": "h", "T": "min", "S": "s", "M": "MS", "Q": "QS", "Y": "YS", "A": "YS", "d": "D", "w": "W"}
-    calendar = {"D": ("day", 1), "W": ("day", 7), "B": ("weekday", 1)}
-    calendar |= {name + end: ("month", n) for name, n in (("M", 1), ("Q", 3), ("Y", 12)) for end in "SE"}
+    months = {"SM": 0.5, "M": 1, "BM": 1, "Q": 3, "BQ": 3, "Y": 12, "BY": 12}
+    calendar: dict[str, tuple[str, float]] = {"D": ("day", 1), "W": ("day", 7), "B": ("weekday", 1)}
+    calendar |= {name + end: ("month", count) for name, count in months.items() for end in "SE"}
     try:
         if dated:
             text = str(freq)
@@ -199,7 +250,7 @@ def _named(freq: str | float, dated: bool) -> Clock:
             clock = Clock(unit, offset.n * size or offset.nanos / 1e9)
         else:
             clock = Clock("number", float(freq))
-        if 0 < clock.step < np.inf:
+        if 0 < clock.step < np.inf and (clock.unit != "month" or clock.step < 1 or clock.step % 1 == 0):
             return clock
     except (ValueError, OverflowError):
         pass

@@ -36,8 +36,10 @@ def counts(country: str, known: list[str], times: pd.Index, clock: Clock) -> np.
 def _days(times: pd.Index, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """The first day of each step, and the day after its last."""
     days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
-    if clock.unit == "month":
-        months = days.astype("datetime64[M]") - (int(clock.step) - 1) * (clock.day == 31)
+    if clock.unit == "month" and not clock.splits_months:
+        months = days.astype("datetime64[M]") - (int(clock.step) - 1) * (
+            times.day.to_numpy() > 25
+        )  # which ends a quarter
         return months.astype(days.dtype), (months + int(clock.step)).astype(days.dtype)
     length = max(round(clock.days or 1), 1)
     # A week is known by its last day if that is a Friday, a Saturday or a Sunday.

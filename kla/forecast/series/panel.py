@@ -4,7 +4,6 @@ import logging
 from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,19 +25,29 @@ class Series:
     steps: np.ndarray
     values: np.ndarray
     known: np.ndarray  # the covariates, [T, C]
+    wild: np.ndarray  # whether a value is an outlier, which the models take as missing
 
-    def __getitem__(self, rows: Any) -> "Series":
-        return Series(self.times[rows], self.steps[rows], self.values[rows], self.known[rows])
+    def __getitem__(self, rows: slice | np.ndarray) -> "Series":
+        return Series(self.times[rows], self.steps[rows], self.values[rows], self.known[rows], self.wild[rows])
+
+    def joined(self, other: "Series") -> "Series":
+        fields = "steps", "values", "known", "wild"
+        arrays = (np.concatenate([getattr(self, key), getattr(other, key)]) for key in fields)
+        both = Series(self.times.append(other.times), *arrays)
+        return both[np.argsort(both.steps, kind="stable")]
 
     def past(self, planned: bool) -> int:
         """How many rows lie in the past. If `planned`, the blank rows after the last value are the future."""
         return int(np.flatnonzero(~np.isnan(self.values))[-1]) + 1 if planned else len(self.values)
 
     @cached_property
+    def usable(self) -> np.ndarray:
+        return ~np.isnan(self.values) & ~self.wild
+
+    @cached_property
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
         """The steps that have a value, and those values."""
-        seen = ~np.isnan(self.values)
-        return self.steps[seen], self.values[seen]
+        return self.steps[self.usable], self.values[self.usable]
 
 
 def build(
@@ -50,19 +59,21 @@ def build(
             f"{len(tables):,} series times {horizon:,} steps is past the limit of {MAX_FORECASTS:,} forecasts; "
             "lower --horizon, or pick some --columns"
         )
-    clock = find_clock([pd.Index(table["time"]) for table in tables.values()], freq)
+    times = [pd.Index(table["time"].array) for table in tables.values()]
+    clock = find_clock(times, freq)
     if clock.local and clock.step <= HOUR and _follows_the_sun(tables, clock):
-        clock = replace(clock, local=False, origin=min(table["time"].iloc[0] for table in tables.values()).timestamp())
+        clock = replace(clock, local=False, origin=min(part[0] for part in times).timestamp())
     panel, faults = {}, []
-    for name, table in tables.items():
-        series = _with_covariates(name, _on_clock(name, table, clock), table, horizon)
+    for (name, table), part in zip(tables.items(), times, strict=True):
+        series = _with_covariates(name, _on_clock(name, table, part, clock), table, horizon)
         _check_gaps(name, series, table.index, clock)
         if fault := _too_short(name, series, table.index, horizon * halves, least):
             faults.append(fault)
         else:
             panel[name] = series
     if faults and not (panel and skip_short):
-        raise ValueError(faults[0] + (", or leave out such series with --skip-short" if panel else ""))
+        few = 2 * sum(len(one.steps) for one in panel.values()) > sum(map(len, times))
+        raise ValueError(faults[0] + f", or leave out such series ({len(faults):,}) with --skip-short" * few)
     if faults:
         _log.warning(f"{len(faults)} series are left out, as too short. The first: {faults[0]}")
     return panel, clock
@@ -85,7 +96,7 @@ def extend(
         if times.tz is None and old.times.tz is not None:
             raise ValueError(f"row {table.index[0]}: {times[0]} has no time zone, unlike the earlier times; add one")
         times = times.tz_localize(None) if old.times.tz is None else times.tz_convert(old.times.tz)
-    new = _on_clock(name, table.assign(time=times), clock)
+    new = _on_clock(name, table, times.rename(None), clock)
     if (new.steps[0] <= latest.steps).any():
         raise ValueError(
             f"row {table.index[0]}: {quote(name)} at {times[0]} is not after its last value, at {latest.times[0]}; "
@@ -95,9 +106,7 @@ def extend(
     new.known[here] = np.where(np.isnan(new.known[here]), old.known[there], new.known[here])
     new = _with_covariates(name, new, table, horizon)
     kept = old[~np.isin(old.steps, new.steps) if planned else old.steps < new.steps[0]]
-    arrays = (np.concatenate([getattr(part, key) for part in (kept, new)]) for key in ("steps", "values", "known"))
-    both = Series(kept.times.append(new.times), *arrays)
-    both = both[np.argsort(both.steps, kind="stable")]
+    both = kept.joined(new)
     _check_span(name, both, table.index[-1], clock)
     return both, new
 
@@ -125,18 +134,20 @@ def from_arrays(numbers: np.ndarray, zone: str | float | None) -> pd.Index:
 def _follows_the_sun(tables: dict[str, pd.DataFrame], clock: Clock) -> bool:
     """Whether the daily pattern has clearly ignored the changes of the local clock so far, as the weather does."""
     sample = list(tables.items())[:: len(tables) // 10 + 1]
-    local, passed = (
-        strength([_on_clock(name, table, which).observed for name, table in sample], clock.calendar["day"])
-        for which in (clock, replace(clock, local=False))
-    )
+
+    def daily(on: Clock) -> float:
+        series = [_on_clock(name, table, pd.Index(table["time"]), on).observed for name, table in sample]
+        return strength(series, clock.calendar["day"])
+
+    local, passed = daily(clock), daily(replace(clock, local=False))
     return passed > 0.1 and 1 - passed < 0.99 * (1 - local)
 
 
-def _on_clock(name: str, table: pd.DataFrame, clock: Clock) -> Series:
-    times, values = pd.Index(table["time"]).rename(None), table["value"].to_numpy(float)
+def _on_clock(name: str, table: pd.DataFrame, times: pd.Index, clock: Clock) -> Series:
+    values = table["value"].to_numpy(float)
     known = np.array(table.iloc[:, 2:], float) if table.shape[1] > 2 else np.empty((len(table), 0))
-    series = Series(times, clock.steps(times), values, known)
-    if (huge := (np.abs(np.c_[values, known]) > MAX_VALUE).any(1)).any():
+    series = Series(times, clock.steps(times), values, known, np.zeros(len(values), bool))
+    if (huge := (np.abs(values) > MAX_VALUE) | (np.abs(known) > MAX_VALUE).any(1)).any():
         raise ValueError(f"row {table.index[huge.argmax()]}: {quote(name)} is past the limit of {MAX_VALUE:g}")
     if (shared := np.diff(series.steps) <= 0).any():
         rows = " and ".join(map(str, table.index[shared.argmax() :][:2]))

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from kla.forecast.series.clock import Clock
+from kla.forecast.series.panel import Series
 
 _RECENT = 50_000  # values
 
@@ -44,11 +45,24 @@ def _occurring(steps: np.ndarray, cycle: int) -> np.ndarray | None:
     return seen if fewest >= 2 and seen.sum() * lost**fewest < 0.05 else None
 
 
-def upcoming(origins: pd.Index, horizon: int, is_open: np.ndarray, clock: Clock) -> pd.Index:
-    """The first `horizon` open times after each origin, one origin after another."""
+def upcoming(origins: pd.Index, horizon: int, series: Series, clock: Clock) -> pd.Index:
+    """The first `horizon` open times of a series after each origin, one origin after another."""
+    is_open = opening(series.observed[0], clock)
     reach = horizon if is_open.all() else (horizon // int(is_open.sum()) + 2) * len(is_open)
-    times = clock.after(origins.repeat(reach), np.tile(np.arange(1, reach + 1), len(origins)))
+    times = clock.after(origins.repeat(reach), np.tile(np.arange(1, reach + 1), len(origins)), series.times)
     if is_open.all():
         return times
     kept = is_open[np.floor(clock.steps(times)).astype(int) % len(is_open)].reshape(-1, reach)
     return times[(kept & (kept.cumsum(1) <= horizon)).ravel()]
+
+
+def completed(series: Series, clock: Clock) -> Series:
+    """With a blank row at each open step that has none, unless its times are uneven or hardly any step has a row."""
+    span = series.steps[-1] - series.steps[0]
+    if ((series.steps - series.steps[0]).round(6) % 1 != 0).mean() > 0.02 or span > 100 * len(series.steps):
+        return series
+    times = upcoming(series.times[:1], int(span) + 1, series, clock)
+    steps = clock.steps(times)
+    absent = (steps < series.steps[-1]) & ~np.isin(steps.round(6), series.steps.round(6))
+    blank = np.full((absent.sum(), 1 + series.known.shape[1]), np.nan)
+    return series.joined(Series(times[absent], steps[absent], blank[:, 0], blank[:, 1:], np.zeros(len(blank), bool)))

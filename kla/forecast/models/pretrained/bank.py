@@ -6,7 +6,7 @@ The others repeat what was seen at the same phase of earlier cycles.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
@@ -34,10 +34,6 @@ _FILTERS = np.array(
     ]
 )
 FILTERS, SLOPES = len(_FILTERS), 7  # the last filters have a slope
-# For `whiten`: the filter that it varies, and the level, slope, transient and memory that it tries.
-_BASE = 2
-_NOISES = [(level, 0, *transient) for level in (1e-5, 3e-3, 0.1) for transient in ((0, 0), (1, 0.6), (5, 0.9))]
-_NOISES += [(1, 0, 0, 0), (20, 0, 0, 0), (0.01, 1e-4, 0, 0), (1, 0.1, 0, 0)]
 ON_LOGS = _FILTERS[:, LOG] > 0
 _HARMONICS, _LATER_HARMONICS, _CYCLES, _RULES = 12, 8, 8, 6
 LAST, LOWEST = FILTERS + 2 * _RULES, FILTERS + 2 * _RULES + 1
@@ -59,7 +55,7 @@ _MAX_RATIO, _MAX_LOG_RISE = 10, 3.0  # of a guess on a log scale: to the highest
 compiled = partial(kernel, fastmath={"reassoc", "contract"})
 
 
-class _Form(NamedTuple):
+class Form(NamedTuple):
     """What the seasons make of the filters. A state is the level, the slope, the transient, and pairs of harmonics."""
 
     periods: np.ndarray  # the two shortest seasons, or 0
@@ -70,7 +66,7 @@ class _Form(NamedTuple):
 
 
 @lru_cache(64)
-def _form(seasons: tuple[float, ...]) -> _Form:
+def form(seasons: tuple[float, ...]) -> Form:
     harmonics: dict[float, tuple[int, float]] = {}  # by frequency: a week's seventh harmonic is the day's first
     for i, season in enumerate(seasons):
         orders = np.arange(1, min(int(season / 2), _LATER_HARMONICS if i else _HARMONICS) + 1)
@@ -82,76 +78,42 @@ def _form(seasons: tuple[float, ...]) -> _Form:
     first = np.c_[np.full(FILTERS, 1e5), _FILTERS[:, [FIRST_SLOPE, TRANSIENT]], _FILTERS[:, [SEASON]] * share]
     drift = _FILTERS[:, [DRIFT]] * share / np.array(seasons, float)[which.astype(int)]
     periods, angles = np.array([*seasons, 0.0, 0.0][:2], float), 2 * math.pi * np.array(list(harmonics), float)
-    return _Form(periods, angles, 3 + counts, first[:, :, None] * np.eye(first.shape[1]), np.ascontiguousarray(drift))
+    return Form(periods, angles, 3 + counts, first[:, :, None] * np.eye(first.shape[1]), np.ascontiguousarray(drift))
 
 
 class Bank:
     """It has read a series up to, but without, position `at`. It starts to read at `start`."""
 
     def __init__(self, seasons: Sequence[float], start: int = 0) -> None:
-        self.form, self.at = _form(tuple(sorted(seasons))), start
+        self.form, self.at = form(tuple(sorted(seasons))), start
         self.mean, self.cov = np.zeros(self.form.prior.shape[:2]), self.form.prior.copy()
         self.scores = np.zeros((FACTS + 1, GUESSES))
 
     def read(
         self, steps: np.ndarray, values: np.ndarray, stop: int, origin: np.ndarray, target: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Read on to `stop`, and forecast the steps `target` from the sorted positions `origin`, each ≥ `at` − 1.
+        """Read on to `stop`, and forecast the steps `target` from the positions `origin`, each ≥ `at` − 1.
 
         Returns the scores after each value [T, 8, GUESSES], and the answers [K, ANSWER].
         """
         scores, answers = np.empty((stop - self.at, *self.scores.shape)), np.empty((len(origin), ANSWER))
+        order = np.argsort(origin, kind="stable")
         # One type of array, so one compilation.
         series = (np.require(array, float, ["C", "W"]) for array in (steps, values, target))
         periods, angles, sizes, _, drift = self.form
-        work = np.zeros((2, len(self.mean[0]))), np.zeros(ANSWER), np.require(origin, np.int64, ["C", "W"])
+        work = np.zeros((2, len(self.mean[0]))), np.zeros(ANSWER), np.require(origin, np.int64, ["C", "W"]), order
         state = self.mean, self.cov, self.scores
         _read(*series, self.at, *state, _FILTERS, periods, angles, sizes, drift, *work, scores, answers)
         self.at = stop
         return scores, answers
 
 
-def whiten(steps: np.ndarray, columns: np.ndarray, seasons: Sequence[float]) -> Iterator[tuple[np.ndarray, float]]:
-    """Under each of a range of noises: the standardised innovations of columns [T, C] after their first row, and the
-    sum of the logs of their variances.
-    """
-    _, angles, sizes, prior, drift = _form(tuple(sorted(seasons)))
-    turns, size = steps[:, None] * angles, sizes[_BASE]
-    rows = np.c_[
-        np.tile([1.0, 0, 1], (len(steps), 1)), np.stack([np.cos(turns), np.sin(turns)], 2).reshape(len(steps), -1)
-    ]
-    gaps, columns = np.diff(steps, prepend=steps[0]), np.ascontiguousarray(columns)
-    for level, slope, transient, memory in _NOISES:
-        settings, cov = _FILTERS[_BASE].copy(), 5 * prior[_BASE]
-        settings[[LEVEL, SLOPE, TRANSIENT, MEMORY]] = level, slope, transient, memory
-        cov[1, 1], cov[2, 2] = 1 + level, transient
-        innovations, variances = np.empty_like(columns), np.empty(len(steps))
-        state = np.zeros((columns.shape[1], size)), cov, np.empty(size)
-        _whiten(gaps, np.ascontiguousarray(rows), columns, *state, settings, drift[_BASE], innovations, variances)
-        yield innovations[1:] / np.sqrt(variances[1:, None]), float(np.log(variances[1:]).sum())
-
-
-@compiled
-def _whiten(
-    gaps: np.ndarray, rows: np.ndarray, columns: np.ndarray, means: np.ndarray, cov: np.ndarray, gain: np.ndarray,
-    settings: np.ndarray, drift: np.ndarray, innovations: np.ndarray, variances: np.ndarray,
-) -> None:  # fmt: skip
-    size = len(gain)
-    for t in range(len(gaps)):
-        reach, memory = _predict(gaps[t], means[0], cov, settings, drift, size)
-        variances[t] = _observe(cov, rows[t], gain, size, settings[NOISE])
-        for c in range(len(means)):
-            if c:
-                means[c, 0], means[c, 2] = means[c, 0] + reach * means[c, 1], memory * means[c, 2]
-            innovations[t, c] = _correct(columns[t, c], means[c], rows[t], gain, size, variances[t], math.inf)
-
-
 @compiled
 def _read(
     steps: np.ndarray, values: np.ndarray, target: np.ndarray, start: int, mean: np.ndarray, cov: np.ndarray,
     scores: np.ndarray, filters: np.ndarray, periods: np.ndarray, angles: np.ndarray, sizes: np.ndarray,
-    drift: np.ndarray, work: np.ndarray, expected: np.ndarray, origin: np.ndarray, history: np.ndarray,
-    answers: np.ndarray,
+    drift: np.ndarray, work: np.ndarray, expected: np.ndarray, origin: np.ndarray, order: np.ndarray,
+    history: np.ndarray, answers: np.ndarray,
 ) -> None:  # fmt: skip
     asked, row, gain = 0, work[0], work[1]
     for t in range(start - 1, start + len(history)):
@@ -161,13 +123,14 @@ def _read(
             _guess(steps, values, before, steps[t], mean, scores, filters, periods, angles, sizes, row, expected)
             _keep_score(values[t], steps[t] - steps[before], expected, scores)
             for k in range(FILTERS):
-                _predict(steps[t] - steps[before], mean[k], cov[k], filters[k], drift[k], sizes[k])
+                advance(steps[t] - steps[before], mean[k], cov[k], filters[k], drift[k], sizes[k])
                 _update(values[t], k, mean[k], cov[k], filters[k], sizes[k], row, gain, scores)
             for i in range(FACTS + 1):
                 for j in range(GUESSES):
                     history[t - start, i, j] = scores[i, j]
-        while asked < len(origin) and origin[asked] == t:
-            _guess(steps, values, t, target[asked], mean, scores, filters, periods, angles, sizes, row, answers[asked])
+        while asked < len(origin) and origin[order[asked]] == t:
+            k = order[asked]
+            _guess(steps, values, t, target[k], mean, scores, filters, periods, angles, sizes, row, answers[k])
             asked += 1
 
 
@@ -263,7 +226,7 @@ def _keep_score(y: float, gap: float, expected: np.ndarray, scores: np.ndarray) 
 
 
 @compiled
-def _predict(
+def advance(
     dt: float, mean: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray, size: int
 ) -> tuple[float, float]:
     """Move a belief on by `dt`. Returns how far its slope reached, and how much of its transient is left."""
@@ -284,7 +247,7 @@ def _predict(
 
 
 @compiled
-def _observe(cov: np.ndarray, row: np.ndarray, gain: np.ndarray, size: int, noise: float) -> float:
+def observe(cov: np.ndarray, row: np.ndarray, gain: np.ndarray, size: int, noise: float) -> float:
     """Update the covariance. Returns the innovation's variance, and leaves that times the Kalman gain in `gain`."""
     total = noise
     for i in range(size):
@@ -300,7 +263,7 @@ def _observe(cov: np.ndarray, row: np.ndarray, gain: np.ndarray, size: int, nois
 
 
 @compiled
-def _correct(
+def correct(
     y: float, mean: np.ndarray, row: np.ndarray, gain: np.ndarray, size: int, total: float, most: float
 ) -> float:
     """Update the mean by an innovation of at `most` this size. Returns the whole innovation."""
@@ -326,9 +289,9 @@ def _update(
     if n == 0:
         mean[0] = y
     usual = scores[VARIANCE, k] if n > _FILTERED and scores[VARIANCE, k] > 0 else math.inf
-    total = _observe(cov, row, gain, size, settings[NOISE])
+    total = observe(cov, row, gain, size, settings[NOISE])
     most = _ROBUST * math.sqrt(usual * total) if settings[ROBUST] else math.inf
-    error = _correct(y, mean, row, gain, size, total, most)
+    error = correct(y, mean, row, gain, size, total, most)
     if n > 0:  # with the best scale, the log-likelihood of a value is −(log VARIANCE + VOLUME) / 2
         rate = max(1 / n, _LIKELIHOOD_RATE)
         scores[VARIANCE, k] += rate * (min(error**2 / total, _WILD_SQUARE * usual) - scores[VARIANCE, k])

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from operator import itemgetter
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,18 +11,19 @@ from safetensors.torch import load_file
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from kla.belief import map_tensors
-from kla.forecast.models.distribution import Observed, floor_of
+from kla.belief import Belief
+from kla.forecast.models.distribution import Observed, Questions, floor_of
 from kla.forecast.models.pretrained import bank, features
-from kla.forecast.models.pretrained.network import Network
-from kla.forecast.models.quantiles import Quantiles
+from kla.forecast.models.pretrained.network import HEAD, Network
+from kla.forecast.models.quantiles import Quantiles, stickiness
 from kla.layers import LayerState
 
 WEIGHTS = Path(__file__).with_name("weights.safetensors")
 CONTEXT = 20_000  # the latest values of a series that a fit reads
 MIN_VALUES = 4
 _CHUNK, _MEMORY = 4096, 500_000_000  # values read at a time, and bytes for all the cursors
-_GROUP = 128  # short series read together, at most
+_GROUP = 256  # series read together, at most
+_NO_SUMMARY = torch.zeros(1, HEAD + bank.GUESSES, dtype=torch.float32, device="cpu")
 
 
 class Asked(NamedTuple):
@@ -35,6 +35,7 @@ class Asked(NamedTuple):
     last: np.ndarray
     unit: np.ndarray
     floor: np.ndarray
+    sticky: np.ndarray  # see `stickiness`
 
     def part(self, rows: slice | np.ndarray) -> "Asked":
         return Asked(*(field[rows] for field in self))  # type: ignore[arg-type]
@@ -49,17 +50,22 @@ class Asked(NamedTuple):
 class _Cursor:
     bank: bank.Bank
     states: list[LayerState] | None = None
-    summary: Tensor | None = None  # of the last value read
+    summary: Tensor = _NO_SUMMARY  # of the last value read
 
 
 class _Job(NamedTuple):
-    """Read a series on to `stop`, and ask from the sorted positions `origin` about the steps `target`."""
+    """Read a series on to `stop`, and ask from the positions `origin` about the steps `target`."""
 
+    name: str
     cursor: _Cursor
     series: Observed
     stop: int
     origin: np.ndarray
     target: np.ndarray
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.cursor.bank.at
 
 
 class Pretrained:
@@ -79,94 +85,106 @@ class Pretrained:
         self._setting = features.setting(seasons, days)
         self._cursors: dict[str, _Cursor] = {}
 
-    def predict(self, name: str, series: Observed, origin: np.ndarray, target: np.ndarray) -> Quantiles:
-        """Forecast the steps `target` [K], each from the values up to position `origin` [K]. A series may only grow."""
-        return answer(self.network, self.ask(name, series, origin, target))
+    def predict(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Quantiles]]:
+        """The forecasts of each series, in any order. A series may only grow between calls."""
+        for rows, asked in self._batches(questions):
+            grid = answer(self.network, asked).grid
+            yield from ((name, Quantiles(grid[part], asked.floor[part])) for name, part in rows.items())
+
+    def ask(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Asked]]:
+        """As `predict`, but stop before the head."""
+        for rows, asked in self._batches(questions):
+            yield from ((name, asked.part(part)) for name, part in rows.items())
 
     def forget(self, name: str) -> None:
         """For a series whose earlier values have changed."""
         self._cursors.pop(name, None)
 
-    def ask(self, name: str, series: Observed, origin: np.ndarray, target: np.ndarray) -> Asked:
-        # It is taken out, so that an interrupt cannot leave it half moved.
-        cursor = self._cursors.pop(name, None)
-        if cursor is None or cursor.bank.at - 1 > origin.min():
-            cursor = _Cursor(bank.Bank(self.seasons, self.starts.get(name, 0)))
-        order, parts, done = np.argsort(origin, kind="stable"), [], 0
-        while done < len(order):
-            stop = min(cursor.bank.at + _CHUNK, int(origin[order[-1]]) + 1)
-            rows = order[done : np.searchsorted(origin[order], stop)]
-            parts.append(self._read([_Job(cursor, series, stop, origin[rows], target[rows])]))
-            done += len(rows)
-        self._keep(name, cursor)
-        return (
-            parts[0] if len(parts) == 1 and (np.diff(origin) >= 0).all() else Asked.join(parts).part(np.argsort(order))
-        )
+    def _batches(self, questions: dict[str, Questions]) -> Iterator[tuple[dict[str, slice], Asked]]:
+        """The rows of each series in a batch. Those with little to read go together, which is far faster."""
+        jobs = []
+        for name, (series, origin, target) in questions.items():
+            cursor = self._cursors.pop(name, None)  # taken out, so that an interrupt cannot leave it half moved
+            if cursor is None or cursor.bank.at - 1 > origin.min():
+                cursor = _Cursor(bank.Bank(self.seasons, self.starts.get(name, 0)))
+            jobs.append(_Job(name, cursor, series, int(origin.max()) + 1, origin, target))
+        jobs.sort(key=lambda job: (job.cursor.states is None, job.length))
+        while jobs:
+            batch = [jobs.pop()]
+            longest, fresh = batch[0].length, batch[0].cursor.states is None
+            room = min(_GROUP, _CHUNK // max(longest, len(batch[0].origin) // 8, 1))
+            while jobs and len(batch) < room and (jobs[-1].cursor.states is None) == fresh:
+                batch.append(jobs.pop())
+            asked = self._read_in_pieces(batch[0]) if longest > _CHUNK else self._read(batch)
+            rows, first = {}, 0
+            for job in batch:
+                rows[job.name] = slice(first, first := first + len(job.origin))
+                if len(self._cursors) * job.cursor.bank.cov.nbytes < _MEMORY:
+                    self._cursors[job.name] = job.cursor
+            yield rows, asked
 
-    def ask_all(self, questions: dict[str, tuple[Observed, np.ndarray, np.ndarray]]) -> Iterator[Asked]:
-        """`ask` for each series, in order. Short ones are read together and to their ends, which is far faster."""
-        names, at = list(questions), 0
-        while at < len(names):
-            lengths = np.maximum.accumulate([len(questions[name][0][0]) for name in names[at : at + _GROUP]])
-            group = names[at : at + max((lengths * np.arange(1, len(lengths) + 1) <= _CHUNK).sum(), 1)]
-            at += len(group)
-            if lengths[0] > _CHUNK:
-                yield self.ask(group[0], *questions[group[0]])
-                continue
-            jobs, orders = [], []
-            for series, origin, target in map(questions.__getitem__, group):
-                orders.append(order := np.argsort(origin, kind="stable"))
-                jobs.append(
-                    _Job(_Cursor(bank.Bank(self.seasons)), series, len(series[0]), origin[order], target[order])
-                )
-            asked, first = self._read(jobs), 0
-            for name, job, order in zip(group, jobs, orders, strict=True):
-                self._keep(name, job.cursor)
-                yield asked.part(first + np.argsort(order))
-                first += len(order)
-
-    def _keep(self, name: str, cursor: _Cursor) -> None:
-        if len(self._cursors) * cursor.bank.cov.nbytes < _MEMORY:
-            self._cursors[name] = cursor
+    def _read_in_pieces(self, job: _Job) -> Asked:
+        parts, rows = [], list[np.ndarray]()
+        for start in range(job.cursor.bank.at, job.stop, _CHUNK):
+            here = np.flatnonzero((job.origin < start + _CHUNK) & (job.origin >= (start if rows else 0)))
+            piece = job._replace(stop=min(start + _CHUNK, job.stop), origin=job.origin[here], target=job.target[here])
+            parts.append(self._read([piece]))
+            rows.append(here)
+        return Asked.join(parts).part(np.argsort(np.concatenate(rows)))
 
     @torch.no_grad()
     def _read(self, jobs: list[_Job]) -> Asked:
-        """One job, or several that all start afresh."""
-        first = jobs[0].cursor
-        parts, at, before = [], 1, first.bank.scores[None].copy()  # row 0 is the last value that was read before
-        for cursor, (steps, values), stop, origin, target in jobs:
-            rows = at + origin - cursor.bank.at
-            scores, answers = cursor.bank.read(steps, values, stop, origin, target)
-            parts.append((scores, answers, rows, target - steps[origin], floor_of(values, origin)))
-            at += len(scores)
-        scores, answers, rows, lead, floor = map(np.concatenate, zip(*parts, strict=True))
-        summaries = [] if first.summary is None else [first.summary]
-        if len(scores):
-            new = self._through_layers([job.cursor for job in jobs], scores, [len(part[0]) for part in parts])
-            summaries = [*(summaries or [new[:1]]), new]
-        scores = np.concatenate([before, scores])
-        unit, facts = features.unit(scores)[rows], scores[rows, bank.FACTS]
-        asked = features.questions(answers, unit, facts, lead, first.bank.form.periods[None])
+        """Either all of them start afresh, or none."""
+        cursors, lengths = [job.cursor for job in jobs], [job.length for job in jobs]
+        # The first rows of the scores and the summaries are those of the last value that each series has read before.
+        scores, summaries = [cursor.bank.scores[None].copy() for cursor in cursors], [c.summary for c in cursors]
+        parts, at = [], len(jobs)
+        for i, (_, cursor, (steps, values), stop, origin, target) in enumerate(jobs):
+            rows = np.where(origin < cursor.bank.at, i, at + origin - cursor.bank.at)
+            history, answers = cursor.bank.read(steps, values, stop, origin, target)
+            parts.append((answers, rows, target - steps[origin], floor_of(values, origin), stickiness(values, origin)))
+            scores.append(history)
+            at += len(history)
+        answers, rows, lead, floor, sticky = map(np.concatenate, zip(*parts, strict=True))
+        read = np.concatenate(scores)
+        if any(lengths):
+            summaries.append(self._through_layers(cursors, read[len(jobs) :], lengths))
+        unit, facts = features.unit(read)[rows], read[rows, bank.FACTS]
+        asked = features.questions(answers, unit, facts, lead, cursors[0].bank.form.periods[None])
         unit = unit * (facts[:, bank.HIGH] > facts[:, bank.LOW])  # a constant goes on until it first changes
-        return Asked(torch.cat(summaries)[rows], *asked, facts[:, bank.VALUE].copy(), unit, floor)
+        return Asked(torch.cat(summaries)[rows], *asked, facts[:, bank.VALUE].copy(), unit, floor, sticky)
 
     def _through_layers(self, cursors: list[_Cursor], scores: np.ndarray, lengths: list[int]) -> Tensor:
         """The summary of each value. `scores` are those of one series after another."""
+        cursors = [cursor for cursor, length in zip(cursors, lengths, strict=True) if length]
+        lengths = [length for length in lengths if length]
         tokens = features.tokens(scores, np.tile(self._setting, (len(scores), 1)))
         dt = torch.tensor(scores[:, bank.FACTS, bank.GAP], dtype=torch.float32)
         tokens, dt = (pad_sequence(list(t.split(lengths)), batch_first=True) for t in (tokens, dt))
         real = torch.arange(dt.shape[1]) < torch.tensor(lengths)[:, None]
-        summaries, states = self.network.read(
-            tokens, cursors[0].states, dt=dt, attention_mask=None if real.all() else real
+        before = [_joined(layer) for layer in zip(*(cursor.states or () for cursor in cursors), strict=True)]
+        summaries, after = self.network.read(
+            tokens, before, dt=None if (dt[real] == 1).all() else dt, attention_mask=None if real.all() else real
         )
-        for i, cursor in enumerate(cursors):
-            cursor.states = [map_tensors(itemgetter(slice(i, i + 1)), state) for state in states]
-            cursor.summary = summaries[i, lengths[i] - 1, None].clone()
+        latest = summaries[torch.arange(len(lengths)), torch.tensor(lengths) - 1].split(1)
+        for cursor, summary, *states in zip(cursors, latest, *map(_apart, after), strict=True):
+            cursor.summary, cursor.states = summary, states
         return summaries[real]
+
+
+def _joined(states: Sequence[LayerState]) -> LayerState:
+    mean, cov, window = map(torch.cat, zip(*((*belief, window) for belief, window in states), strict=True))
+    return LayerState(Belief(mean, cov), window)
+
+
+def _apart(state: LayerState) -> list[LayerState]:
+    belief, window = state
+    rows = zip(*(tensor.split(1) for tensor in (*belief, window.clone())), strict=True)
+    return [LayerState(Belief(mean, cov), window) for mean, cov, window in rows]
 
 
 @torch.no_grad()
 def answer(network: Network, asked: Asked) -> Quantiles:
     pieces = zip(*(part.split(_CHUNK) for part in asked[:3]), strict=True)  # type: ignore[union-attr]
     grid = torch.cat([network(*piece) for piece in pieces]).numpy()
-    return Quantiles(asked.last[:, None] + asked.unit[:, None] * grid, asked.floor)
+    return Quantiles(asked.last[:, None] + asked.unit[:, None] * grid, asked.floor).held(asked.last, asked.sticky)

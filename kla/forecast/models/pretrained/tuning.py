@@ -30,7 +30,7 @@ def fine_tune(network: Network, asked: Asked, truth: np.ndarray, steps: int, rng
         means, squares = ([torch.zeros_like(p) for p in head] for _ in range(2))
         for step in range(steps if len(usable) else 0):
             rows = rng.choice(usable, _BATCH)
-            summary, moves, question, last, unit, floor = asked.part(rows)
+            summary, moves, question, last, unit, floor, _ = asked.part(rows)
             wanted, lowest = (torch.tensor(((x - last) / unit).clip(-1e5, 1e5)).float() for x in (truth[rows], floor))
             grads = torch.autograd.grad(loss(tuned(summary, moves, question), moves, wanted, lowest), head)
             rate = _RATE * min((step + 1) / _WARMUP, 1 - step / steps)

@@ -1,0 +1,112 @@
+"""A Kalman filter and smoother for y = level + transient + seasons + noise, as in the bank but with any variances."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kla.forecast.models.pretrained import bank
+from kla.forecast.models.pretrained.bank import advance, compiled, correct, observe
+
+
+class Noises(NamedTuple):
+    """Variances, where that of an observation is 1."""
+
+    level: float
+    slope: float = 0
+    transient: float = 0
+    memory: float = 0  # the share of the transient that outlasts a step
+    size: float = 5  # of the seasons, and how fast they `drift`, as multiples of the bank's
+    drift: float = 1
+
+
+NOISES = [Noises(level, 0, *transient) for level in (1e-5, 3e-3, 0.1) for transient in ((0, 0), (1, 0.6), (5, 0.9))]
+NOISES += [Noises(1), Noises(20), Noises(0.01, 1e-4), Noises(1, 0.1)]
+_BASE = 2  # the filter of the bank whose seasons are used
+
+
+class Smoother:
+    def __init__(self, steps: np.ndarray, seasons: Sequence[float]) -> None:
+        self.form, self.gaps = bank.form(tuple(sorted(seasons))), np.diff(steps, prepend=steps[0])
+        turns = steps[:, None] * self.form.angles
+        waves = np.stack([np.cos(turns), np.sin(turns)], 2).reshape(len(steps), -1)
+        self.rows = np.ascontiguousarray(np.c_[np.tile([1.0, 0, 1], (len(steps), 1)), waves])
+
+    def whiten(self, columns: np.ndarray, noises: Noises) -> tuple[np.ndarray, float]:
+        """The standardised innovations of columns [T, C] after the first row, and the sum of their log variances."""
+        innovations, variances, size = np.empty(columns.shape), np.empty(len(columns)), self.rows.shape[1]
+        work = np.zeros((columns.shape[1], size)), np.empty(size)
+        _whiten(*self._system(noises), np.ascontiguousarray(columns), *work, innovations, variances)
+        return innovations[1:] / np.sqrt(variances[1:, None]), float(np.log(variances[1:]).sum())
+
+    def smooth(self, y: np.ndarray, extra: np.ndarray, noises: Noises) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of each y [T] given all the others. NaN is missing, and `extra` [T] adds noise."""
+        size, (mean, var) = self.rows.shape[1], np.empty((2, len(y)))
+        work = np.zeros((3, size)), np.zeros((size, size)), np.empty_like(self.rows)
+        _smooth(*self._system(noises), np.array(y), 1 + extra, *work, mean, var)
+        return mean, np.maximum(var, 1)
+
+    def _system(self, noises: Noises) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        settings, cov = np.zeros(bank.ROBUST + 1), noises.size * self.form.prior[_BASE]
+        settings[[bank.LEVEL, bank.SLOPE, bank.TRANSIENT, bank.MEMORY]] = noises[:4]
+        cov[0, 0], cov[1, 1], cov[2, 2] = 5e5, 1 + noises.level, noises.transient
+        return self.gaps, self.rows, cov, settings, noises.drift * self.form.drift[_BASE]
+
+
+@compiled
+def _whiten(
+    gaps: np.ndarray, rows: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray, columns: np.ndarray,
+    means: np.ndarray, gain: np.ndarray, innovations: np.ndarray, variances: np.ndarray,
+) -> None:  # fmt: skip
+    size = len(gain)
+    for t in range(len(gaps)):
+        reach, memory = advance(gaps[t], means[0], cov, settings, drift, size)
+        variances[t] = observe(cov, rows[t], gain, size, 1.0)
+        for c in range(len(means)):
+            if c:
+                means[c, 0], means[c, 2] = means[c, 0] + reach * means[c, 1], memory * means[c, 2]
+            innovations[t, c] = correct(columns[t, c], means[c], rows[t], gain, size, variances[t], math.inf)
+
+
+@compiled
+def _smooth(
+    gaps: np.ndarray, rows: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray, y: np.ndarray,
+    noise: np.ndarray, work: np.ndarray, curvature: np.ndarray, gains: np.ndarray, mean: np.ndarray, var: np.ndarray,
+) -> None:  # fmt: skip
+    """De Jong's smoother (1988), which inverts nothing. Its r and N are the `score` and the `curvature`."""
+    state, score, bent, size = work[0], work[1], work[2], len(cov)
+    for t in range(len(y)):  # leaves the forecast of each value in `mean` and `var`
+        advance(gaps[t], state, cov, settings, drift, size)
+        total = observe(cov, rows[t], gains[t], size, math.inf if math.isnan(y[t]) else noise[t])
+        mean[t], var[t] = _dot(state, rows[t]), _dot(gains[t], rows[t]) + noise[t]
+        if not math.isnan(y[t]):
+            correct(y[t], state, rows[t], gains[t], size, total, math.inf)
+    for t in range(len(y) - 1, -1, -1):
+        row, gain, total = rows[t], gains[t], var[t]
+        for i in range(size):
+            bent[i] = _dot(curvature[i], gain)
+        pull, gained = _dot(gain, score), _dot(gain, bent)
+        if math.isnan(y[t]):
+            mean[t], var[t] = mean[t] + pull, total - gained
+        else:
+            weighted, precision = (y[t] - mean[t] - pull) / total, (total + gained) / total**2
+            mean[t], var[t] = y[t] - weighted / precision, 1 / precision
+            for i in range(size):
+                score[i] += row[i] * weighted
+                for j in range(size):
+                    curvature[i, j] += row[i] * row[j] * precision - (row[i] * bent[j] + bent[i] * row[j]) / total
+        memory = settings[bank.MEMORY] ** gaps[t] if settings[bank.TRANSIENT] > 0 else 0.0
+        score[1], score[2] = score[1] + gaps[t] * score[0], memory * score[2]
+        for i in range(size):
+            curvature[1, i], curvature[2, i] = curvature[1, i] + gaps[t] * curvature[0, i], memory * curvature[2, i]
+        for i in range(size):
+            curvature[i, 1], curvature[i, 2] = curvature[i, 1] + gaps[t] * curvature[i, 0], memory * curvature[i, 2]
+
+
+@compiled
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total

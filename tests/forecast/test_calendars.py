@@ -1,0 +1,195 @@
+"""Periods and days of the month as offices write them, and the choice of what to read."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from kla import Forecaster
+from kla.forecast.table.options import Options
+from kla.forecast.table.tidy import tidy
+
+WEEKS = pd.date_range("2019-01-07", "2021-12-20", freq="7D")
+MONTHS, QUARTERS = (pd.date_range("2019-04", periods=30, freq=freq) for freq in ("MS", "QS"))
+DAYS = pd.date_range("2020-11-01", periods=90)
+ISO = WEEKS.isocalendar().reset_index(drop=True).astype(int)
+
+
+def table(columns):
+    frame = pd.DataFrame(columns)
+    return frame.assign(y=np.random.default_rng(0).normal(50, 5, len(frame)).round(1))
+
+
+def times(frame, **options):
+    tables = tidy(frame, Options(**options))[0]
+    assert list(tables) == ["y"]
+    return list(tables["y"]["time"])
+
+
+def spelled(dates, form):
+    return [form.format(date, q=date.quarter) for date in dates]
+
+
+@pytest.mark.parametrize(
+    ("name", "dates", "form"),
+    [
+        *(("x", WEEKS, f"{{:{form}}}") for form in ("%G%V", "%G-%V", "%G-W%V", "%Gw%V", "%V/%G", "KW %V/%G", "%G_%V")),
+        ("YearWeek", WEEKS[:10], "{:%G%V}"),
+        ("period", WEEKS[49:55], "{:%G%V}"),
+        *(("x", MONTHS, f"{{:{form}}}") for form in ("%Y%m", "%Ym%m", "%Y %b")),
+        ("period", MONTHS, "{:%Y.%m}"),
+        *(("quarter", QUARTERS, "{:%Y}" + form) for form in ("{q}", "0{q}", ".{q}", "-T{q}", "K{q}", "/{q}")),
+        ("date", DAYS, "{:%Y%j}"),
+    ],
+)
+def test_periods_in_one_column(read, name, dates, form):
+    frame = table({name: spelled(dates, form)})
+    assert list(read(frame.to_csv(index=False))["y"]["time"]) == list(dates)
+    if frame[name].str.fullmatch(r"[\d.]+").all():
+        assert times(frame.assign(**{name: pd.to_numeric(frame[name])})) == list(dates)
+
+
+@pytest.mark.parametrize(
+    ("columns", "dates"),
+    [
+        ({"YEAR": ISO.year, "WEEK": ISO.week}, WEEKS),
+        ({"KW": ISO.week, "Jahr": ISO.year}, WEEKS),
+        ({"iso_year": ISO.year, "month": WEEKS.month, "WeekNo": ISO.week.map("W{}".format)}, WEEKS),
+        *(({y: MONTHS.year, m: MONTHS.month}, MONTHS) for y, m in [("Jahr", "Monat"), ("Año", "Mes"), ("年", "月")]),
+        ({"mwaka": MONTHS.year, "mwezi": MONTHS.strftime("%B")}, MONTHS),
+        ({"Year": MONTHS.year, "Period": MONTHS.strftime("M%m")}, MONTHS),
+        ({"Année": QUARTERS.year, "Trimestre": spelled(QUARTERS, "T{q}")}, QUARTERS),
+        ({"Jahr": QUARTERS.year, "Quartal": spelled(QUARTERS, "{q}. Quartal")}, QUARTERS),
+        ({"Tag": DAYS.day, "Monat": DAYS.month, "Jahr": DAYS.year}, DAYS),
+        ({"year": DAYS.year, "day_of_year": DAYS.day_of_year}, DAYS),
+    ],
+)
+def test_periods_in_several_columns(columns, dates):
+    assert times(table(columns), columns="y") == list(dates)
+    assert times(table(columns).sample(frac=1, random_state=0), columns="y") == list(dates)
+
+
+@pytest.mark.parametrize(("dates", "parts"), [(MONTHS, MONTHS.month), (QUARTERS, QUARTERS.quarter)])
+@pytest.mark.parametrize("year", ["year", "mwaka"])
+def test_a_part_of_the_year_with_an_unknown_name_is_a_question(dates, parts, year):
+    frame = table({year: dates.year, "p": parts})
+    with pytest.raises(ValueError, match=f"--time '{year}' 'p'.*--id 'p'"):
+        times(frame)
+    assert times(frame, time=[year, "p"]) == times(frame, time=["p", year]) == list(dates)
+    assert len(tidy(frame, Options(time=year, id="p"))[0]) == parts.max()
+
+
+@pytest.mark.parametrize("form", ["{0}-{2:02}", "{0}/{2:02}", "{0}-{1}", "{0}–{2:02}", "FY{0}", "FY {0}/{2:02}"])
+def test_fiscal_years(form):
+    frame = table({"x": [form.format(year, year + 1, (year + 1) % 100) for year in range(2001, 2012)]})
+    assert times(frame) == list(range(2001, 2012))
+    forecaster = Forecaster(2).fit(frame[:-1])
+    forecaster.update(frame[-1:])
+    assert list(forecaster.predict()["time"]) == [2012, 2013]
+
+
+def test_later_weeks_stay_weeks_and_the_cdc_has_its_own(tmp_path):
+    frame = table({"t": (100 * ISO.year + ISO.week)})
+    Forecaster(1).fit(frame[:106]).save(tmp_path)
+    assert list(Forecaster.load(tmp_path).update(frame[106:108])["time"]) == list(WEEKS[106:108])
+    cdc = table({"year": [2014] * 3 + [2015] * 2, "week": [51, 52, 53, 1, 2]})
+    assert times(cdc) == list(pd.date_range("2014-12-14", periods=5, freq="7D"))
+
+
+def test_fractions_of_a_year_and_counters_stay_numbers():
+    for numbers in (
+        2000 + np.arange(20) / 4,
+        2000 + np.arange(40) / 10,
+        200_000 + np.arange(300),
+        20_000 + np.arange(50),
+    ):
+        assert times(table({"t": numbers})) == list(numbers)
+
+
+YEARS = [str(year) for year in range(2019, 2022)]
+REFUSED = [
+    ({"t": [*YEARS, *spelled(QUARTERS, "{:%Y} Q{q}"), *MONTHS.strftime("%Y %b")]}, "mixes .*months.*years"),
+    ({"t": [*spelled(QUARTERS, "{:%Y}-Q{q}"), *MONTHS.strftime("%Y-%m")]}, "mixes (quarters|months)"),
+    ({"t": [*map(str, range(1990, 2020)), *spelled(QUARTERS[:10], "{:%Y}Q{q}")]}, "mixes years .* and quarters"),
+    ({"year": np.repeat([2020, 2021], 53), "week": np.tile(np.arange(53), 2)}, "2020 has no week 0"),
+    ({"period": [100 * year + k for year in (2020, 2021) for k in range(1, 14)]}, "2020 has no month 13"),
+    ({"year": (MONTHS - pd.DateOffset(months=3)).year, "month": MONTHS.month}, "fiscal"),
+    ({"year": [f"{y}-{y - 1999}" for y in QUARTERS.year], "quarter": QUARTERS.quarter}, "fiscal"),
+    ({"year": WEEKS.year, "week": ISO.week}, "ISO years"),
+    ({"exported": ["2024-01-31"] * 9}, "same in every row.*--time"),
+]
+
+
+@pytest.mark.parametrize(("columns", "message"), REFUSED)
+def test_what_cannot_be_placed_is_refused_by_name(columns, message):
+    with pytest.raises(ValueError, match=message) as refusal:
+        times(table(columns))
+    assert "--stray" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(
+    "freqs",
+    [
+        ["MS", "ME", "BMS", "BME", "WOM-3FRI", "LWOM-THU"],
+        ["SMS", "SME"],
+        ["SMS-20"],
+        ["QS", "QE", "BQE"],
+        ["BYE", "YS"],
+        ["WOM-1MON"],
+        ["14D"],
+    ],
+)
+def test_each_series_keeps_its_own_days(freqs):
+    dates = {freq: pd.date_range("1980-01-01", periods=50, freq=freq) for freq in freqs}
+    frame = pd.concat(table({"id": freq, "date": days[:36].delete(7)}) for freq, days in dates.items())
+    for freq, rows in Forecaster(14).fit(frame).predict().groupby("series"):
+        assert list(rows["time"]) == list(dates[freq][36:]), freq
+
+
+@pytest.mark.parametrize(
+    ("days", "roll"), [([10, 25], None), ([1, 11, 21], None), ([15, 31], "backward"), ([25], "backward")]
+)
+def test_paydays(days, roll):
+    dates = pd.DatetimeIndex([month + pd.DateOffset(day=day) for month in MONTHS for day in days])
+    dates = pd.DatetimeIndex(np.busday_offset(dates.to_numpy("datetime64[D]"), 0, roll)) if roll else dates
+    assert list(Forecaster(8).fit(table({"date": dates[:-8]})).predict()["time"]) == list(dates[-8:])
+
+
+@pytest.mark.parametrize("stamps", [["25/11/24 11:00:00"] * 2, ["2024-01-02", "2024-03-04"]])
+@pytest.mark.parametrize("periods", [range(2000, 2006), [f"2020-0{month}" for month in range(1, 7)]])
+def test_a_date_that_stamps_the_table_is_not_its_time(stamps, periods):
+    parts = [table({"LAST UPDATE": s, "geo": g, "TIME_PERIOD": periods}) for s, g in zip(stamps, "ab", strict=True)]
+    tables, layout = tidy(pd.concat(parts), Options())
+    assert (layout.time, list(tables)) == (["TIME_PERIOD"], ["a", "b"])
+
+
+def test_the_sheet_of_data_is_read_or_asked_for(tmp_path):
+    data, path = table({"year": range(2000, 2024)}), tmp_path / "a.xlsx"
+    fronts = {
+        "Structure": pd.DataFrame({"Position": range(1, 25), "Code": data["year"], "Label": data["year"].map(str)}),
+        "Notes": pd.DataFrame({"what": ["base", "version", "rows", "year", "unit"], "is": [100, 1.5, 24, 2024, 1000]}),
+    }
+    for sheets in fronts | {"Data": data}, {"Latest": data[-4:], "Data": data.assign(z=data["y"] ** 2)}:
+        with pd.ExcelWriter(path) as book:
+            for name, sheet in sheets.items():
+                sheet.to_excel(book, sheet_name=name, index=False)
+        if "Notes" in sheets:
+            assert list(tidy(path, Options())[0]["y"]["value"]) == list(data["y"])
+    with pytest.raises(ValueError, match=r"'Latest' and 'Data'.*--sheet"):
+        tidy(path, Options())
+
+
+@pytest.mark.parametrize(("column", "cell"), [("date", "Jan the 32nd"), ("y", "12.5 p")])
+def test_skipping_is_advised_only_for_a_few_and_refused_for_most(column, cell, caplog):
+    def damaged(count):
+        frame = table({"date": DAYS.strftime("%F")}).astype(str)
+        frame.loc[: count - 1, column] = cell
+        return frame
+
+    for count, advised in (2, True), (20, False):
+        with pytest.raises(ValueError, match=f"{count} of 90") as refusal:
+            times(damaged(count))
+        assert ("--stray" in str(refusal.value)) == advised
+    times(damaged(20), stray="missing")
+    assert "20 of 90 are skipped" in caplog.text
+    with pytest.raises(ValueError, match="70 of 90"):
+        times(damaged(70), stray="missing", time="date", columns="y")
