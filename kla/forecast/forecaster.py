@@ -178,6 +178,9 @@ class Forecaster:
         for name, table in tables.items():
             if name in state.series or takes_new:
                 old = state.series.get(name, nothing)
+                if (table := panel.own_rows(table, state.clock, old.times)).empty:
+                    continue
+                tables[name] = table
                 both, rows = panel.extend(name, old, table, state.clock, not state.layout.time, self.horizon)
                 if layout.outliers is None:
                     both = self._screened(both, state.clock, state.regressors, int((~np.isnan(old.values)).sum()))

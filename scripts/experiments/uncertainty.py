@@ -2,6 +2,7 @@
 
 python scripts/experiments/uncertainty.py linear
 python scripts/experiments/uncertainty.py ett ETTh1.csv --plot docs/images/reliability.png
+python scripts/experiments/uncertainty.py gaps ETTh1.csv
 python scripts/experiments/uncertainty.py classic airline-passengers.csv --season 12 --horizon 12 \\
     --every 3 --fits 96 108 120 132
 """
@@ -102,6 +103,26 @@ def ett(file: str, seed: int, model: str, plot: str | None, validation: bool) ->
         draw(curves).savefig(plot, dpi=110)
 
 
+def gaps(file: str, seed: int, validation: bool) -> None:
+    """Hide 12 hours of one column every five days or so, in the last 20%, and fill them in."""
+    data = pd.read_csv(file, index_col=0, parse_dates=True)
+    data = data[: int(0.8 * len(data))] if validation else data
+    first, rng, rows = int(0.8 * len(data)), np.random.default_rng(seed), {}
+    data = ((data - data[:first].mean()) / data[:first].std(ddof=0))[first:]
+    for name, truth in data.items():
+        starts = np.arange(0, len(data) - 120, 120)
+        hidden = np.isin(np.arange(len(data)), (starts + rng.integers(12, 96, len(starts)))[:, None] + np.arange(12))
+        holed = data.assign(**{name: truth.mask(hidden)})
+        past = kla.Forecaster(1, model="pretrained").fit(holed).smooth([0.05, 0.95])
+        past = past[past["series"] == name].set_index("time")
+        errors = {"kla": past["mean"] - truth, "interpolation": holed[name].interpolate() - truth}
+        rows[name] = {f"{key} MAE": error[hidden].abs().mean() for key, error in errors.items()}
+        rows[name] |= {f"{key} RMSE": error[hidden].pow(2).mean() ** 0.5 for key, error in errors.items()}
+        rows[name]["90% coverage"] = truth.between(past["q0.05"], past["q0.95"])[hidden].mean()
+    table = pd.DataFrame(rows)
+    print(table.assign(mean=table.mean(axis=1)).round(3).to_string())
+
+
 def on_lags(y: np.ndarray, fitted: int, targets: np.ndarray, lags: int = 168) -> np.ndarray:
     """Least squares for each lead, plus the quantiles of its residuals."""
     windows = np.lib.stride_tricks.sliding_window_view(y, lags + targets.shape[1])
@@ -178,16 +199,18 @@ def ets(y: np.ndarray, origins: np.ndarray, horizon: int, season: int) -> Iterat
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     commands = parser.add_subparsers(required=True)
-    subs = {run.__name__: commands.add_parser(run.__name__) for run in (linear, ett, classic)}
-    for run in linear, ett, classic:
+    subs = {run.__name__: commands.add_parser(run.__name__) for run in (linear, ett, gaps, classic)}
+    for run in linear, ett, gaps, classic:
         subs[run.__name__].set_defaults(run=run)
-    for name in "ett", "classic":
+    for name in "ett", "gaps", "classic":
         subs[name].add_argument("file")
-    for name in "linear", "ett":
+    for name in "linear", "ett", "gaps":
         subs[name].add_argument("--seed", type=int, default=0)
+    for name in "linear", "ett":
         subs[name].add_argument("--model", default="auto")
     subs["ett"].add_argument("--plot")
-    subs["ett"].add_argument("--validation", action="store_true", help="leave out the last 20%%, to choose settings")
+    for name in "ett", "gaps":
+        subs[name].add_argument("--validation", action="store_true", help="leave out the last 20%%, to choose settings")
     for name in "--season", "--horizon", "--every":
         subs["classic"].add_argument(name, type=int, required=True)
     subs["classic"].add_argument("--fits", type=int, nargs="+", required=True)

@@ -33,11 +33,12 @@ def spelled(dates, form):
     ("name", "dates", "form"),
     [
         *(("x", WEEKS, f"{{:{form}}}") for form in ("%G%V", "%G-%V", "%G-W%V", "%Gw%V", "%V/%G", "KW %V/%G", "%G_%V")),
+        *(("week", WEEKS, f"{{:{form}}}") for form in ("%G.%V", "%g%V", "%G%-V", "%G-S%V", "CW%V/%G")),
         ("YearWeek", WEEKS[:10], "{:%G%V}"),
         ("period", WEEKS[49:55], "{:%G%V}"),
         *(("x", MONTHS, f"{{:{form}}}") for form in ("%Y%m", "%Ym%m", "%Y %b")),
         ("period", MONTHS, "{:%Y.%m}"),
-        *(("quarter", QUARTERS, "{:%Y}" + form) for form in ("{q}", "0{q}", ".{q}", "-T{q}", "K{q}", "/{q}")),
+        *(("quarter", QUARTERS, "{:%Y}" + form) for form in ("{q}", "0{q}", ".{q}", "-T{q}", "KW0{q}", "/{q}")),
         ("date", DAYS, "{:%Y%j}"),
     ],
 )
@@ -59,6 +60,8 @@ def test_periods_in_one_column(read, name, dates, form):
         ({"Year": MONTHS.year, "Period": MONTHS.strftime("M%m")}, MONTHS),
         ({"Année": QUARTERS.year, "Trimestre": spelled(QUARTERS, "T{q}")}, QUARTERS),
         ({"Jahr": QUARTERS.year, "Quartal": spelled(QUARTERS, "{q}. Quartal")}, QUARTERS),
+        ({"Rok": QUARTERS.year, "Kwartał": np.array(["I", "II", "III", "IV"])[QUARTERS.quarter - 1]}, QUARTERS),
+        ({"base year": 2015, "year": MONTHS.year, "month": MONTHS.month}, MONTHS),
         ({"Tag": DAYS.day, "Monat": DAYS.month, "Jahr": DAYS.year}, DAYS),
         ({"year": DAYS.year, "day_of_year": DAYS.day_of_year}, DAYS),
     ],
@@ -78,13 +81,19 @@ def test_a_part_of_the_year_with_an_unknown_name_is_a_question(dates, parts, yea
     assert len(tidy(frame, Options(time=year, id="p"))[0]) == parts.max()
 
 
-@pytest.mark.parametrize("form", ["{0}-{2:02}", "{0}/{2:02}", "{0}-{1}", "{0}–{2:02}", "FY{0}", "FY {0}/{2:02}"])
+@pytest.mark.parametrize("form", ["{0}-{2:02}", "{0}/{2:02}", "{0}-{1}", "{0}{2:02}", "FY{0}", "SY {0}–{2:02} [p]"])
 def test_fiscal_years(form):
     frame = table({"x": [form.format(year, year + 1, (year + 1) % 100) for year in range(2001, 2012)]})
     assert times(frame) == list(range(2001, 2012))
     forecaster = Forecaster(2).fit(frame[:-1])
     forecaster.update(frame[-1:])
     assert list(forecaster.predict()["time"]) == [2012, 2013]
+
+
+def test_a_year_that_is_written_once_holds_for_its_months():
+    assert times(
+        table({"year": np.where(MONTHS.year.duplicated(), np.nan, MONTHS.year), "month": MONTHS.month})
+    ) == list(MONTHS)
 
 
 def test_later_weeks_stay_weeks_and_the_cdc_has_its_own(tmp_path):
@@ -115,6 +124,9 @@ REFUSED = [
     ({"year": (MONTHS - pd.DateOffset(months=3)).year, "month": MONTHS.month}, "fiscal"),
     ({"year": [f"{y}-{y - 1999}" for y in QUARTERS.year], "quarter": QUARTERS.quarter}, "fiscal"),
     ({"year": WEEKS.year, "week": ISO.week}, "ISO years"),
+    ({"Rok": np.repeat([2020, 2021], 4), "Kwartał": [*"abcd"] * 2}, "'a', which is not known as a quarter"),
+    ({"period": spelled(QUARTERS, "Q{q} FY{:%y}")}, "'period' seems to hold the time.*--time none"),
+    ({"x": spelled(MONTHS, "{:%Y} cycle {q}")}, "'x' seems to hold the time.*--time none"),
     ({"exported": ["2024-01-31"] * 9}, "same in every row.*--time"),
 ]
 
@@ -145,6 +157,17 @@ def test_each_series_keeps_its_own_days(freqs):
         assert list(rows["time"]) == list(dates[freq][36:]), freq
 
 
+def test_month_starts_beside_month_ends_and_working_days():
+    days = {"a": MONTHS, "b": MONTHS + pd.offsets.MonthEnd(), "c": MONTHS - pd.offsets.Day() + pd.offsets.BDay(3)}
+    wide = pd.DataFrame({name: table({"date": dates}).set_index("date")["y"] for name, dates in days.items()})
+    for names in ["a", "b"], ["c"]:
+        rows = wide[names].dropna(how="all")
+        forecaster = Forecaster(6).fit(rows[:"2021-01"])
+        for _, row in rows["2021-02":"2021-03"].groupby(level=0):
+            forecaster.update(row)
+        assert list(forecaster.predict()["time"]) == [day for name in names for day in days[name][24:]]
+
+
 @pytest.mark.parametrize(
     ("days", "roll"), [([10, 25], None), ([1, 11, 21], None), ([15, 31], "backward"), ([25], "backward")]
 )
@@ -162,20 +185,30 @@ def test_a_date_that_stamps_the_table_is_not_its_time(stamps, periods):
     assert (layout.time, list(tables)) == (["TIME_PERIOD"], ["a", "b"])
 
 
+def test_a_date_that_belongs_to_a_series_is_not_its_time():
+    parts = [table({"shop": f"s{i}", "opened": day, "date": MONTHS[:8]}) for i, day in enumerate(WEEKS[:20])]
+    assert tidy(pd.concat(parts), Options())[1].time == ["date"]
+
+
 def test_the_sheet_of_data_is_read_or_asked_for(tmp_path):
     data, path = table({"year": range(2000, 2024)}), tmp_path / "a.xlsx"
     fronts = {
         "Structure": pd.DataFrame({"Position": range(1, 25), "Code": data["year"], "Label": data["year"].map(str)}),
         "Notes": pd.DataFrame({"what": ["base", "version", "rows", "year", "unit"], "is": [100, 1.5, 24, 2024, 1000]}),
     }
-    for sheets in fronts | {"Data": data}, {"Latest": data[-4:], "Data": data.assign(z=data["y"] ** 2)}:
+
+    def read(sheets):
         with pd.ExcelWriter(path) as book:
             for name, sheet in sheets.items():
                 sheet.to_excel(book, sheet_name=name, index=False)
-        if "Notes" in sheets:
-            assert list(tidy(path, Options())[0]["y"]["value"]) == list(data["y"])
-    with pytest.raises(ValueError, match=r"'Latest' and 'Data'.*--sheet"):
-        tidy(path, Options())
+        return list(tidy(path, Options())[0]["y"]["value"])
+
+    assert read(fronts | {"Data": data}) == list(data["y"])
+    assert read({"Data": data.assign(y=range(24))} | fronts) == list(range(24))
+    contents = pd.DataFrame({"table": np.arange(1, 9) / 10, "title": [*"abcdefgh"], "from": range(1990, 2014, 3)})
+    for front in data[-4:], contents:
+        with pytest.raises(ValueError, match=r"'Front' and 'Data'.*--sheet"):
+            read({"Front": front, "Data": data.assign(z=data["y"] ** 2)})
 
 
 @pytest.mark.parametrize(("column", "cell"), [("date", "Jan the 32nd"), ("y", "12.5 p")])

@@ -15,10 +15,11 @@ class Anchor(NamedTuple):
     day: int
     weekdays: str = "1111111"
     roll: Literal["modifiedpreceding", "modifiedfollowing"] = "modifiedfollowing"
+    later: int = 0  # weekdays after that, as for the third working day
 
     def dates(self, months: np.ndarray) -> np.ndarray:
         first, following = months.astype("datetime64[D]"), (months + 1).astype("datetime64[D]")
-        return np.busday_offset(np.minimum(first + self.day, following) - 1, 0, self.roll, self.weekdays)
+        return np.busday_offset(np.minimum(first + self.day, following) - 1, self.later, self.roll, self.weekdays)
 
 
 def find_anchor(dates: np.ndarray) -> Anchor:
@@ -43,3 +44,4 @@ def _candidates(days: list[int], weekday: str) -> Iterator[Anchor]:
     alone = "".join("1" if day == weekday else "0" for day in "1234560")
     yield Anchor(31, alone, _BACK)
     yield from (Anchor(day, alone) for day in (1, 8, 15, 22))
+    yield from (Anchor(1, "1111100", later=later) for later in range(1, 15))

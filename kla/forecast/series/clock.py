@@ -62,6 +62,13 @@ class Clock:
             later = np.busday_offset(days, units, roll="backward") if self.unit == "weekday" else days + units
         return _localised(pd.DatetimeIndex(later + (wall - days)), times)
 
+    def suits(self, times: pd.Index, past: pd.Index) -> np.ndarray:
+        """Whether each time lies near the day of the month that a series' `past` keeps to."""
+        if self.unit != "month" or self.splits_months or past.empty:
+            return np.ones(len(times), bool)
+        usual = find_anchor(_dates(past)).dates(_dates(times).astype("datetime64[M]"))
+        return np.abs(_dates(times) - usual).astype(int) < 20
+
     def _in_split_months(self, steps: np.ndarray, past: pd.Index) -> np.ndarray:
         parts, dates = round(1 / self.step), np.empty(len(steps), "datetime64[D]")
         for part in range(parts):

@@ -61,6 +61,11 @@ def build(
         )
     times = [pd.Index(table["time"].array) for table in tables.values()]
     clock = find_clock(times, freq)
+    if clock.unit == "day" and not times[0].day.isin(range(5, 26)).any():  # perhaps month starts beside month ends
+        filled = [part[table["value"].notna()] for part, table in zip(times, tables.values(), strict=True)]
+        if (own := find_clock(filled, freq)).unit == "month":
+            tables = {name: own_rows(tables[name], own, past) for name, past in zip(tables, filled, strict=True)}
+            times, clock = [pd.Index(table["time"].array) for table in tables.values()], own
     if clock.local and clock.step <= HOUR and _follows_the_sun(tables, clock):
         clock = replace(clock, local=False, origin=min(part[0] for part in times).timestamp())
     panel, faults = {}, []
@@ -77,6 +82,12 @@ def build(
     if faults:
         _log.warning(f"{len(faults)} series are left out, as too short. The first: {faults[0]}")
     return panel, clock
+
+
+def own_rows(table: pd.DataFrame, clock: Clock, past: pd.Index) -> pd.DataFrame:
+    """In a wide table of month starts and month ends, each series is blank on the other's days."""
+    blank = table["value"].isna() & (table["time"].dtype.kind == "M")
+    return table[~blank | clock.suits(pd.Index(table["time"]), past)] if blank.any() else table
 
 
 def extend(

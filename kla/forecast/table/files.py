@@ -69,8 +69,8 @@ def _read_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
 
 
 def _find_sheet(sheets: dict[str, Rows]) -> str:
-    """The first with measurements, and with times if any has them. One that is dwarfed by a later one is a question."""
-    sizes, timed = {}, []
+    """The first with measurements, and with times if any has them. One that looks like a preface is a question."""
+    ranks, sizes, wordy = {}, {}, {}
     for name, rows in sheets.items():
         cells = pd.DataFrame([row[:100] for row in rows.values()], dtype=object).map(str)
         numbers = cells.apply(lambda column: np.fmax(*read_both_ways(column)[:2])).astype(float)
@@ -78,12 +78,14 @@ def _find_sheet(sheets: dict[str, Rows]) -> str:
         listed = (numbers.ffill().diff().abs() <= 1) & (numbers % 1 == 0) | (numbers.diff(axis=1) == 1)
         sizes[name] = int((numbers.notna() & ~listed).sum(axis=None))
         times = {cell for cell in cells.to_numpy().ravel() if looks_like_date(cell) or _YEAR.match(cell)}
-        timed += [name] * (len(times) > 3 and sizes[name] > 3)
-    names = timed or [name for name in sheets if sizes[name] > 3] or [max(sheets, key=lambda name: len(sheets[name]))]
-    largest = max(names, key=sizes.__getitem__)
-    if sizes[largest] > 5 * sizes[names[0]]:
-        raise ValueError(f"the sheets {quote(names[0])} and {quote(largest)} both hold numbers; name one with --sheet")
-    return names[0]
+        wordy[name] = len({*cells.to_numpy()[numbers.isna()]} - times) > max(sizes[name] / 4, 4)
+        timed = len(times) > 3 and (sizes[name] > 3 or (numbers.count().sum() > 3 and not wordy[name]))
+        ranks[name] = timed, sizes[name] > 3, 0 if sizes[name] > 3 else len(rows)
+    first, *others = (name for name in sheets if ranks[name] == max(ranks.values()))
+    for name in others:
+        if sizes[name] > 5 * sizes[first] or wordy[first] > wordy[name]:
+            raise ValueError(f"the sheets {quote(first)} and {quote(name)} both hold numbers; name one with --sheet")
+    return first
 
 
 def _filled(sheet: Iterable[tuple[object, ...]]) -> Rows:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from kla.forecast.table import years
 from kla.forecast.table.dates import dates_from_numbers, looks_like_date, read_dates
-from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, with_mark
+from kla.forecast.table.numbers import Readings, is_missing, looks_like_number, read_both_ways, with_mark
 from kla.forecast.table.options import Options, quote
 
 _TIME = re.compile(
@@ -17,6 +17,7 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 _STAMP = re.compile(r"update|modif|export|extract|download|refresh|^stand$|^as[ _]?of", re.IGNORECASE)  # of a file
+_YEAR_WITHIN = r"^\D{0,9}(19|20)\d\d(\D|$)"
 _ID = re.compile(r"(.*[ _])?id|series|variable", re.IGNORECASE)
 _COUNTER = re.compile(
     r"(s\.? ?|sr\.? ?|sl\.? ?|lfd\.? ?|row[ _]?|line[ _]?)?(no|nr|num|number|n°|nº|№|#)\.?|row|rownames|line|index|idx"
@@ -61,7 +62,10 @@ def _dated(frame: pd.DataFrame, samples: dict[str, list[str]]) -> list[str]:
     if not dated:
         return []
     counts = {name: frame[name].nunique() for name in dated}
-    day = max(dated, key=lambda name: (counts[name] > 3 and not _STAMP.search(name), counts[name]))
+    # Where dates cross, one belongs to the series, as a shop's opening does. Then the plainer name decides.
+    crossed = len(dated) > 1 and len(frame[dated].drop_duplicates()) > 2 * max(counts.values())
+    plain = {name for name in dated if crossed and _TIME.fullmatch(name) and name.isalpha()}
+    day = max(dated, key=lambda name: (counts[name] > 3 and not _STAMP.search(name), name in plain, counts[name]))
     clocks = [name for name in frame if _mostly([re.match(r"\d\d?:\d\d", cell) for cell in samples[name]])]
     midnight = not any(re.search(r"[1-9]\d?:|:\d?[1-9]", cell) for cell in samples[day])
     clocks += [name for name in frame if name.lower() in ("hour", "hr")]
@@ -88,6 +92,15 @@ def check_time(frame: pd.DataFrame, time: list[str], ask_for_parts: bool) -> Non
     """Refuse a `time` that was found, if it cannot be the whole of the time."""
     if time and len(frame) > 3 and all(frame[name].nunique() == 1 for name in time):
         raise ValueError(f"{quote(time[0])} is the same in every row; name the time with --time COLUMN, or --time none")
+    for name in () if time else frame.columns[:5]:  # counting rows would hide their order, gaps and totals
+        timely, cells = _TIME.fullmatch(name) or years.unit_of(name), _sample(frame[name])
+        shape = _YEAR_WITHIN + r"|\d\d[^\d:.]+\d|FY" if timely else _YEAR_WITHIN
+        unread = [re.search(shape, cell) and not looks_like_number(cell) for cell in cells]
+        if (timely or name == frame.columns[0]) and _mostly(unread) and len({*cells}) > 3:
+            raise ValueError(
+                f"{quote(name)} seems to hold the time, but {quote(cells[0])} is no spelling that is known; write it "
+                "like 2024-01-31, 2024-Q1 or 2024-W05, or count the rows in their order with --time none"
+            )
     if ask_for_parts:
         others = [name for name in frame if name not in time and not is_id(name) and not _GROUP.fullmatch(name)]
         years.check_undivided(frame, time, others)

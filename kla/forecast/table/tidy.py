@@ -289,8 +289,8 @@ def _without_repeats(part: pd.DataFrame, repeated: np.ndarray, name: str, how: s
         merges = "sum or mean" if repeated.mean() > 0.1 else "mean, sum, first or last"  # the last two drop rows
         raise ValueError(
             f"rows {part.index[i - 1]} and {part.index[i]} both give {quote(name)} at {time} ({repeated.sum():,} of "
-            f"{len(part):,} rows repeat a time); name all columns of the time with --time, or what tells series apart "
-            f"with --id; or if such rows belong together, merge them with --duplicates {merges}"
+            f"{len(part):,} rows repeat a time); name all columns of the time with --time (or none), or what tells "
+            f"series apart with --id; or if such rows belong together, merge them with --duplicates {merges}"
             + (", or if clocks went back then, pass --timezone" if clocks else "")
         )
     groups = part.groupby("time")["value"]

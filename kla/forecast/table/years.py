@@ -25,10 +25,12 @@ _WORDS = {
     "minute": "minute minuto minuut",
 }
 _UNITS = {word: unit for unit, words in _WORDS.items() for word in words.split()}
-_LETTERS = _UNITS | dict.fromkeys("hs", "half") | dict.fromkeys("qtk", "quarter") | {"m": "month", "w": "week"}
+_LETTERS = _UNITS | dict.fromkeys("hs", "half") | dict.fromkeys("qtk", "quarter")
+_LETTERS |= dict.fromkeys(("m", "mm"), "month") | dict.fromkeys(("w", "cw", "u", "sem"), "week")
+_ROMAN = {"i": "q1", "ii": "q2", "iii": "q3", "iv": "q4"}
 _COUNTS = {"half": 2, "quarter": 4, "month": 12, "week": 53, "day": 366}
 _CDC = "CDC week"  # which starts on a Sunday, and so has its week 53 in other years than ISO's
-_YEAR, _LETTER = r"(?P<year>1[7-9]\d\d|2[01]\d\d)", rf"(?P<letter>{'|'.join(_LETTERS)})?"
+_YEAR, _LETTER = r"(?P<year>1[7-9]\d\d|2[01]\d\d)", rf"(?P<letter>{'|'.join(_LETTERS)}|p)?"
 _PART = rf"{_LETTER}[ .]*(?P<number>\d{{1,3}})"
 _FORMS = (
     rf"{_YEAR}[-_/ ]*{_PART}",
@@ -36,7 +38,8 @@ _FORMS = (
     _PART,
     rf"(?P<number>\d\d?)(?:st|nd|rd|th|\.)? ?{_LETTER}",
 )
-_WHOLE = rf"(?:fy[ ']*(?P<short>\d\d)|(?:fy ?)?{_YEAR})(?: ?[-/–] ?(?P<end>\d\d|\d{{4}}))?(?: ?\(\w+\)|\*+)?"
+_END, _NOTE = r"(?: ?(?:[-/–_]|to)? ?(?P<end>\d\d|\d{4}))?", r"(?: ?[(\[][\w ]+[)\]]|\*+| ?fy)?"
+_WHOLE = rf"(?:fy[ ']*(?P<short>\d\d)(?!\d)|(?:[a-z]ye? ?)?{_YEAR}){_END}{_NOTE}"
 _COLUMNS, _CELLS = 30, 50_000  # the first columns, among which a time is sought; and the most different periods
 _log = logging.getLogger(__name__)
 
@@ -50,7 +53,8 @@ def unit_of(name: str) -> str | None:
 
 
 def holds_years(column: pd.Series) -> bool:
-    return bool(np.mean([_parse(str(cell))[3] for cell in column.iloc[:: len(column) // 50 + 1]]) > 0.7)
+    cells = [cell for cell in map(str, column.iloc[:: len(column) // 200 + 1]) if not is_missing(cell)]
+    return sum(_parse(cell)[3] for cell in cells) > 0.7 * len(cells)
 
 
 def is_coded(column: pd.Series) -> bool:
@@ -59,7 +63,8 @@ def is_coded(column: pd.Series) -> bool:
     parsed = [_parse(str(cell)) for cell in cells]
     if not np.mean([year > 0 for year, *_ in parsed]) > 0.7:
         return False
-    if (numbers := pd.to_numeric(cells, errors="coerce")).isna().all():
+    numbers = pd.to_numeric(cells, errors="coerce")
+    if numbers.isna().all() or (len(cells) > 3 and all(whole and end >= 0 for _, end, _, whole in parsed)):
         return True
     return bool(all(0 < cell[1] < 54 for cell in parsed) and (np.diff(np.sort(numbers)) == 1).sum() > 10)
 
@@ -67,7 +72,8 @@ def is_coded(column: pd.Series) -> bool:
 def find_columns(frame: pd.DataFrame) -> list[str]:
     """A column of years, and those that divide the year, as far as their names or cells tell."""
     names = frame.columns[:_COLUMNS]
-    named = next((name for name in names if unit_of(name) == "year" and holds_years(frame[name])), None)
+    candidates = [name for name in names if unit_of(name) == "year" and holds_years(frame[name])]
+    named = max(candidates, key=lambda name: frame[name].nunique() > 1, default=None)  # not an index's base year
     if (year := named or _unnamed_years(frame)) is None:
         return []
     columns, tops = dict[str, str](), dict[str, float]()
@@ -92,6 +98,12 @@ def check_undivided(frame: pd.DataFrame, time: list[str], others: list[str]) -> 
     if len(time) > 1 or year is None or not holds_years(frame[year]):
         return
     for name in others[:_COLUMNS]:
+        unread = unit_of(name) in _COUNTS and _read(frame[name])["number"].isna().mean() > 0.25
+        if unread and frame[year].duplicated().any() and frame[name].nunique() in (2, 4, 12):
+            raise ValueError(
+                f"{quote(name)} holds {quote(frame[name].iloc[0])}, which is not known as a {unit_of(name)}; "
+                f"number them from 1, or if they name series, pass --id {quote(name)}"
+            )
         counts = _read(frame[name])["number"].groupby(frame[year].to_numpy()).agg(["max", "nunique", "size"])
         if (counts.eq(counts["size"], axis=0).all(axis=1) & counts["size"].isin((4, 12, 13, 52, 53))).mean() >= 1 / 3:
             raise ValueError(
@@ -111,6 +123,7 @@ def read_columns(frame: pd.DataFrame, names: list[str], options: Options) -> tup
     if year is None or numbers.count() < len(frame) / 2 or (finer and year != names[0] and None in units):
         return None
     years = _read(frame[year])["year"]
+    years = years.ffill() if years.isna().mean() >= 0.5 else years  # as merged cells leave them
     if re.search(r"\d ?[-/–] ?\d", str(frame[year].iloc[0])) or _is_fiscal(years, numbers):
         raise ValueError(
             f"the years in {quote(year)} do not begin when {quote(first)} is 1, as with fiscal years; give dates or "
@@ -127,32 +140,51 @@ def read_columns(frame: pd.DataFrame, names: list[str], options: Options) -> tup
 
 def read_codes(column: pd.Series, options: Options) -> tuple[pd.Series, str | None] | None:
     """As `read_columns`, for one column. Fiscal years become numbers. Dates and plain numbers give None."""
-    cells, unit = column.drop_duplicates(), _earlier(options)
+    column, unit = _with_century(column, _earlier(options)), _earlier(options)
+    cells = column.drop_duplicates()
     cells = cells[[not is_missing(str(cell)) for cell in cells]].map(str) if len(cells) < _CELLS else cells[:0]
     if not len(cells) or not (found := _read(cells))["year"].notna().mean() > 0.7:
         return None
-    fiscal = found["whole"] & pd.to_numeric(cells, errors="coerce").isna()
+    fiscal = found["whole"] & ~cells.str.fullmatch(r"\d{4}(\.0)?")
     if fiscal.mean() > 0.7 and (fiscal.sum() > 1 or unit == "year"):  # alone, 2010-11 is a month
-        if unit is None and cells.str.contains("[-/–]").any():
+        if unit is None and cells.str.count(r"\d").max() > 4:
             _log.warning(f"{quote(column.name)} holds fiscal years; each is given as the year in which it begins")
         return _read(column).pipe(lambda rows: rows["year"].where(rows["whole"])), "year"
     _check_one_unit(cells, found, options)
     rows, numbers = _read(column), found["number"]
     if cells.str.fullmatch(r"\d{4}(\.\d+)?").all():  # 2021.4 and 2021.12, unless they are fractions of a year
         hundredths = (column.astype(object).pipe(pd.to_numeric, errors="coerce") % 1 * 100).round(6)
-        unit = unit or {(10, 20, 30, 40): "quarter", tuple(range(1, 13)): "month"}.get(tuple(np.unique(hundredths)))
+        runs = {(10, 20, 30, 40): "quarter", (*range(1, 13),): "month", (*range(1, 53),): "week"}
+        unit = unit or runs.get(tuple(np.setdiff1d(hundredths, [53])))
         rows["number"] = numbers = hundredths / (10 if unit == "quarter" else 1)
     elif unit is None:
         named = unit_of(str(column.name))
-        digits = {5: "quarter", 7: "day"}.get(len(cells.iloc[0])) if cells.iloc[0].isdigit() else None
+        digits = {5: "quarter", 7: "day"}.get(cells.str.len().max()) if cells.iloc[0].isdigit() else None
         guess = "week" if numbers[numbers > 12].nunique() > 1 else "month"
         fits = named in ("half", "quarter", "week") and numbers.max() <= _COUNTS[named]
         unit = next(iter(found["unit"].mode()), None) or digits or (named if fits else guess)
+        if unit == "week" and numbers.max() == 4 and found["year"].nunique() > 2:  # the Dutch KW is a kwartaal
+            unit = "quarter"
+        elif unit == "half" and numbers.max() > 12:  # and the French S a semaine
+            unit = "week"
     if unit is None or not numbers.between(1, _COUNTS.get(unit, 53) + (unit == "month")).mean() > 0.85:
         return None
     if "week" not in unit and numbers.isna().any():  # among other spellings, which `read_dates` knows
         return None
     return _starts(rows["year"], rows["number"].rename(column.name), unit, options)
+
+
+def _with_century(column: pd.Series, earlier: str | None) -> pd.Series:
+    """2151 is a week of 2021 if the numbers run to 52, and then jump to 2201."""
+    codes = pd.to_numeric(column.iloc[:_CELLS], errors="coerce")
+    if not codes.between(1, 9953).all() or (codes % 1).any():
+        return column
+    run = np.unique(codes)
+    jumps = np.flatnonzero(np.diff(run) > 1)
+    rolls = np.isin(run[jumps] % 100, (12, 52, 53)) & (run[jumps + 1] == run[jumps] // 100 * 100 + 101)
+    if not (earlier in ("month", "week", _CDC) or (len(jumps) and rolls.mean() >= 0.5 and (run % 100 < 54).all())):
+        return column
+    return pd.to_numeric(column, errors="coerce").pipe(lambda codes: codes + np.where(codes < 5000, 200_000, 190_000))
 
 
 def _starts(years: pd.Series, numbers: pd.Series, unit: str | None, options: Options) -> tuple[pd.Series, str]:
@@ -228,6 +260,7 @@ def _parse(cell: str) -> tuple[float, float, str | None, bool]:
     """The year, the number and the unit, as far as a cell has them; and whether it can name a whole year."""
     text = cell[:40].strip().lower().removesuffix(".0")
     text = re.sub(r"[^\W\d_]{3,}\.?", lambda word: f"m{month}" if (month := month_of(word[0])) else word[0], text)
+    text = re.sub(r"\b(i+|iv)\b", lambda word: _ROMAN.get(word[0], word[0]), text)
     parts = next((match.groupdict() for form in _FORMS if (match := re.fullmatch(form, text))), {})
     year, number, whole = float(parts.get("year", "nan")), float(parts.get("number", "nan")), False
     if match := re.fullmatch(_WHOLE, text):
