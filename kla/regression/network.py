@@ -1,4 +1,4 @@
-"""The regressor's `nn.Module`: scale, encode, filter, and predict a Gaussian."""
+"""The regressor's `nn.Module`: one or more networks, which scale, encode, filter, and predict a Gaussian."""
 
 import math
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from kla.belief import portable
 from kla.layers import KalmanStateSpace, LayerState
 
+SCALES = "x_mean", "x_std", "y_mean", "y_std", "time_unit", "calibration"
 FAMILIAR = 0.95  # the share of training steps whose bands are not widened
 LEARNED_READINGS = 8  # that an MLP adds to the channels, for what is not linear
 
@@ -71,7 +72,7 @@ class Network(nn.Module):
     ) -> None:
         super().__init__()
         self.encoder, self.features, self.causal = encoder, features, causal
-        for name in ("x_mean", "x_std", "y_mean", "y_std", "time_unit", "calibration"):
+        for name in SCALES:
             self.register_buffer(name, torch.ones(()))
         self.embed = nn.Linear(2 * features, width)
         self.readers, self.layers = nn.ModuleList(), nn.ModuleList()
@@ -86,12 +87,6 @@ class Network(nn.Module):
         self.novelty = Novelty(width)
 
     def forward(
-        self, x: Tensor, dt: Tensor | None = None, attention_mask: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
-        """The mean and the standard deviation [B, T, K], from x [B, T, ...] and the gaps [B, T] before its steps."""
-        return self.filter(x, dt, attention_mask)[:2]
-
-    def filter(
         self, x: Tensor, dt: Tensor | None, mask: Tensor | None, state: NetworkState | None = None
     ) -> tuple[Tensor, Tensor, NetworkState]:
         x = self.encode(x, mask)
@@ -130,6 +125,26 @@ class Network(nn.Module):
         shift, log_std = self.head(torch.cat([hidden, *more], 2)).chunk(2, 2)
         std = self.calibration * self.novelty(hidden) * log_std.clamp(-10, 10).exp()
         return self.y_mean + self.y_std * (self.linear_head(hidden) + shift), self.y_std * std
+
+
+class Ensemble(nn.ModuleList):
+    """Networks that were trained apart. Where they disagree, the band is wider (Lakshminarayanan et al., 2017)."""
+
+    def forward(
+        self, x: Tensor, dt: Tensor | None = None, attention_mask: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The mean and the standard deviation [B, T, K], from x [B, T, ...] and the gaps [B, T] before its steps."""
+        return self.filter(x, dt, attention_mask)[:2]
+
+    def filter(
+        self, x: Tensor, dt: Tensor | None, mask: Tensor | None, state: tuple[NetworkState, ...] | None = None
+    ) -> tuple[Tensor, Tensor, tuple[NetworkState, ...]]:
+        found = (member(x, dt, mask, before) for member, before in zip(self, state or [None] * len(self), strict=True))
+        means, stds, states = zip(*found, strict=True)
+        mean = torch.stack(means).mean(0)
+        unit = stds[0].detach()  # so that the squares stay in range
+        spread = torch.stack([*stds, *(own - mean for own in means)]) / unit
+        return mean, unit * (spread.square().sum(0) / len(self)).sqrt(), states
 
 
 def mlp(inputs: int, width: int, outputs: int) -> nn.Module:

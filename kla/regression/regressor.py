@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 from kla.belief import map_tensors, portable
 from kla.layers.attention import check_sizes
 from kla.regression import sequences
-from kla.regression.network import Network, NetworkState
+from kla.regression.network import SCALES, Ensemble, Network, NetworkState
 from kla.regression.sequences import Array, Clock, Data, Names, Row, Sequences, Time
 from kla.regression.training import Recipe, Windows, train
 from kla.storage import Format
@@ -26,7 +27,7 @@ FEWEST_TARGETS = 10
 
 @portable
 class RegressorState(NamedTuple):
-    network: NetworkState
+    networks: tuple[NetworkState, ...]
     time: Tensor  # [B] of the last step
 
 
@@ -68,7 +69,8 @@ class SequenceRegressor:
         num_heads: of each layer.
         d_state: the coupled states of each head.
         causal: if false, later readings count too. Such a model cannot stream.
-        max_steps: of training. It stops sooner once the held-out loss no longer falls. With 0, `fit` only builds.
+        max_steps: of training. A network stops once its held-out loss no longer falls, and the steps that it leaves
+            train further ones for an ensemble, unless there is an encoder. With 0, `fit` only builds.
         lr: AdamW's peak learning rate.
         batch_size: windows in a batch. Default: as many as hold 1,024 steps.
         window: the steps in a training window. A longer sequence is cut into these.
@@ -101,10 +103,10 @@ class SequenceRegressor:
         self.encoder, self.seed, self.architecture = encoder, seed, sizes | {"causal": causal}
         self.recipe = Recipe(max_steps, lr, batch_size, window, str(device))
         self.history: list[dict[str, float]] = []
-        self._fitted: tuple[Network, Schema] | None = None
+        self._fitted: tuple[Ensemble, Schema] | None = None
 
     @property
-    def module(self) -> Network:
+    def module(self) -> Ensemble:
         """The `nn.Module`: `mean, std = module(x, dt)`, in the data's own units."""
         return self._parts()[0]
 
@@ -124,15 +126,16 @@ class SequenceRegressor:
             shapes = list(inputs.values.shape[1:]), list(targets.values.shape[1:])
             names = sequences.column_names(x), sequences.column_names(y)
             schema = Schema(*shapes, *names, clock, self._count_features(inputs.values))
-            network = self.build(schema.features, known.shape[1])
-            network.x_mean, network.x_std = _moments(inputs.values.flatten() if self.encoder else inputs.values)
-            network.y_mean, network.y_std = _moments(known)
-            network.time_unit = dt[dt > 0].median().float() if dt.any() else torch.ones(())
-            network.calibration = torch.ones_like(network.y_std)
+            scales = {"time_unit": dt[dt > 0].median().float() if dt.any() else torch.ones(())}
+            scales["x_mean"], scales["x_std"] = _moments(inputs.values.flatten() if self.encoder else inputs.values)
+            scales["y_mean"], scales["y_std"] = _moments(known)
+            build = partial(self._scaled, schema, scales | {"calibration": torch.ones_like(scales["y_std"])})
             if self.recipe.max_steps:
                 windows = Windows(inputs, known, dt, self.recipe, np.random.default_rng(self.seed))
-                self.history = train(network, windows, self.recipe)
-        self._fitted = network.to(self.recipe.device).eval(), schema
+                ensemble, self.history = train(build, windows, self.recipe)
+            else:
+                ensemble = Ensemble([build()])
+        self._fitted = ensemble.to(self.recipe.device).eval(), schema
         return self
 
     def build(self, features: int, targets: int) -> Network:
@@ -152,8 +155,8 @@ class SequenceRegressor:
 
     def step(self, x_t: Row, state: RegressorState | None = None, time: Time | None = None) -> Prediction:
         """`predict` for one step, in constant time: x_t is [C], a table's row, or [B, C] for B streams."""
-        network, schema = self._parts()
-        if not network.causal:
+        schema = self._parts()[1]
+        if not self.architecture["causal"]:
             raise ValueError("a regressor with causal=False cannot stream; call predict on the whole sequence")
         if isinstance(x_t, pd.Series | Mapping):
             time = getattr(x_t, "name", None) if time is None and schema.clock == "timestamps" else time
@@ -166,10 +169,10 @@ class SequenceRegressor:
 
     def save(self, folder: str | Path) -> None:
         """Write one safetensors file into the folder."""
-        network, schema = self._parts()
+        ensemble, schema = self._parts()
         options = self.architecture | self.recipe._asdict() | {"seed": self.seed, "device": "cpu"}
         description = {"options": options, "schema": schema._asdict(), "history": self.history}
-        FORMAT.write(Path(folder) / FILE, description, network.state_dict())
+        FORMAT.write(Path(folder) / FILE, description | {"members": len(ensemble)}, ensemble.state_dict())
 
     @classmethod
     def load(cls, folder: str | Path, encoder: nn.Module | None = None, device: str = "cpu") -> "SequenceRegressor":
@@ -177,18 +180,23 @@ class SequenceRegressor:
         path = Path(folder).expanduser() / FILE
         saved, weights = FORMAT.read(path)
         model, schema = cls(encoder, **saved["options"] | {"device": device}), Schema(**saved["schema"])
+        scales = {name: weights[f"0.{name}"] for name in SCALES}  # they take their shapes from the data
         with torch.random.fork_rng(devices=[]):
-            network = model.build(schema.features, math.prod(schema.y_shape))
-        for name, _ in list(network.named_buffers(recurse=False)):  # the scales take their shapes from the data
-            setattr(network, name, weights[name])
+            ensemble = Ensemble(model._scaled(schema, scales) for _ in range(saved["members"]))
         try:
-            network.load_state_dict(weights)
+            ensemble.load_state_dict(weights)
         except RuntimeError as error:
             raise ValueError(f"{path} needs the encoder of its fit, as load(folder, encoder=...): {error}") from None
-        model.history, model._fitted = saved["history"], (network.to(device).eval(), schema)
+        model.history, model._fitted = saved["history"], (ensemble.to(device).eval(), schema)
         return model
 
-    def _parts(self) -> tuple[Network, Schema]:
+    def _scaled(self, schema: Schema, scales: dict[str, Tensor]) -> Network:
+        network = self.build(schema.features, math.prod(schema.y_shape))
+        for name, scale in scales.items():
+            setattr(network, name, scale.clone())
+        return network
+
+    def _parts(self) -> tuple[Ensemble, Schema]:
         if self._fitted is None:
             raise ValueError("this regressor is not fitted; call fit, or SequenceRegressor.load")
         return self._fitted
@@ -205,7 +213,8 @@ class SequenceRegressor:
     @torch.no_grad()
     def _run(self, x: Sequences, times: Time | None, state: RegressorState | None) -> Prediction:
         """The mean and the std of all steps, a chunk at a time. A sequence that has ended takes no more part."""
-        network, schema = self._parts()
+        ensemble, schema = self._parts()
+        network = cast(Network, ensemble[0])
         device, count = network.y_mean.device, len(x.lengths)
         if list(x.values.shape[1:]) != schema.x_shape:
             raise ValueError(f"a step of x had shape {schema.x_shape} in fit, and has {list(x.values.shape[1:])} here")
@@ -216,14 +225,15 @@ class SequenceRegressor:
             raise ValueError(f"state must be the .state of an earlier prediction for {count} sequences")
         dt = sequences.gaps_between(values, clock, x, None if state is None else state.time.cpu())
         found = network.y_mean.new_empty(2, len(dt), len(network.y_mean), device="cpu")
-        carried = None if state is None else map_tensors(lambda t: t.to(device, copy=True), state.network)
+        carried = None if state is None else map_tensors(lambda t: t.to(device, copy=True), state.networks)
         done, starts = 0, x.starts
-        network.eval()
+        ensemble.eval()
         while len(rows := np.flatnonzero(x.lengths > done)):
             ends = np.minimum(x.lengths[rows], done + math.ceil(CHUNK / len(rows)) if network.causal else len(dt))
             steps, mask = sequences.window_steps(starts[rows] + done, starts[rows] + ends)
             before = map_tensors(lambda t: t[rows], carried)
-            mean, std, after = network.filter(x.values[steps].to(device), dt[steps].to(device), mask.to(device), before)
+            gaps, real = dt[steps].to(device), mask.to(device)
+            mean, std, after = ensemble.filter(x.values[steps].to(device), gaps, real, before)
             found[:, steps[mask]] = torch.stack([mean, std]).to(found)[:, mask]
             carried, done = after if carried is None else _put(carried, rows, after), int(ends.max())
         assert carried is not None
@@ -232,7 +242,7 @@ class SequenceRegressor:
         return Prediction(x.shaped(mean, schema.y_names), x.shaped(std, schema.y_names), last)
 
 
-def _put(state: NetworkState, rows: np.ndarray, part: NetworkState) -> NetworkState:
+def _put(state: tuple[NetworkState, ...], rows: np.ndarray, part: tuple[NetworkState, ...]) -> tuple[NetworkState, ...]:
     tensors: list[Tensor] = []
     map_tensors(lambda t: tensors.append(t) or t, part)  # type: ignore[func-returns-value]
     return map_tensors(lambda t: t.index_copy(0, torch.from_numpy(rows).to(t.device), tensors.pop(0)), state)

@@ -4,7 +4,7 @@ import copy
 import logging
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 from tqdm import tqdm
 
-from kla.regression.network import Network
+from kla.regression.network import Ensemble, Network
 from kla.regression.sequences import Sequences, window_steps
 
 HELD_OUT = 0.15  # of the steps that have a target
@@ -23,7 +23,8 @@ MOST_HELD_OUT = 20_000  # more would only take time
 ENOUGH_SEQUENCES = 20  # to hold out whole ones
 WARMUP = 50
 AVERAGED = 100  # steps, at most, over which the weights are averaged
-PATIENCE = 400  # steps without a new best, or as many as it took to get there
+PATIENCE = 200  # steps without a new best, or as many as it took to get there
+MOST_MEMBERS = 4
 WEIGHT_DECAY = 0.05
 DYNAMICS_PACE = 3  # times the learning rate: rates and gains have further to go than weights
 
@@ -133,7 +134,7 @@ class Fit(LightningModule):
         for average, new in zip(self.average.parameters(), self.network.parameters(), strict=True):
             average.lerp_(new, max(1 / AVERAGED, 10 / (step + 9)))
         self.bar.update()
-        if step % self.interval == 0 or step == self.recipe.max_steps:
+        if step % self.interval == 0 or step == self.trainer.max_steps:
             self._validate(step)
             self.trainer.should_stop = step - self.best_step >= max(PATIENCE, self.best_step)
 
@@ -173,13 +174,30 @@ def _calibrate(network: Network, windows: Windows, validation: list[Batch]) -> N
 def _errors(network: Network, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
     """The errors in standard deviations, those in units of y's own, and where y is known."""
     batch = Batch(*(t.to(network.y_std.device) for t in batch))
-    mean, std = network(batch.x, batch.dt, batch.mask)
+    mean, std, _ = network(batch.x, batch.dt, batch.mask)
     known = ~batch.y.isnan()
     return (batch.y.nan_to_num() - mean) * known / std, std / network.y_std, known
 
 
-def train(network: Network, windows: Windows, recipe: Recipe) -> list[dict[str, float]]:
-    """Leave the best weights in `network`. Return the held-out log-loss at each check."""
+def train(build: Callable[[], Network], windows: Windows, recipe: Recipe) -> tuple[Ensemble, list[dict[str, float]]]:
+    """Also return the held-out log-loss at each check.
+
+    A network that stops early has overfitted, and much of its error is chance. So the steps left go to further ones.
+    """
+    ensemble, history = Ensemble(), list[dict[str, float]]()
+    done = needed = 0
+    while recipe.max_steps - done > needed and len(ensemble) < MOST_MEMBERS:
+        fit = _train_one(build(), windows, recipe, recipe.max_steps - done)
+        history += [row | {"step": done + row["step"], "member": len(ensemble)} for row in fit.history]
+        ensemble.append(fit.network)
+        done, needed = int(history[-1]["step"]), max(needed, fit.best_step)
+        if fit.network.encoder is not None:  # there is only the user's one
+            break
+    return ensemble, history
+
+
+def _train_one(network: Network, windows: Windows, recipe: Recipe, steps: int) -> Fit:
+    """Leave the best weights in `network`."""
     fit, device = Fit(network.train(), recipe, windows.validation()), torch.device(recipe.device)
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     with warnings.catch_warnings(), fit.bar, torch.enable_grad():
@@ -188,7 +206,7 @@ def train(network: Network, windows: Windows, recipe: Recipe) -> list[dict[str, 
             accelerator=device.type,
             devices=[device.index] if device.index else 1,
             plugins=[LightningEnvironment()],  # one process, also inside a cluster's job
-            max_steps=recipe.max_steps,
+            max_steps=steps,
             gradient_clip_val=1.0,
             barebones=True,
         )
@@ -200,4 +218,4 @@ def train(network: Network, windows: Windows, recipe: Recipe) -> list[dict[str, 
         raise ValueError("training gave no finite loss; try a lower lr, and check what the encoder returns")
     network.load_state_dict(fit.best)
     _calibrate(network.to(device).eval(), windows, fit.validation)
-    return fit.history
+    return fit

@@ -3,8 +3,8 @@
     python scripts/experiments/sensors.py tracking heater springs pendulum --seeds 0 1 2
     python scripts/experiments/sensors.py air-quality --table air-quality.csv
 
-The GRU has two layers. It gets the same scaling, encoder, head, held-out data, averaging, stopping rule and
-calibration, and it is told the mask, the gap and each channel's last value. A seed sets the data and the weights.
+The GRU has two layers. It gets the same scaling, encoder, head, held-out data, averaging, stopping rule, ensemble
+and calibration, and it is told the mask, the gap and each channel's last value. A seed sets the data and the weights.
 """
 
 import argparse
@@ -120,7 +120,7 @@ class Recurrent(Network):
         self.embed, self.reader = nn.Linear(2 * features + 2, width), mlp(width, width, width)
         self.gru, self.head = nn.GRU(width, width, 2, batch_first=True), mlp(width, width, 2 * targets)
 
-    def filter(self, x: Tensor, dt: Tensor, mask: Tensor, state: NetworkState | None = None) -> tuple:
+    def forward(self, x: Tensor, dt: Tensor, mask: Tensor, state: NetworkState | None = None) -> tuple:
         x, gap = self.encode(x, mask), (dt / self.time_unit).float()[..., None]
         latest = carried_forward(x, x.new_zeros(len(x), self.features) if state is None else state.latest)
         hidden = self.embed(torch.cat([latest[:, 1:], x.isnan(), gap / 3, (gap + 0.01).log() / 3], 2))
@@ -162,7 +162,7 @@ def compare(task: str, seed: int, models: list[str], table: Path | None, changes
             *training[:3]
         )
         best = min(model.history, key=lambda row: row["val_loss"])
-        cost = f"{time.process_time() - start:.0f} CPU s, best step {best['step']}, held out {best['val_loss']:.3f}"
+        cost = f"{time.process_time() - start:.0f} CPU s, {len(model.module)} members, held out {best['val_loss']:.3f}"
         for label, test in tests.items():
             found = model.predict(test.x, test.times)
             scores = score(test.y, found.mean, found.std)

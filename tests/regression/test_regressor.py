@@ -59,10 +59,21 @@ def test_comes_near_the_true_filter_with_honest_bands():
     assert model.predict(x + np.array([8, -8])).std.mean() > 2 * found.std.mean()  # sensors that have drifted
 
 
-def test_stops_early_on_noise(monkeypatch):
-    monkeypatch.setattr(training, "PATIENCE", 20)
-    model = quick(max_steps=500, batch_size=1, window=4).fit(X, np.random.default_rng(0).normal(size=60))
-    assert model.history[-1]["step"] < 500
+def test_networks_that_stop_early_form_an_ensemble(monkeypatch, tmp_path):
+    monkeypatch.setattr(training, "PATIENCE", 10)
+    model = quick(max_steps=5000, batch_size=1, window=4).fit(X, np.random.default_rng(0).normal(size=60))
+    assert model.history[-1]["step"] < 1000 and len(model.module) == 4
+    x, dt = torch.tensor(X)[None], torch.arange(60.0).clamp(max=1)[None]
+    with torch.no_grad():
+        means, stds = np.array([member(x, dt, None)[:2] for member in model.module]).squeeze().swapaxes(0, 1)
+    found = model.predict(X)
+    assert means.std(0).min() > 0
+    assert_allclose(found.mean, means.mean(0), atol=1e-5)
+    assert_allclose(found.std**2, (stds**2 + means**2).mean(0) - means.mean(0) ** 2, rtol=1e-3)
+    model.save(tmp_path)
+    loaded = SequenceRegressor.load(tmp_path)
+    last = loaded.step(X[-1], loaded.predict(X[:-1]).state)
+    assert_allclose([last.mean, last.std], [found.mean[-1], found.std[-1]], atol=1e-4)
 
 
 def test_units_do_not_matter(model):
