@@ -54,12 +54,13 @@ def test_two_ranks_match_one_process_and_resume_each_other(train, config, unbrok
 
 
 @on_linux
-def test_ranks_that_share_sequences_match_one_process(train, config, tmp_path):
-    options = "--model.mixers=[diagonal,full]", "--trainer.max_steps=4"
+def test_ranks_that_share_sequences_match_one_process_and_killed_ranks_resume(train, config, tmp_path):
+    options = "--model.mixers=[diagonal,full]", "--trainer.max_steps=4", "--model.label_smoothing=0.1"
     assert train(*options) == 0
-    launch("four_ranks.py", "--config", config, *options)
+    launch("forked_ranks.py", "--config", config, *options)
     for strategy in ("all", "ddp", "fsdp"):
         assert_like(tmp_path / strategy, tmp_path / "run")
+    assert_close(weights(tmp_path / "killed"), weights(tmp_path / "spared"), atol=0, rtol=0)
 
 
 @pytest.mark.parametrize(

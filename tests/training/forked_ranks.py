@@ -1,23 +1,25 @@
-"""Context parallelism on four processes, and on pairs of them. They are forked, since imports cost seconds."""
+"""Context parallelism on four processes, and `kill -9` on two. They are forked, since imports cost seconds."""
 
-import copy
 import os
+import signal
 import sys
-from unittest import mock
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
-import torch.nn.functional as F
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from pytest import MonkeyPatch, raises
 from torch.distributed.device_mesh import init_device_mesh
 
+import kla.training.loss
 import kla.training.monitor
 from kla import KLAConfig, KLAForCausalLM
 from kla.ops.context import Ranks
 from kla.ops.inputs import DEFAULT, check_inputs
 from kla.training.run import train
-from kla.training.strategies import share_sequences
+from scripts.benchmarks.context import shared_step, step
 from tests.ops.cases import Scan, assert_same, cast, differentiate
+from tests.training.runs import during_step, saved_step
 
 
 def stretch(tensor, ranks):
@@ -61,50 +63,20 @@ def check_scan(scan, x, ranks):
         assert_same(found, differentiate(Scan(scan.covariance, "reference"), cast(x, torch.float64)), 1e-4)
 
 
-def step(model, batch):
-    """The loss, the gradients, the bytes kept for the backward pass, and the bytes sent."""
-    kept, (ids, labels, mask, reset) = {}, (t.contiguous() for t in batch)
-
-    def keep(tensor):
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
-        return tensor
-
-    with (
-        mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gather,
-        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reduce,
-    ):
-        with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-            logits = model(ids, mask, reset=reset, use_cache=False).logits
-            loss = F.cross_entropy(logits.transpose(1, 2), labels, reduction="sum")
-        found = dict(zip(dict(model.named_parameters()), torch.autograd.grad(loss, model.parameters()), strict=True))
-    sent = [call.args[1] for call in gather.call_args_list] + [call.args[0] for call in reduce.call_args_list]
-    return (
-        found | {"loss": loss.detach()},
-        sum(storage.nbytes() for storage in kept.values()),
-        sum(t.nbytes for t in sent),
-    )
-
-
 def check_model(ranks):
     sizes = {"vocab_size": 11, "hidden_size": 16, "num_hidden_layers": 2, "initializer_range": 0.3}
-    whole = KLAForCausalLM(KLAConfig(mixers=["diagonal", "full"], selective=True, **sizes))
-    shared, sent = copy.deepcopy(whole), set()
-    share_sequences(shared, ranks)
+    model, sent = KLAForCausalLM(KLAConfig(mixers=["diagonal", "full"], selective=True, **sizes)), set()
     for T in 5, 1024:  # at first, stretches are shorter than the convolution
         mask, reset = torch.rand(6, T) < 0.8, torch.rand(6, T) < 1 / T
         batch = *torch.randint(11, (2, 6, T)), mask, reset
-        expected, kept_by_one, _ = step(whole, batch)
-        found, kept, size = step(shared, [stretch(t, ranks) for t in batch])
-        assert_same({name: summed(t.contiguous(), ranks) for name, t in found.items()}, expected, 1e-4)
-        sent.add(size)
+        alone, found = step(model, *batch), shared_step(model, ranks, *batch)
+        assert_same(found.results, alone.results, 1e-4)
+        sent.add(found.sent)
     assert len(sent) == 1
-    assert kept < 1.15 * kept_by_one / ranks.count, (kept, kept_by_one)
+    assert found.kept < 1.15 * alone.kept / ranks.count
 
 
-def main(rank):
-    os.environ.update(LOCAL_RANK=str(rank), RANK=str(rank), WORLD_SIZE="4")
-    torch.set_num_threads(1)
-    dist.init_process_group("gloo")
+def share_sequences():
     pairs = init_device_mesh("cpu", (2, 2)).get_group(1)
     for ranks in Ranks(pairs), Ranks(dist.group.WORLD):
         torch.manual_seed(0)
@@ -113,7 +85,6 @@ def main(rank):
             for x in hard_inputs(scan):
                 check_scan(scan, x, ranks)
 
-    kla.training.monitor.plot_metrics = lambda *_: None
     shared = [*sys.argv[1:], "--config=context", "--trainer.devices=4"]
     train([*shared, "--out=ddp", "--context-parallel=2", "--data.batch_size=2"])
     train([*shared, "--out=all"])
@@ -122,8 +93,34 @@ def main(rank):
     )
 
 
+def on_two(name, *options):
+    train([*sys.argv[1:], "--config=ddp", "--trainer.devices=2", "--checkpoint-every=2", f"--out={name}", *options])
+
+
+def be_killed():
+    on_two("spared")
+    during_step(MonkeyPatch(), 4, lambda _: signal.raise_signal(signal.SIGKILL))
+    on_two("killed")
+
+
+def fork(count, function):
+    def main(rank):
+        os.environ.update(LOCAL_RANK=str(rank), RANK=str(rank), WORLD_SIZE=str(count))
+        torch.set_num_threads(1)
+        dist.init_process_group("gloo")
+        function()
+
+    os.environ["MASTER_PORT"] = str(LightningEnvironment().main_port)
+    torch.multiprocessing.start_processes(main, nprocs=count, start_method="fork")
+
+
 if __name__ == "__main__":
     for dtype in torch.float32, torch.float64:  # or each rank would compile the kernels
         differentiate(Scan("full", "cpu"), Scan("full", "cpu").inputs(dtype=dtype))
-    os.environ["MASTER_PORT"] = str(LightningEnvironment().main_port)
-    torch.multiprocessing.start_processes(main, nprocs=4, start_method="fork")
+    kla.training.monitor.plot_metrics = lambda *_: None
+    kla.training.loss.CPU_CHUNK = 1
+    fork(4, share_sequences)
+    with raises(torch.multiprocessing.ProcessExitedException, match="SIGKILL"):
+        fork(2, be_killed)
+    assert saved_step(Path("killed")) == 2
+    fork(2, lambda: on_two("killed", "--resume"))
