@@ -89,20 +89,25 @@ class _SumOverChunks(torch.autograd.Function):
         hidden: Tensor,
         *weights: Tensor,
     ) -> Tensor:
-        chunks = zip(hidden.detach().split(size), labels.split(size), strict=True)
+        # Nothing that a chunk allocates may outlive it: on a CPU, that would keep its logits' memory from being reused.
+        total = hidden.new_zeros((), dtype=torch.promote_types(hidden.dtype, torch.float32))
         if not hidden.requires_grad and not weights:
-            return torch.stack([loss(*chunk) for chunk in chunks]).sum()
-        losses, by_token, by_weight = [], [], [torch.zeros_like(weight) for weight in weights]
-        for part, targets in chunks:
+            for chunk in zip(hidden.split(size), labels.split(size), strict=True):
+                total += loss(*chunk)
+            return total
+        by_token, by_weight = torch.zeros_like(hidden), [torch.zeros_like(weight) for weight in weights]
+
+        def add(part: Tensor, targets: Tensor, part_grad: Tensor) -> None:
             with torch.enable_grad():
                 value = loss(part.requires_grad_(), targets)
-            first, *others = torch.autograd.grad(value, [part, *weights])
-            losses.append(value.detach())
-            by_token.append(first)
-            for total, grad in zip(by_weight, others, strict=True):
-                total += grad
-        ctx.save_for_backward(torch.cat(by_token), *by_weight)
-        return torch.stack(losses).sum()
+            grads = torch.autograd.grad(value, [part, *weights])
+            for known, more in zip((total, part_grad, *by_weight), (value, *grads), strict=True):
+                known += more
+
+        for parts in zip(*(t.split(size) for t in (hidden.detach(), labels, by_token)), strict=True):
+            add(*parts)
+        ctx.save_for_backward(by_token, *by_weight)
+        return total
 
     @staticmethod
     @once_differentiable
