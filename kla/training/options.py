@@ -131,4 +131,6 @@ def _brief(message: object) -> str:
     if unknown := re.search(r"task.*class_path '([\w.]+)': Option '(\w+)' is not accepted", text):
         return f"the task has no option {unknown[2]}; see kla train --task.help {unknown[1]}"
     text = re.sub(r'^Parser key "([^"]+)":', r"\1:", text)
+    if union := re.match(r"(\S+): Does not validate .*? Subtypes: \[(\w+), NoneType\] .* Given value: (.{,60})$", text):
+        return f"{union[1]}: expected {union[2]} or null, got {union[3]}"
     return text if len(text) < 400 else f"{text[:200]} ... {text[-200:]}"

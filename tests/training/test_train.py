@@ -116,6 +116,7 @@ class Echo(IndexedDataModule):
         (["--model.decay_fraction", "0"], "decay_fraction must be in (0, 1]"),
         (["--model.schedule", "cosine"], "leave out decay_fraction"),
         (["--minutes", "0"], "--minutes must be positive"),
+        (["--minutes", "2m"], "minutes: expected float or null, got 2m"),
         (["--trainer.max_steps", "-1"], "must be at least 1"),
         (["--model.mixers", "kalman"], "mixers must be one of"),
         (["--config", "missing"], "no such config"),
