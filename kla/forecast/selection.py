@@ -15,7 +15,7 @@ from kla.forecast.predictors import FITTED, FittedPredictor, Predictor, Pretrain
 
 BASELINE, TUNED = "seasonal naive", "fine-tuned"
 LARGE = 10_000  # values from which `auto` tries to fine-tune
-_TESTED, _VALUES, _QUESTIONS = 2000, 400_000, 120_000  # about the most in the pretrained model's backtest
+_TESTED, _VALUES, _QUESTIONS = 1500, 400_000, 120_000  # about the most in the pretrained model's backtest
 _CALIBRATED = 150  # values. The tail of a shorter series says too little about its bands
 _TAIL_HORIZONS, _EXAMPLES_PER_VALUE = 2, 4  # the shortest tail of that backtest, and the most to fine-tune on
 

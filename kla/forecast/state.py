@@ -52,7 +52,7 @@ class State:
         targets, starts, timetables = {}, [], {}
         for name, start in origins.items():
             series = self.series[name]
-            key = series.times.view("i8").tobytes(), series.usable.tobytes(), start.view("i8").tobytes()
+            key = series.times.view(np.int64).tobytes(), series.usable.tobytes(), start.view(np.int64).tobytes()
             if key not in timetables:  # which most series of a large table share
                 times = schedule.upcoming(start, horizon, series, self.clock)
                 origin = np.searchsorted(series.observed[0], self.clock.steps(start) + SAME_STEP) - 1

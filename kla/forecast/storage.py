@@ -12,7 +12,7 @@ FORMAT = Format("forecaster", 3, "fit it again")  # version 3 holds only the cal
 
 
 def write(folder: Path, description: Description, arrays: dict[str, np.ndarray]) -> None:
-    tensors = {name: torch.from_numpy(np.require(array, requirements="CW")) for name, array in arrays.items()}
+    tensors = {name: torch.from_numpy(np.require(array, requirements=["C", "W"])) for name, array in arrays.items()}
     FORMAT.write(folder / FILE, description, tensors)
 
 

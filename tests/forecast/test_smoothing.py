@@ -37,19 +37,7 @@ def test_gaps_and_absent_rows_are_filled_and_old_anomalies_found():
     truth, y = weekly()
     y.iloc[50:60], y.iloc[150], y.iloc[200] = np.nan, y.iloc[150] + 25, -9999
     past = Forecaster(1).fit(y.drop(y.index[100:110])).smooth()
-    assert list(past) == [
-        "series",
-        "time",
-        "value",
-        "mean",
-        "std",
-        "q0.025",
-        "q0.1",
-        "q0.5",
-        "q0.9",
-        "q0.975",
-        "surprise",
-    ]
+    assert " ".join(past) == "series time value mean std q0.025 q0.1 q0.5 q0.9 q0.975 surprise"
     assert list(past["time"]) == list(y.index)
     np.testing.assert_allclose(past["mean"], truth, atol=2)
     assert list(past.index[past["surprise"] > 9]) == [150, 200]
@@ -101,6 +89,13 @@ def test_arrays_are_steps_by_series():
     assert list(forecaster.update([1.0, 2.0])["time"]) == [30, 31]
     with pytest.raises(ValueError, match="1 columns, not 12"):
         forecaster.update(values)
-    for bad in np.zeros((9, 2, 2)), ["a", "b"], {"a": [1, 2]}, None:
+    for bad in (
+        np.zeros((9, 2, 2)),
+        ["a", "b"],
+        {"a": [1, 2]},
+        None,
+        HOURS.tz_localize(None).to_numpy(),
+        np.ones(9) * 1j,
+    ):
         with pytest.raises(TypeError, match="array"):
             Forecaster(2).fit(bad)

@@ -37,9 +37,8 @@ def _days(times: pd.Index, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """The first day of each step, and the day after its last."""
     days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
     if clock.unit == "month" and not clock.splits_months:
-        months = days.astype("datetime64[M]") - (int(clock.step) - 1) * (
-            times.day.to_numpy() > 25
-        )  # which ends a quarter
+        ends = times.day.to_numpy() > 25  # such a date ends its quarter
+        months = days.astype("datetime64[M]") - (int(clock.step) - 1) * ends
         return months.astype(days.dtype), (months + int(clock.step)).astype(days.dtype)
     length = max(round(clock.days or 1), 1)
     # A week is known by its last day if that is a Friday, a Saturday or a Sunday.

@@ -69,8 +69,9 @@ def build(
     if clock.local and clock.step <= HOUR and _follows_the_sun(tables, clock):
         clock = replace(clock, local=False, origin=min(part[0] for part in times).timestamp())
     panel, faults = {}, []
-    for (name, table), part in zip(tables.items(), times, strict=True):
-        series = _with_covariates(name, _on_clock(name, table, part, clock), table, horizon)
+    steps = np.split(clock.steps(times[0].append(times[1:])), np.cumsum([len(part) for part in times[:-1]], dtype=int))
+    for (name, table), part, counted in zip(tables.items(), times, steps, strict=True):
+        series = _with_covariates(name, _on_clock(name, table, part, counted, clock), table, horizon)
         _check_gaps(name, series, table.index, clock)
         if fault := _too_short(name, series, table.index, horizon * halves, least):
             faults.append(fault)
@@ -107,7 +108,7 @@ def extend(
         if times.tz is None and old.times.tz is not None:
             raise ValueError(f"row {table.index[0]}: {times[0]} has no time zone, unlike the earlier times; add one")
         times = times.tz_localize(None) if old.times.tz is None else times.tz_convert(old.times.tz)
-    new = _on_clock(name, table, times.rename(None), clock)
+    new = _on_clock(name, table, times.rename(None), clock.steps(times), clock)
     if (new.steps[0] <= latest.steps).any():
         raise ValueError(
             f"row {table.index[0]}: {quote(name)} at {times[0]} is not after its last value, at {latest.times[0]}; "
@@ -144,20 +145,20 @@ def from_arrays(numbers: np.ndarray, zone: str | float | None) -> pd.Index:
 
 def _follows_the_sun(tables: dict[str, pd.DataFrame], clock: Clock) -> bool:
     """Whether the daily pattern has clearly ignored the changes of the local clock so far, as the weather does."""
-    sample = list(tables.items())[:: len(tables) // 10 + 1]
+    sample = [table.dropna(subset="value") for table in list(tables.values())[:: len(tables) // 10 + 1]]
 
     def daily(on: Clock) -> float:
-        series = [_on_clock(name, table, pd.Index(table["time"]), on).observed for name, table in sample]
+        series = [(on.steps(pd.Index(table["time"])), table["value"].to_numpy(float)) for table in sample]
         return strength(series, clock.calendar["day"])
 
     local, passed = daily(clock), daily(replace(clock, local=False))
     return passed > 0.1 and 1 - passed < 0.99 * (1 - local)
 
 
-def _on_clock(name: str, table: pd.DataFrame, times: pd.Index, clock: Clock) -> Series:
+def _on_clock(name: str, table: pd.DataFrame, times: pd.Index, steps: np.ndarray, clock: Clock) -> Series:
     values = table["value"].to_numpy(float)
     known = np.array(table.iloc[:, 2:], float) if table.shape[1] > 2 else np.empty((len(table), 0))
-    series = Series(times, clock.steps(times), values, known, np.zeros(len(values), bool))
+    series = Series(times, steps, values, known, np.zeros(len(values), bool))
     if (huge := (np.abs(values) > MAX_VALUE) | (np.abs(known) > MAX_VALUE).any(1)).any():
         raise ValueError(f"row {table.index[huge.argmax()]}: {quote(name)} is past the limit of {MAX_VALUE:g}")
     if (shared := np.diff(series.steps) <= 0).any():
@@ -194,7 +195,7 @@ def _check_gaps(name: str, series: Series, rows: pd.Index, clock: Clock) -> None
     gaps = np.diff(series.steps)
     i = int(gaps.argmax())
     lone = i if i < len(gaps) / 2 else i + 1
-    if min(i + 1, len(gaps) - i) <= 3 and gaps[i] > max(gaps.sum() - gaps[i], 100 * np.median(gaps)):
+    if min(i + 1, len(gaps) - i) <= 3 and gaps[i] > gaps.sum() / 2 and gaps[i] > 100 * np.median(gaps):
         raise ValueError(
             f"row {rows[lone]}: {series.times[lone]} lies {gaps[i]:,.0f} steps of {clock} from the rest of "
             f"{quote(name)}; correct that time, or remove the row"

@@ -63,9 +63,8 @@ def read_both_ways(column: pd.Series) -> Readings:
     rest, missing = np.isnan(point) & np.isnan(comma), np.zeros(len(column), bool)
     if rest.any():
         codes, distinct = pd.factorize(column[rest], use_na_sentinel=False)
-        point[rest], comma[rest], missing[rest] = np.array([_read_cell(cell) for cell in distinct.tolist()], float)[
-            codes
-        ].T
+        read = np.array([_read_cell(cell) for cell in distinct.tolist()], float)
+        point[rest], comma[rest], missing[rest] = read[codes].T
     return Readings(point, comma, missing)
 
 

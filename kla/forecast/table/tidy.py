@@ -99,7 +99,7 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
             result[name] = _without_repeats(whole.iloc[own], repeated[own], name, options.duplicates)
     if options.duplicates in ("first", "last") and repeated.mean() > 0.5:
         _log.warning(f"--duplicates {options.duplicates} leaves out {repeated.mean():.0%} of the rows; check --id")
-    if not (earlier or covariates or across is not None):
+    if not (earlier or covariates or across is not None) and any(np.isnan(y).any() for y in values.values()):
         _report_blank_ends(result)
     unused = sorted(set(frame.columns) - set(columns)) if wanted is None and not ids else None
     layout = replace(Layout(**vars(options)), time=time, id=ids, columns=columns, covariates=covariates, levels=levels)
@@ -121,6 +121,8 @@ def _from_array(data: ArrayLike, earlier: Layout | None) -> pd.DataFrame:
     """An array is [steps] or [steps, series]. In later rows, its columns are the series so far."""
     try:
         data = data.detach().cpu().double() if hasattr(data, "detach") else data
+        if (kind := np.asarray(data).dtype).kind in "cmM":
+            raise TypeError(f"it holds {kind}")
         array: np.ndarray = np.ma.asarray(data, float).filled(np.nan)
     except (TypeError, ValueError) as error:
         kinds = "a pandas DataFrame or Series, an array of numbers, or a file's path"
