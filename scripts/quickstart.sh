@@ -5,4 +5,4 @@ install ""
 
 run="runs/quickstart-$(date +%Y%m%d-%H%M%S)"
 kla train --out "$run" "$@"
-kla generate "$run" --prompt "The for statement"
+kla generate "$run" --prompt "The for statement" --temperature 0.5

@@ -27,6 +27,6 @@ def main(argv: list[str]) -> int:
     print(f"backend: {result.backend}")
     print(f"run folder: {result.out}")
     if result.can_sample:
-        sample = "".join(stream_text(*load_model(result.out), "The ", max_new_tokens=200, seed=0))
+        sample = "".join(stream_text(*load_model(result.out), "The ", max_new_tokens=200, temperature=0.5, seed=0))
         print(f"sample:\nThe {sample}")
     return 0
