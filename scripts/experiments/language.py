@@ -13,8 +13,8 @@ from peers import MODELS, run_missing, swap_in, train
 
 from kla import KLAConfig, KLAForCausalLM
 
-# The best of a short sweep for each mixer. docs/choosing.md has its command.
-RATES = {"diagonal": 0.01, "full": 0.01, "rotating": 0.01, "softmax": 0.01, "deltanet": 0.01}
+# The best of the short sweep in docs/choosing.md.
+RATES = {"diagonal": 0.01, "full": 0.01, "rotating": 0.01, "softmax": 0.02, "deltanet": 0.01}
 
 
 def mlp_width(model: str, **sizes: int) -> int:
