@@ -9,14 +9,11 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from kla.ops.cpu.compiler import helper, inline, subroutine
-from kla.ops.cpu.simd import LANES, Typed, Vec, Vector, field, full, load, store, vectors, widen
+from kla.ops.cpu.simd import AVX512, FUSE, LANES, Typed, Vec, Vector, field, full, load, splat, store, vectors, widen
 
 _I32 = ir.IntType(32)
-_ROUNDS = (  # of an 8 × 8 transposition: how far apart two rows are, and the shuffles that mix them
-    (1, (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)),
-    (2, (0, 1, 8, 9, 4, 5, 12, 13), (2, 3, 10, 11, 6, 7, 14, 15)),
-    (4, (0, 1, 2, 3, 8, 9, 10, 11), (4, 5, 6, 7, 12, 13, 14, 15)),
-)
+_HEIGHT = 8 if AVX512 else 4  # it takes eight registers of sums to keep the multipliers busy
+_SIDE = 16 if AVX512 else 8  # of a square that is transposed in registers
 
 
 def padded(size: int) -> int:
@@ -70,64 +67,83 @@ def put(typing: Context, array: types.Type, row: types.Type, column: types.Type,
 
 @intrinsic
 def _turn(typing: Context, out: types.Type, a: types.Type, row: types.Type, column: types.Type) -> Typed:
-    """Transpose the 8 × 8 block of `a` that starts there."""
+    """Transpose the square of `a` that starts there."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> None:
-        kind = ir.VectorType(context.get_value_type(a.dtype), 8)
+        kind, lanes = ir.VectorType(context.get_value_type(a.dtype), _SIDE), range(_SIDE)
 
         def address(which: int, first: ir.Value, second: ir.Value, offset: int) -> ir.Value:
             row = builder.add(first, first.type(offset))
-            return _address(context, builder, signature.args[which], (args[which], row, second), 8)
+            return _address(context, builder, signature.args[which], (args[which], row, second), _SIDE)
 
-        rows = [builder.load(address(1, args[2], args[3], i), align=4, typ=kind) for i in range(8)]
-        for gap, *picks in _ROUNDS:
-            for i in (i for i in range(8) if not i & gap):
-                pair = rows[i], rows[i + gap]
-                rows[i], rows[i + gap] = (builder.shuffle_vector(*pair, ir.VectorType(_I32, 8)(list(p))) for p in picks)
-        for i, source in enumerate((0, 2, 1, 3, 4, 6, 5, 7)):
-            builder.store(rows[source], address(0, args[3], args[2], i), align=4)
+        rows = [builder.load(address(1, args[2], args[3], i), align=4, typ=kind) for i in lanes]
+        for gap in (1 << n for n in range(_SIDE.bit_length() - 1)):
+            # Rows that are `gap` apart swap blocks of that size. Neighbours interleave, which AVX2 does in one step.
+            low = [(n & ~gap if gap > 1 else n - (n % 4 + 1) // 2) + _SIDE * bool(n & gap) for n in lanes]
+            picks = [ir.VectorType(_I32, _SIDE)([n + shift for n in low]) for shift in (0, max(gap, 2))]
+            for i in (i for i in lanes if not i & gap):
+                rows[i], rows[i + gap] = [builder.shuffle_vector(rows[i], rows[i + gap], pick) for pick in picks]
+        for i in lanes:
+            builder.store(rows[i + (0, 1, -1, 0)[i % 4]], address(0, args[3], args[2], i), align=4)
 
     return types.none(out, a, types.intp, types.intp), emit
 
 
 @subroutine
 def transposed(out: np.ndarray, a: np.ndarray) -> None:
-    for i in range(0, a.shape[0], 8):
-        for j in range(0, a.shape[1], 8):
+    for i in range(0, a.shape[0], _SIDE):
+        for j in range(0, a.shape[1], _SIDE):
             _turn(out, a, i, j)
 
 
-@inline
-def _four_rows(a: np.ndarray, b: np.ndarray, i: int, j: int) -> tuple[Vec, Vec, Vec, Vec]:
-    """A block of a·b that stays in registers."""
-    c0 = c1 = c2 = c3 = full(b, 0)
-    for r in range(b.shape[0]):
-        row = get(b, r, j)
-        c0, c1 = c0 + row * entry(a, i, r), c1 + row * entry(a, i + 1, r)
-        c2, c3 = c2 + row * entry(a, i + 2, r), c3 + row * entry(a, i + 3, r)
-    return c0, c1, c2, c3
+@intrinsic
+def _multiply(typing: Context, out: types.Type, kept: types.Type, factors: types.Type, at: types.Type) -> Typed:
+    """`add_product` for the `_HEIGHT` rows and 16 columns from `at`, summed in registers. `kept` may be None.
+
+    Rows come in whole blocks, also from a slice of a matrix.
+    """
+
+    def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> None:
+        (scale, a, b), (i, j) = (cgutils.unpack_tuple(builder, arg) for arg in args[2:])
+        vector, rows = scale.type, [builder.add(i, i.type(n)) for n in range(_HEIGHT)]
+
+        def read(kind: types.Type, *at: ir.Value, typ: ir.Type = vector) -> ir.Value:
+            return builder.load(_address(context, builder, kind, at, getattr(typ, "count", 1)), align=4, typ=typ)
+
+        def add(base: ir.Value, x: ir.Value, y: ir.Value) -> ir.Value:
+            return builder.fadd(base, builder.fmul(x, y, flags=FUSE), flags=FUSE)
+
+        sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in rows]
+        length = builder.extract_value(field(context, builder, factors[2], b, "shape"), 0)
+        with cgutils.for_range(builder, length) as loop:
+            along = read(factors[2], b, loop.index, j)
+            for row, cell in zip(rows, sums, strict=True):
+                weight = splat(builder, read(factors[1], a, row, loop.index, typ=vector.element))
+                builder.store(add(builder.load(cell), along, weight), cell)
+        for row, cell in zip(rows, sums, strict=True):
+            result = builder.fmul(scale, builder.load(cell), flags=FUSE)
+            if kept != types.none:
+                keep, base = cgutils.unpack_tuple(builder, args[1])
+                result = add(result, keep, read(kept[1], base, row, j))
+            builder.store(result, _address(context, builder, out, (args[0], row, j), LANES), align=4)
+
+    return types.none(out, kept, factors, at), emit
 
 
 @subroutine
 def product(out: np.ndarray, a: np.ndarray, b: np.ndarray, scale: Vec) -> None:
     """out = scale·(a·b). `a` may be a transposed view."""
-    for i in range(0, out.shape[0], 4):
+    for i in range(0, out.shape[0], _HEIGHT):
         for j in range(0, out.shape[1], LANES):
-            c0, c1, c2, c3 = _four_rows(a, b, i, j)
-            put(out, i, j, scale * c0), put(out, i + 1, j, scale * c1)
-            put(out, i + 2, j, scale * c2), put(out, i + 3, j, scale * c3)
+            _multiply(out, None, (scale, a, b), (i, j))
 
 
 @subroutine
 def add_product(out: np.ndarray, keep: Vec, base: np.ndarray, scale: Vec, a: np.ndarray, b: np.ndarray) -> None:
     """out = keep·base + scale·(a·b). `base` may be `out`."""
-    for i in range(0, out.shape[0], 4):
+    for i in range(0, out.shape[0], _HEIGHT):
         for j in range(0, out.shape[1], LANES):
-            c0, c1, c2, c3 = _four_rows(a, b, i, j)
-            put(out, i, j, keep * get(base, i, j) + scale * c0)
-            put(out, i + 1, j, keep * get(base, i + 1, j) + scale * c1)
-            put(out, i + 2, j, keep * get(base, i + 2, j) + scale * c2)
-            put(out, i + 3, j, keep * get(base, i + 3, j) + scale * c3)
+            _multiply(out, (keep, base), (scale, a, b), (i, j))
 
 
 @subroutine

@@ -25,8 +25,7 @@ LANES = 16
 Vec = Any  # for annotations: a vector exists only in compiled code
 Typed = tuple[Signature, Callable[..., ir.Value | None]] | None  # what an intrinsic returns: its types, and its code
 _I32 = ir.IntType(32)
-# AVX-512's reciprocal estimate, refined once, is exact at 1. The older estimate is not, and a filter would drift.
-_FAST_DIVISION = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
+AVX512 = "+avx512f" in (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES)
 
 
 class Vector(types.Type):
@@ -42,7 +41,7 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(lane, LANES))
 
 
-def _splat(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
+def splat(builder: ir.IRBuilder, scalar: ir.Value) -> ir.Value:
     first = builder.insert_element(ir.VectorType(scalar.type, LANES)(None), scalar, _I32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
 
@@ -52,7 +51,7 @@ def widen(
 ) -> ir.Value:
     """A vector or a scalar, as a vector of `dtype`."""
     if not isinstance(kind, Vector):
-        return _splat(builder, context.cast(builder, value, kind, dtype))
+        return splat(builder, context.cast(builder, value, kind, dtype))
     if kind.dtype == dtype:
         return value
     convert = builder.fpext if dtype == types.float64 else builder.fptrunc
@@ -89,11 +88,12 @@ def _define(operators: list[Callable], emit: Callable[..., ir.Value], result: ty
             lower_builtin(op, *kinds)(lower)
 
 
-_FUSE = ("contract",)  # multiply-add, and no other liberty: NaN and infinity keep their meaning
-_DIVIDE = ("contract", "arcp", "ninf", "afn") if _FAST_DIVISION else ()
-_define([operator.add, operator.iadd], lambda builder, x, y: builder.fadd(x, y, flags=_FUSE))
-_define([operator.sub, operator.isub], lambda builder, x, y: builder.fsub(x, y, flags=_FUSE))
-_define([operator.mul, operator.imul], lambda builder, x, y: builder.fmul(x, y, flags=_FUSE))
+FUSE = ("contract",)  # multiply-add, and no other liberty: NaN and infinity keep their meaning
+# AVX-512's reciprocal estimate, refined once, is exact at 1. The older estimate is not, and a filter would drift.
+_DIVIDE = ("contract", "arcp", "ninf", "afn") if AVX512 else ()
+_define([operator.add, operator.iadd], lambda builder, x, y: builder.fadd(x, y, flags=FUSE))
+_define([operator.sub, operator.isub], lambda builder, x, y: builder.fsub(x, y, flags=FUSE))
+_define([operator.mul, operator.imul], lambda builder, x, y: builder.fmul(x, y, flags=FUSE))
 _define([operator.truediv], lambda builder, x, y: builder.fdiv(x, y, flags=_DIVIDE))
 _define([operator.lt], lambda builder, x, y: builder.fcmp_ordered("<", x, y), types.boolean)
 _define([operator.eq], lambda builder, x, y: builder.fcmp_ordered("==", x, y), types.boolean)
@@ -136,7 +136,7 @@ def _access(builder: ir.IRBuilder, left: ir.Value | None, whole: Callable, part:
         with inside:
             whole()
         with at_end:
-            limit = _splat(builder, builder.trunc(left, _I32))
+            limit = splat(builder, builder.trunc(left, _I32))
             part(builder.icmp_signed("<", limit.type(list(range(LANES))), limit))
 
 
@@ -288,8 +288,8 @@ def _power_of_two(typing: Context, n: types.Type) -> Typed:
     """2ⁿ for a whole float32 n from -126 to 127, and zero at -127."""
 
     def emit(context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: tuple) -> ir.Value:
-        biased = builder.add(builder.fptosi(args[0], ir.VectorType(_I32, LANES)), _splat(builder, _I32(127)))
-        return builder.bitcast(builder.shl(biased, _splat(builder, _I32(23))), args[0].type)
+        biased = builder.add(builder.fptosi(args[0], ir.VectorType(_I32, LANES)), splat(builder, _I32(127)))
+        return builder.bitcast(builder.shl(biased, splat(builder, _I32(23))), args[0].type)
 
     return n(n), emit
 
