@@ -13,7 +13,8 @@ LAYOUTS = {
     "diagonal": {"q": "BTS", "v": "BTM", "precision": "BTM", "dynamics": "MS", "mean": "BMS", "cov": "BMS"},
     "full": {"q": "BTHS", "v": "BTHD", "precision": "BTH", "dynamics": "BTH", "mean": "BHSD", "cov": "BHSS"},
 }
-FLOATS = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
+HALF_OR_SINGLE = (torch.float16, torch.bfloat16, torch.float32)
+FLOATS = (*HALF_OR_SINGLE, torch.float64)
 
 Outputs = tuple[Tensor, Tensor, Tensor, Tensor]
 """The read-out's mean and variance, in `v`'s dtype, then the last belief's mean and covariance."""

@@ -13,6 +13,7 @@ from kla.ops.inputs import Inputs, cleaned
 WITHOUT_FLOAT64 = ("mps",)  # Apple's GPUs
 # The fused kernels work in float32 within these limits.
 MAX_CANCELLATION = 512  # of the covariance's size over the variance left along a key: float32 then keeps about 1e-4
+MAX_CONDITION = 128  # with no order: the largest diagonal entry of the covariance times that of its inverse
 MIN_NOISE = 1e-6  # relative to the covariance: with less, nothing washes out float32's rounding
 # If trace² > (S − SLACK)·‖P‖², every eigenvalue is above 5% of their mean. A singular P has trace² ≤ (S − 1)·‖P‖².
 SLACK = 0.9
