@@ -11,7 +11,7 @@ from kla.layers.cache import LayerCache
 from kla.layers.conv import ShortConv
 from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.filters import DiagonalFilter, Factory, FullFilter, upcast
-from kla.layers.inputs import Flags, Gaps, TokenInfo, check_step, check_tokens
+from kla.layers.inputs import TokenInfo, check_step, check_tokens
 from kla.layers.rotations import RotatingFilter
 from kla.layers.steady import SteadyFilter
 from kla.ops import step
@@ -127,10 +127,10 @@ class KalmanLinearAttention(nn.Module):
     def forward(
         self,
         x: Tensor,
-        attention_mask: Flags = None,
-        reset: Flags = None,
-        observed: Flags = None,
-        dt: Gaps = None,
+        attention_mask: Tensor | bool | None = None,
+        reset: Tensor | bool | None = None,
+        observed: Tensor | bool | None = None,
+        dt: Tensor | float | None = None,
         *,
         _carry: LayerCache[LayerState] | None = None,
     ) -> Tensor:
@@ -145,7 +145,9 @@ class KalmanLinearAttention(nn.Module):
         """
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
         cache = _carry or LayerCache()
-        out, var, cache.state = self._run(x, cache.state, info._replace(ranks=self.ranks), cache.with_var)
+        if self.ranks is not None:
+            info = info._replace(ranks=self.ranks)
+        out, var, cache.state = self._run(x, cache.state, info, cache.with_var)
         cache.var = var if cache.with_var else None
         return out
 
@@ -153,10 +155,10 @@ class KalmanLinearAttention(nn.Module):
         self,
         x: Tensor,
         state: LayerState | None = None,
-        attention_mask: Flags = None,
-        reset: Flags = None,
-        observed: Flags = None,
-        dt: Gaps = None,
+        attention_mask: Tensor | bool | None = None,
+        reset: Tensor | bool | None = None,
+        observed: Tensor | bool | None = None,
+        dt: Tensor | float | None = None,
     ) -> LayerOutput:
         """As `forward`, but go on from a `state`, and return the variance and the next state too."""
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
@@ -166,10 +168,10 @@ class KalmanLinearAttention(nn.Module):
         self,
         x_t: Tensor,
         state: LayerState | None = None,
-        attention_mask: Flags = None,
-        reset: Flags = None,
-        observed: Flags = None,
-        dt: Gaps = None,
+        attention_mask: Tensor | bool | None = None,
+        reset: Tensor | bool | None = None,
+        observed: Tensor | bool | None = None,
+        dt: Tensor | float | None = None,
     ) -> LayerOutput:
         """`filter` for one token, in constant time: x_t is [B, d_model], and the others are [B] or numbers."""
         if not self.causal:
@@ -185,8 +187,9 @@ class KalmanLinearAttention(nn.Module):
                 raise ValueError("a layer with causal=False cannot go on from a state; pass the whole sequence")
             if not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], tuple)):
                 raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
-            if weights := self._step_weights(x, state, info):
-                out, var, after = step.kalman_layer(x, *state, self.skip, weights, with_var)
+            skip = self.skip
+            if weights := self._step_weights(x, state, info, skip):
+                out, var, after = step.kalman_layer(x, *state, skip, weights, with_var)
                 return LayerOutput(out, var, LayerState(*after))
         belief, conv_state = state or (None, None)
         features, conv_state = self.conv(self.in_proj(x), conv_state, info, self.backend)
@@ -206,11 +209,11 @@ class KalmanLinearAttention(nn.Module):
             var = projected_var(self.out_proj, _by_channel(var, mean) * F.silu(logits).square())
         return LayerOutput(out, var, LayerState(belief, conv_state))
 
-    def _step_weights(self, x: Tensor, state: LayerState, info: TokenInfo) -> dict[str, Pair] | None:
+    def _step_weights(self, x: Tensor, state: LayerState, info: TokenInfo, skip: Tensor) -> dict[str, Pair] | None:
         """What the fused step needs, if it serves this call: a real, observed token after one unit of time."""
         if not is_one_token(x) or info.observed is not None or info.dt is not None:
             return None
-        weights = step_weights(self._modules.items(), self.backend, x, *state[0], state[1], self.skip)
+        weights = step_weights(self._modules.items(), self.backend, x, *state[0], state[1], skip)
         if weights is None or "pace_proj" in weights:
             return None
         is_ordinary = (info.mask is None or info.mask.all()) and (info.reset is None or not info.reset.any())

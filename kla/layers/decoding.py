@@ -1,7 +1,6 @@
 """The weights that a fused decoding step reads, in place of calling the modules that hold them."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -30,7 +29,8 @@ def is_one_token(x: Tensor) -> bool:
     """Whether x is [B, 1, width], with few enough rows. A graph must not come to depend on that."""
     if torch.is_grad_enabled() or is_traced():
         return False
-    return x.ndim == 3 and x.shape[1] == 1 and 0 < x.shape[0] <= MAX_ROWS
+    shape = x.shape
+    return len(shape) == 3 and shape[1] == 1 and 0 < shape[0] <= MAX_ROWS
 
 
 def step_weights(
@@ -40,14 +40,18 @@ def step_weights(
 
     This reads torch's own tables, because a module's attributes take longer than a small layer's arithmetic.
     """
-    weights: dict[str, Any] = {}
-    parameters: list[Any] = []
+    weights: dict[str, Pair] = {}
+    parameters: list[Tensor] = []
     parts, modules = list(parts), []
     for name, part in parts:
         if part is None:
             continue
         if names := _LEAVES.get(type(part)):
-            first, second = weights[name] = part._parameters.get(names[0]), part._parameters.get(names[1], False)
+            own = part._parameters
+            if (first := own.get(names[0])) is None or names[1] not in own:  # a hook computes it, as in pruning
+                return None
+            second = own[names[1]]
+            weights[name] = first, second
             parameters += (first,) if second is None else (first, second)
         elif type(part) in _CONTAINERS:
             parts += part._modules.items()

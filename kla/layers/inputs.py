@@ -13,11 +13,6 @@ from kla.ops.loop import running_max
 if TYPE_CHECKING:  # it would import the compiler
     from kla.ops.context import Ranks
 
-Flags = Tensor | bool | None
-"""One flag for each token, or one for all."""
-Gaps = Tensor | float | None
-"""The time before each token, or one time for all."""
-
 _NUMBERS = bool, int, float, np.bool_, np.number
 
 
@@ -45,7 +40,12 @@ class TokenInfo(NamedTuple):
 
 
 def check_tokens(
-    x: Tensor, width: int, attention_mask: Flags, reset: Flags, observed: Flags, dt: Gaps
+    x: Tensor,
+    width: int,
+    attention_mask: Tensor | bool | None,
+    reset: Tensor | bool | None,
+    observed: Tensor | bool | None,
+    dt: Tensor | float | None,
 ) -> tuple[Tensor, TokenInfo]:
     """Check x [B, T, width] and what goes with it. Padding, and NaN in an unobserved token, come back as zeros."""
     sizes = {"D": width}
@@ -68,7 +68,12 @@ def check_tokens(
 
 
 def check_step(
-    x_t: Tensor, width: int, attention_mask: Flags, reset: Flags, observed: Flags, dt: Gaps
+    x_t: Tensor,
+    width: int,
+    attention_mask: Tensor | bool | None,
+    reset: Tensor | bool | None,
+    observed: Tensor | bool | None,
+    dt: Tensor | float | None,
 ) -> tuple[Tensor, TokenInfo]:
     """`check_tokens` for one token x_t [B, width], whose other tensors are [B]. The results have a time axis."""
     sizes = {"D": width}

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.kalman.linalg import eye, symmetric
 from kla.layers.attention import LayerOutput, LayerState, check_sizes, reset_children
-from kla.layers.inputs import Flags, Gaps, TokenInfo, check_step, check_tokens
+from kla.layers.inputs import TokenInfo, check_step, check_tokens
 from kla.ops.dense.dispatch import BACKENDS, dense_filter, dense_smoother
 from kla.ops.dense.inputs import Inputs
 from kla.ops.full.rounding import WITHOUT_FLOAT64
@@ -100,10 +100,10 @@ class KalmanStateSpace(nn.Module):
     def forward(
         self,
         x: Tensor,
-        attention_mask: Flags = None,
-        reset: Flags = None,
-        observed: Flags = None,
-        dt: Gaps = None,
+        attention_mask: Tensor | bool | None = None,
+        reset: Tensor | bool | None = None,
+        observed: Tensor | bool | None = None,
+        dt: Tensor | float | None = None,
         control: Tensor | None = None,
     ) -> Tensor:
         """Map x [B, T, d_model] to [B, T, d_output]. The keywords are those of `KalmanLinearAttention`, and `control`.
@@ -116,10 +116,10 @@ class KalmanStateSpace(nn.Module):
         self,
         x: Tensor,
         state: LayerState | None = None,
-        attention_mask: Flags = None,
-        reset: Flags = None,
-        observed: Flags = None,
-        dt: Gaps = None,
+        attention_mask: Tensor | bool | None = None,
+        reset: Tensor | bool | None = None,
+        observed: Tensor | bool | None = None,
+        dt: Tensor | float | None = None,
         control: Tensor | None = None,
     ) -> LayerOutput:
         """As `forward`, but go on from a `state`, and return the variance and the next state too."""
@@ -138,10 +138,10 @@ class KalmanStateSpace(nn.Module):
         self,
         x_t: Tensor,
         state: LayerState | None = None,
-        attention_mask: Flags = None,
-        reset: Flags = None,
-        observed: Flags = None,
-        dt: Gaps = None,
+        attention_mask: Tensor | bool | None = None,
+        reset: Tensor | bool | None = None,
+        observed: Tensor | bool | None = None,
+        dt: Tensor | float | None = None,
         control: Tensor | None = None,
     ) -> LayerOutput:
         """`filter` for one step, in constant time. No argument has a time axis, and plain numbers serve all rows."""

@@ -90,7 +90,9 @@ def is_plain_backward(grads: Sequence[Tensor | None]) -> bool:
     return any(g is not None and torch._C._functorch.is_legacy_batchedtensor(g) for g in grads)
 
 
-def plain_backward(function: Callable[..., Any], inputs: Sequence[Any], grads: Sequence[Any]) -> list[Tensor | None]:
+def plain_backward(
+    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor | None], grads: Sequence[Tensor | None]
+) -> list[Tensor | None]:
     """The gradient of each input, by running `function` again under autograd."""
     with torch.enable_grad():
         # Aliases, so that an input that was computed from another adds nothing to that one's gradient here.
@@ -100,6 +102,6 @@ def plain_backward(function: Callable[..., Any], inputs: Sequence[Any], grads: S
     if not (pairs := [(out, g) for out, g in pairs if out.requires_grad]):
         return [None] * len(inputs)
     outputs, given = zip(*pairs, strict=True)
-    leaves = [t for t, needed in zip(inputs, wanted, strict=True) if needed]
+    leaves = [t for t, needed in zip(inputs, wanted, strict=True) if needed and t is not None]
     found = iter(torch.autograd.grad(outputs, leaves, given, create_graph=torch.is_grad_enabled(), allow_unused=True))
     return [next(found) if needed else None for needed in wanted]
