@@ -13,6 +13,9 @@ from kla.models.cache import state_layer
 from kla.models.config import KLAConfig
 from kla.models.readout import with_samples
 from kla.ops import step
+from kla.ops.modes import can_fuse
+
+_FUSED = "mixer_norm", "mlp_norm", "up_proj", "down_proj"
 
 
 class Block(GradientCheckpointingLayer):
@@ -48,19 +51,17 @@ class Block(GradientCheckpointingLayer):
         memory = None if cache is None else state_layer(cache, self.index)
         layer_cache = LayerCache(None if memory is None else memory.state, with_var=samples is not None)
         options = softmax_options if self.kind == "softmax" else {}
-        mixed = self.mixer(self.mixer_norm(x), mask, reset, _carry=layer_cache, **options)
+        weights = is_one_token(x) and step_weights([(name, self._modules[name]) for name in _FUSED], self.backend, x)
+        normed = step.layer_norm(x, weights["mixer_norm"], self.mixer_norm.eps) if weights else self.mixer_norm(x)
+        mixed = self.mixer(normed, mask, reset, _carry=layer_cache, **options)
         if layer_cache.var is not None and samples:
             mixed = with_samples(mixed, layer_cache.var, samples)
         if memory is not None:
             memory.advance(layer_cache.state, x.shape[1])
-        x = self._add_mlp(x, mixed)
+        if weights and mixed.shape == x.shape and can_fuse(self.backend, mixed):
+            x = step.gated_mlp(x, mixed, weights, self.mlp_norm.eps)
+        else:
+            x = x + mixed
+            gate, value = self.up_proj(self.mlp_norm(x)).chunk(2, -1)
+            x = x + self.down_proj(F.silu(gate) * value)
         return x if samples is None else (x, layer_cache.var)
-
-    def _add_mlp(self, x: Tensor, mixed: Tensor) -> Tensor:
-        parts = [(name, self._modules[name]) for name in ("mlp_norm", "up_proj", "down_proj")]
-        if is_one_token(x) and mixed.shape == x.shape and (weights := step_weights(parts, self.backend, x, mixed)):
-            norm, up_proj, down_proj = weights.values()
-            return step.gated_mlp(x, mixed, norm, self.mlp_norm.eps, up_proj, down_proj)
-        x = x + mixed
-        gate, value = self.up_proj(self.mlp_norm(x)).chunk(2, -1)
-        return x + self.down_proj(F.silu(gate) * value)

@@ -2,13 +2,11 @@
 
 A kernel backend is the module `kla.ops.<covariance>.<backend>`, imported at its first call, or an object that stands
 in for one. Both follow `kla.ops.inputs.KernelBackend`.
-
-`kla.ops.dispatch` gives grouped queries, and other `Options` than the default, only to the kernels that serve them.
 """
 
 from functools import cache
 from importlib import import_module
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -29,22 +27,24 @@ _OPTIONS = "bool with_var=True, bool unit=False"
 _library.define(f"scan({_ARGUMENTS}, bool save, {_OPTIONS}) -> (Tensor, Tensor, Tensor, Tensor, Tensor)")
 _library.define(f"scan_backward({_ARGUMENTS}, Tensor checkpoints, Tensor[] grads, {_OPTIONS}) -> Tensor[]")
 _COUNT = len(Inputs._fields)
+Argument = Tensor | list[Tensor] | bool | None
 
 
 def kernel_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
     # torch.jit.trace checks its graph by tracing again without gradients.
     save = torch.is_grad_enabled() and not torch.jit.is_tracing() and any(t.requires_grad for t in _floats(x))
-    scan: Any = torch.ops.kla.scan.default if is_traced(*x) else _Eager.apply if save else _forward
-    return scan(covariance, backend, *x, save, *options)[:4]
+    scan = torch.ops.kla.scan.default if is_traced(*x) else _Eager.apply if save else _forward
+    out_mean, out_var, mean, cov, _ = scan(covariance, backend, *x, save, *options)
+    return out_mean, out_var, mean, cov
 
 
 class _Eager(torch.autograd.Function):
     """The op without the dispatcher, whose two trips through Python cost as much as a short scan."""
 
     @staticmethod
-    def forward(ctx: Context, *inputs: Any) -> tuple[Tensor, ...]:
-        output = _forward(*inputs)
-        _setup_context(ctx, inputs, output)
+    def forward(ctx: Context, covariance: str, backend: str, *args: Argument) -> tuple[Tensor, ...]:
+        output = _forward(covariance, backend, *args)
+        _setup_context(ctx, (covariance, backend, *args), output)
         return output
 
     @staticmethod
@@ -65,33 +65,34 @@ def _floats(x: Inputs) -> list[Tensor]:
     return [t for t in x if t is not None and t.is_floating_point()]
 
 
-def _forward(covariance: str, backend: str, *args: Any) -> tuple[Tensor, ...]:
-    kernel, x, (save, *options) = _kernel(covariance, backend), Inputs(*args[:_COUNT]), args[_COUNT:]
+def _forward(covariance: str, backend: str, *args: Argument) -> tuple[Tensor, ...]:
+    kernel, x, (save, *options) = _kernel(covariance, backend), Inputs._make(args[:_COUNT]), args[_COUNT:]
     checkpoints = x.mean.new_empty(kernel.checkpoint_size(x) if save else 0)
-    return *kernel.forward(x, checkpoints if save else None, Options(*options)), checkpoints
+    return *kernel.forward(x, checkpoints if save else None, Options(*map(bool, options))), checkpoints
 
 
-def _fake_forward(covariance: str, backend: str, *args: Any) -> tuple[Tensor, ...]:
-    x, (save, *options) = Inputs(*args[:_COUNT]), args[_COUNT:]
+def _fake_forward(covariance: str, backend: str, *args: Argument) -> tuple[Tensor, ...]:
+    x, (save, *options) = Inputs._make(args[:_COUNT]), args[_COUNT:]
     checkpoints = x.mean.new_empty(_kernel(covariance, backend).checkpoint_size(x) if save else 0)
-    pairs = zip((x.v, x.v, x.mean, x.cov), x.output_shapes(Options(*options)), strict=True)
+    pairs = zip((x.v, x.v, x.mean, x.cov), x.output_shapes(Options(*map(bool, options))), strict=True)
     return *(like.new_empty(shape) for like, shape in pairs), checkpoints
 
 
-def _backward(covariance: str, backend: str, *args: Any) -> list[Tensor]:
-    kernel, x, (checkpoints, grads, *options) = _kernel(covariance, backend), Inputs(*args[:_COUNT]), args[_COUNT:]
+def _backward(covariance: str, backend: str, *args: Argument) -> list[Tensor]:
+    kernel, x, options = _kernel(covariance, backend), Inputs._make(args[:_COUNT]), args[_COUNT + 2 :]
+    checkpoints, grads = cast(tuple[Tensor, Outputs], args[_COUNT : _COUNT + 2])
     if checkpoints.numel() == 0:  # a graph traced without gradients, now run with them
         checkpoints = _forward(covariance, backend, *x, True, *options)[-1]
-    pairs = zip(kernel.backward(x, checkpoints, tuple(grads), Options(*options)), _floats(x), strict=True)
+    pairs = zip(kernel.backward(x, checkpoints, (*grads,), Options(*map(bool, options))), _floats(x), strict=True)
     return [(g if g.dtype == t.dtype else g.to(t.dtype)).contiguous() for g, t in pairs]
 
 
-def _fake_backward(covariance: str, backend: str, *args: Any) -> list[Tensor]:
-    return [t.new_empty(t.shape) for t in _floats(Inputs(*args[:_COUNT]))]
+def _fake_backward(covariance: str, backend: str, *args: Argument) -> list[Tensor]:
+    return [t.new_empty(t.shape) for t in _floats(Inputs._make(args[:_COUNT]))]
 
 
-def _setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.names, ctx.options = inputs[:2], Options(*inputs[3 + _COUNT :])
+def _setup_context(ctx: Context, inputs: tuple[str | Argument, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.names, ctx.options = inputs[:2], Options(*map(bool, inputs[3 + _COUNT :]))
     ctx.save_for_backward(*inputs[2 : 2 + _COUNT], output[-1])
     ctx.mark_non_differentiable(output[-1])
     ctx.set_materialize_grads(False)  # or autograd would fill a tensor of the checkpoints' size with zeros
@@ -99,17 +100,16 @@ def _setup_context(ctx: Context, inputs: tuple[Any, ...], output: tuple[Tensor, 
 
 def _gradients(ctx: Context, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
     *tensors, checkpoints = ctx.saved_tensors
-    x, found = Inputs(*tensors), list[Any]()
+    x = Inputs(*tensors)
     if is_plain_backward(grads):  # a second derivative, or a batch of gradients
         scan = import_module(f"kla.ops.{ctx.names[0]}.torch").scan
         found = plain_backward(lambda *parts: spelled_out(scan, Inputs(*parts), ctx.options, "torch"), x, grads[:4])
     else:
-        unread = grads[1] is None and ctx.names[1] != "cpu"  # those kernels look for themselves
-        options = ctx.options._replace(with_var=False) if unread else ctx.options
+        options = ctx.options._replace(with_var=False) if grads[1] is None else ctx.options
         triples = zip(grads[:4], (x.v, x.v, x.mean, x.cov), x.output_shapes(options), strict=True)
         filled = [like.new_zeros(()).expand(shape) if g is None else g for g, like, shape in triples]
         backward = torch.ops.kla.scan_backward.default if is_traced(*x, *grads) else _backward
-        found = backward(*ctx.names, *x, checkpoints, filled, *options)
+        found = [*backward(*ctx.names, *x, checkpoints, filled, *options)]
     return None, None, *found, *[None] * (len(ctx.needs_input_grad) - 2 - len(found))
 
 

@@ -14,7 +14,7 @@ from kla.ops.quarantine import quarantined, surely_finite
 from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
-_SERVE_OPTIONS = {("full", "cpu")} | {(c, b) for c in ("diagonal", "full") for b in ("triton", "auto")}  # and groups
+_KERNELS = ("cpu", "triton", "auto")  # which also serve `Options` and grouped queries
 _PLAIN = {
     ("diagonal", "reference"): diagonal_reference.scan,
     ("diagonal", "torch"): diagonal_torch.scan,
@@ -50,8 +50,6 @@ def _should_recompute(x: Inputs) -> bool:
 
 def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
     check_backend(backend)
-    if covariance == "diagonal" and options.unit:  # none of its kernels does that
-        return spelled_out(lambda x: run_scan(covariance, x, backend, Options(options.with_var)), x, options, backend)
     if backend == "triton" and x.v.dtype == torch.float64:
         raise TypeError("backend='triton' does not take float64; use float32, or backend='auto'")
     if is_onnx():  # the runtime that loads the file has its own kernels
@@ -78,8 +76,9 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
 
 
 def _run_backend(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
-    if (covariance, backend) in _SERVE_OPTIONS or (backend == "torch" and _should_recompute(x)):
+    if covariance == "diagonal" and options.unit and backend != "cpu":  # only that kernel scales q and k itself
+        rest = options._replace(unit=False)
+        return spelled_out(lambda x: _run_backend(covariance, x, backend, rest), x, options, backend)
+    if backend in _KERNELS or (backend == "torch" and _should_recompute(x)):
         return kernel_scan(covariance, x, backend, options)
-    if backend == "cpu":
-        return spelled_out(lambda x: kernel_scan(covariance, x, backend, Options()), x, options, backend)
     return spelled_out(_PLAIN[covariance, backend], x, options, backend)

@@ -70,8 +70,7 @@ def test_a_projection_equals_torchs(fused_calls, rows, columns, threads, monkeyp
 
 @pytest.mark.parametrize("backend", ["torch", "reference"])
 def test_a_named_backend_decodes_without_numba(backend, monkeypatch):
-    monkeypatch.setattr(launch, "without_denormals", None)  # every kernel needs one of these
-    monkeypatch.setattr(launch, "current_team", None)
+    monkeypatch.setattr(launch, "current_team", None)  # every kernel needs it
     config = KLAConfig(hidden_size=32, num_hidden_layers=3, mixers=["diagonal", "softmax", "full"], backend=backend)
     prompt = torch.zeros(1, 4, dtype=torch.long)
     assert KLAForCausalLM(config).eval().generate(prompt, max_new_tokens=3).shape == (1, 7)
@@ -100,6 +99,15 @@ def test_a_fused_step_keeps_a_covariance_under_precise_repeated_keys():
         state = attention.filter(token, token, token, state).state
         assert torch.equal(state.cov, state.cov.mT)
         assert torch.linalg.eigvalsh(state.cov.double()).min() >= 0
+
+
+@torch.no_grad()
+def test_a_nan_stays_in_its_row():
+    layer, x = KalmanLinearAttention(16, covariance="full", num_heads=2), torch.randn(3, 16)
+    state = layer.step(x).state
+    expected = layer.step(x, state).mean
+    x[0] = torch.nan
+    torch.testing.assert_close(layer.step(x, state).mean[1:], expected[1:])
 
 
 @pytest.mark.parametrize(("middle", "filters"), [("full", 3), ("softmax", 2)])

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.compiler import inline, kernel
+from kla.ops.cpu.compiler import helper, inline, subroutine
 from kla.ops.cpu.launch import launch, team_size
 from kla.ops.cpu.simd import LANES, Vec, add_to, exp, full, load, store, total, where
 
@@ -82,22 +82,18 @@ def _convolve(inputs: tuple, sources: np.ndarray, b: int, t: int, first: int, la
                 add_to(sums, (m,), load(weight, (1 + lag, m)) * load(row, (m,)))
 
 
-@kernel
+@subroutine
 def conv_forward(start: int, stop: int, groups: int, inputs: tuple, sources: np.ndarray, outputs: tuple) -> None:
+    (out,) = outputs
     for task in range(start, stop):
-        _conv_forward_task(task, groups, inputs, sources, outputs[0])
+        b, first, last = _channels(task, groups, out.shape[2])
+        for t in range(out.shape[1]):
+            _convolve(inputs, sources, b, t, first, last, out[b, t])
+            for m in range(first, last, LANES):
+                store(out, (b, t, m), silu(load(out, (b, t, m)))[0])
 
 
-@inline
-def _conv_forward_task(task: int, groups: int, inputs: tuple, sources: np.ndarray, out: np.ndarray) -> None:
-    b, first, last = _channels(task, groups, out.shape[2])
-    for t in range(out.shape[1]):
-        _convolve(inputs, sources, b, t, first, last, out[b, t])
-        for m in range(first, last, LANES):
-            store(out, (b, t, m), silu(load(out, (b, t, m)))[0])
-
-
-@kernel
+@helper
 def _conv_backward(start: int, stop: int, groups: int, inputs: tuple, sources: np.ndarray, outputs: tuple) -> None:
     d_total = np.empty_like(inputs[3])
     for task in range(start, stop):
@@ -157,7 +153,7 @@ def gate_backward(grad: Tensor, mean: Tensor, features: Tensor, skip: Tensor, lo
     return d_mean, d_features, d_skip.sum(0), d_logits
 
 
-@kernel
+@subroutine
 def gate_forward(
     start: int, stop: int, mean: np.ndarray, features: np.ndarray, skip: np.ndarray, logits: np.ndarray, out: np.ndarray
 ) -> None:
@@ -167,7 +163,7 @@ def gate_forward(
             store(out, (i, m), mixed * silu(load(logits, (i, m)))[0])
 
 
-@kernel
+@subroutine
 def _gate_backward(start: int, stop: int, arrays: tuple) -> None:
     grad, mean, features, skip, logits, d_mean, d_features, d_skip, d_logits = arrays
     for i in range(start * ROWS, min(stop * ROWS, len(grad))):
@@ -198,14 +194,14 @@ def softplus_of(x: Vec) -> Vec:
     return where(x < 0, 0, x) + 2 * s * series
 
 
-@kernel
+@subroutine
 def softplus_forward(start: int, stop: int, x: np.ndarray, out: np.ndarray) -> None:
     for i in range(start * ROWS, min(stop * ROWS, len(x))):
         for m in range(0, x.shape[1], LANES):
             store(out, (i, m), softplus_of(load(x, (i, m))))
 
 
-@kernel
+@subroutine
 def _softplus_backward(start: int, stop: int, grad: np.ndarray, x: np.ndarray, d_x: np.ndarray) -> None:
     for i in range(start * ROWS, min(stop * ROWS, len(x))):
         for m in range(0, x.shape[1], LANES):
@@ -229,27 +225,32 @@ def _dot(x: np.ndarray, y: np.ndarray) -> float:
 
 
 @inline
+def unit_scale(x: np.ndarray) -> float:
+    return 1 / math.sqrt(_dot(x, x) + 1e-12)
+
+
+@inline
 def to_unit(x: np.ndarray, out: np.ndarray) -> None:
-    scale = 1 / math.sqrt(_dot(x, x) + 1e-12)
+    scale = unit_scale(x)
     for m in range(0, len(x), LANES):
         store(out, (m,), scale * load(x, (m,)))
 
 
 @inline
-def _reverse_unit(grad: np.ndarray, x: np.ndarray, d_x: np.ndarray) -> None:
-    scale = 1 / math.sqrt(_dot(x, x) + 1e-12)
+def reverse_unit(grad: np.ndarray, x: np.ndarray, d_x: np.ndarray) -> None:
+    scale = unit_scale(x)
     along = _dot(grad, x) * scale * scale
     for m in range(0, len(x), LANES):
         store(d_x, (m,), scale * (load(grad, (m,)) - along * load(x, (m,))))
 
 
-@kernel
+@subroutine
 def _unit_forward(start: int, stop: int, x: np.ndarray, out: np.ndarray) -> None:
     for i in range(start * ROWS, min(stop * ROWS, len(x))):
         to_unit(x[i], out[i])
 
 
-@kernel
+@subroutine
 def _unit_backward(start: int, stop: int, grad: np.ndarray, x: np.ndarray, d_x: np.ndarray) -> None:
     for i in range(start * ROWS, min(stop * ROWS, len(x))):
-        _reverse_unit(grad[i], x[i], d_x[i])
+        reverse_unit(grad[i], x[i], d_x[i])

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from kla.ops.block.quaternions import TINY
 from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.compiler import inline, kernel, subroutine
+from kla.ops.cpu.compiler import helper, inline, subroutine
 from kla.ops.cpu.launch import launch, team_size
 from kla.ops.full.cpu_rounding import round_up
 
@@ -103,7 +103,7 @@ def _rotated(u: Quaternion, v: Vector) -> Vector:
     return _add(_add(v, across, 2 * u[0]), _cross(u[1:], across), 2.0)
 
 
-@kernel
+@subroutine
 def _forward(
     start: int, stop: int, reset: np.ndarray, turns: np.ndarray, frames: np.ndarray, q: np.ndarray, k: np.ndarray
 ) -> None:
@@ -123,7 +123,7 @@ def _forward(
                 _store(k, b, t, h, n, _rotated(_conjugate(u), _vector(k, b, t, h, n)))
 
 
-@kernel
+@subroutine
 def _backward(
     start: int,
     stop: int,
@@ -158,7 +158,7 @@ def _backward(
                     torque = 0.0, 0.0, 0.0
 
 
-@kernel
+@helper
 def turn_beliefs(start: int, stop: int, frames: np.ndarray, means: np.ndarray, covs: np.ndarray) -> None:
     work = np.empty((3 * frames.shape[1] + 1, covs.shape[1]))
     for task in range(start, stop):

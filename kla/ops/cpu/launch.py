@@ -1,82 +1,67 @@
 """Run Numba kernels on torch's threads.
 
 Numba's own thread pools either abort after a fork or compete with torch's, whose idle workers spin for a while after
-every matrix product. So the kernels here are serial and release the GIL, and torch's OpenMP team calls them.
+every matrix product. So a kernel releases the GIL, and shares its tasks among torch's OpenMP team.
 """
 
 import ctypes
 import os
-import sys
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from functools import cache
+from types import FunctionType
 
 import torch
+from numba.core.dispatcher import Dispatcher
 
 from kla.ops.cpu.compiler import kernel as kernel
+from kla.ops.cpu.team import Team, for_each
 
-MIN_WORK = 1 << 17  # numbers to process before a second thread pays for waking it
-Team = tuple[int, int]  # for `team.for_each`: the address of GOMP_parallel, and the number of threads
-_Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+MIN_WORK, MIN_WORK_WITHOUT_OPENMP = 1 << 14, 1 << 17  # numbers to process before another thread pays
+SHARES = 4  # for each thread, so that the others can make up for a slow one
 
 
 def current_team() -> Team:
-    return (0, 1) if _openmp is None else (_openmp_address, torch.get_num_threads())
-
-
-def without_denormals(function: Callable[..., Any], *args: object) -> Any:
-    """Denormals are a hundred times slower, and a decaying belief passes through them. The mode is per thread."""
-    was_flushing = sys.float_info.min / 2 == 0
-    try:
-        torch.set_flush_denormal(True)
-        return function(*args)
-    finally:
-        torch.set_flush_denormal(was_flushing)
+    return (0, 1) if _openmp is None else (_openmp, torch.get_num_threads())
 
 
 def team_size(work: int) -> int:
-    return max(1, min(torch.get_num_threads(), work // MIN_WORK))
+    return max(1, min(torch.get_num_threads(), work // (MIN_WORK if _openmp else MIN_WORK_WITHOUT_OPENMP)))
 
 
-def launch(function: Callable[..., None], tasks: int, threads: int, *args: object) -> None:
-    """Share `tasks` evenly among `threads` calls of a kernel `function(first_task, last_task, *args)`."""
-    threads = min(threads, tasks)
-    shares = [(tasks * i // threads, tasks * (i + 1) // threads) for i in range(threads)]
-    errors: list[BaseException] = []
-
-    def work(_: object = None) -> None:
-        try:
-            while share := _take(shares):  # OpenMP may grant fewer threads than asked for
-                without_denormals(function, *share, *args)
-        except BaseException as error:  # it cannot travel through the C callback
-            errors.append(error)
-
-    if threads == 1 or not function.signatures:  # type: ignore[attr-defined]
-        work()
-    elif _openmp is not None:
-        _openmp(_Callback(work), None, threads, 0)
+def launch(part: Dispatcher, tasks: int, threads: int, *args: object) -> None:
+    """Share `tasks` among `threads`, in calls of `part(first_task, last_task, *args)`."""
+    run, threads = as_kernel(part), min(threads, tasks)
+    if _openmp or threads <= 1 or not run.overloads:
+        shares = min(tasks, SHARES * threads) if threads > 1 else 1
+        failed = run(current_team(), (0, tasks, shares), args)
     else:
+        spans = [(tasks * i // threads, tasks * (i + 1) // threads, 1) for i in range(threads)]
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(work, range(threads)))
-    if errors:
-        raise errors[0]
+            failed = any(pool.map(lambda span: run(current_team(), span, args), spans))
+    if failed:
+        raise MemoryError(f"the CPU kernel {part.__module__}.{part.__name__} could not allocate its scratch space")
 
 
-def _take(shares: list[tuple[int, int]]) -> tuple[int, int] | None:
+@cache
+def as_kernel(part: Dispatcher) -> Dispatcher:
+    """`_run` for this part, under the part's name and file, by which Numba keeps and renews its cache."""
+    source = part.py_func.__code__
+    code = _run.__code__.replace(co_filename=source.co_filename, co_firstlineno=source.co_firstlineno)
+    run = FunctionType(code, {"__name__": part.__module__, "for_each": for_each, "_part": part})
+    run.__qualname__ = f"run_{part.__name__}"
+    return kernel(run)
+
+
+def _run(team: Team, tasks: tuple[int, int, int], args: tuple) -> bool:
+    return for_each(team, _part, tasks, args)  # type: ignore[name-defined]  # noqa: F821 (`as_kernel` provides it)
+
+
+def _find_openmp() -> int | None:
+    """The address of the function that starts a parallel region, in the OpenMP runtime that torch is linked to."""
     try:
-        return shares.pop()
-    except IndexError:
-        return None
-
-
-def _find_openmp() -> Callable[..., None] | None:
-    """The function that starts a parallel region in the OpenMP runtime that torch is linked to."""
-    try:
-        start = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value
     except (AttributeError, OSError):
         return None
-    start.argtypes, start.restype = (_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
-    return start
 
 
 def _forget_openmp() -> None:
@@ -86,6 +71,5 @@ def _forget_openmp() -> None:
 
 
 _openmp = _find_openmp()
-_openmp_address = ctypes.cast(_openmp, ctypes.c_void_p).value or 0  # type: ignore[arg-type]
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_forget_openmp)

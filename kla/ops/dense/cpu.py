@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kla.ops.cpu.compiler import helper, kernel
+from kla.ops.cpu.compiler import helper
 from kla.ops.cpu.launch import launch, team_size
 from kla.ops.cpu.simd import LANES, Vec, add_to, full, load, sqrt, store, total, where
 from kla.ops.dense.cpu_matrices import add, choose, eliminate, identity, inner, mm, read, transposed, write
@@ -101,7 +101,7 @@ def _reverse_squared(matrix: np.ndarray, times: Vec, grad: np.ndarray) -> np.nda
     return grad
 
 
-@kernel
+@helper
 def _forward(start: int, stop: int, x: tuple, means: np.ndarray, covs: np.ndarray) -> None:
     drifts, dt, rests, etas, informations, first_mean, first_cov, resets = x
     size, first = means.shape[3], np.int64(0)  # a literal 0 would compile its own `read`
@@ -125,7 +125,7 @@ def _forward(start: int, stop: int, x: tuple, means: np.ndarray, covs: np.ndarra
             write(covs, t, task, cov)
 
 
-@kernel
+@helper
 def _backward(start: int, stop: int, x: tuple, outputs: tuple, found: tuple) -> None:
     drifts, dt, rests, etas, informations, first_mean, first_cov, resets = x
     means, covs, d_means, d_covs = outputs

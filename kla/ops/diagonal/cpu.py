@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from kla.ops.block.cpu import reverse_unit, unit_scale
 from kla.ops.cpu.arrays import Arrays, as_array, empty, in_huge_pages, to_arrays
-from kla.ops.cpu.compiler import helper, inline, kernel
+from kla.ops.cpu.compiler import helper, inline, subroutine
 from kla.ops.cpu.launch import launch, team_size
 from kla.ops.cpu.simd import LANES, Vec, full, load, prefetch, store, take_totals, transpose, vectors, where
 from kla.ops.diagonal import cpu_step as one
@@ -38,9 +39,10 @@ def _plan(x: Inputs) -> tuple[int, int]:
 
 def forward(x: Inputs, checkpoints: Tensor | None, options: Options = DEFAULT) -> Outputs:
     dtype, (threads, groups) = x.mean.dtype, _plan(x)
-    out = [empty(t.shape, dtype) for t in (x.v, x.v, x.mean, x.cov)]
+    out = [empty(shape, dtype) for shape in x.output_shapes(options)]
     saved = empty((0,) * 6, dtype) if checkpoints is None else in_huge_pages(checkpoints).view(_checkpoint_shape(x))
-    launch(_forward, len(x.v) * groups, threads, groups, to_arrays(x), saved.numpy(), tuple(t.numpy() for t in out))
+    arrays = to_arrays(x), saved.numpy(), tuple(t.numpy() for t in out)
+    launch(_forward, len(x.v) * groups, threads, groups, options.unit, *arrays)
     return out[0].to(x.v.dtype), out[1].to(x.v.dtype), out[2], out[3]
 
 
@@ -60,10 +62,10 @@ def backward(x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options = 
     dtype, (threads, groups) = x.mean.dtype, _plan(x)
     shapes = [(groups, *x.q.shape)] * 2 + [x.v.shape] * 2 + [x.mean.shape] * 4
     d = [empty(shape, dtype) for shape in [*shapes, (0, 0, 0) if x.dt is None else x.v.shape]]
-    d_var = grads[1] if any(grads[1].stride()) else grads[1][:1, :1]  # zeros, if nobody used the variance
-    given = tuple(as_array(g, dtype) for g in (grads[0], d_var, *grads[2:]))
+    given = tuple(as_array(g, dtype) for g in grads)
     saved = checkpoints.numpy().reshape(_checkpoint_shape(x))
-    launch(_backward, len(x.v) * groups, threads, groups, to_arrays(x), saved, given, _Gradients(*map(Tensor.numpy, d)))
+    arrays = to_arrays(x), saved, given, _Gradients(*map(Tensor.numpy, d))
+    launch(_backward, len(x.v) * groups, threads, groups, options.unit, *arrays)
     return [g if g.shape == t.shape else g.sum_to_size(t.shape) for g, t in zip(d, x[:9], strict=True) if t is not None]
 
 
@@ -116,12 +118,14 @@ def _finish(blocks: np.ndarray, first: int, part: int, target: np.ndarray) -> No
 
 
 @inline
-def _read_tokens(x: Arrays, b: int, t0: int, tokens: np.ndarray) -> int:
+def _read_tokens(x: Arrays, b: int, t0: int, unit: bool, tokens: np.ndarray) -> int:
     """Fill in a chunk's queries and keys, which all channels share, and return its length."""
     length = min(CHUNK, x.q.shape[1] - t0)
     for i in range(length):
-        for s in range(x.q.shape[2]):
-            q, k = x.q[b, t0 + i, s], x.k[b, t0 + i, s]
+        queries, keys = x.q[b, t0 + i], x.k[b, t0 + i]
+        q_scale, k_scale = (unit_scale(queries), unit_scale(keys)) if unit else (1.0, 1.0)
+        for s in range(len(keys)):
+            q, k = queries[s] * q_scale, keys[s] * k_scale
             tokens[i, s, one.Q], tokens[i, s, one.Q2], tokens[i, s, one.K], tokens[i, s, one.K2] = q, q * q, k, k * k
     return length
 
@@ -149,18 +153,19 @@ def _filter_chunk(
             v, precision = _observe(x, (b, t, m), block)
             mean, var = one.step(block, tokens[i], v, precision, block, block, False)
         store(out_mean, (b, t, m), mean)
-        store(out_var, (b, t, m), var)
+        if out_var.size:
+            store(out_var, (b, t, m), var)
 
 
-@kernel
-def _forward(start: int, stop: int, groups: int, x: Arrays, checkpoints: np.ndarray, out: tuple) -> None:
+@helper
+def _forward(start: int, stop: int, groups: int, unit: bool, x: Arrays, checkpoints: np.ndarray, out: tuple) -> None:
     _, T, S = x.q.shape
     out_mean, out_var, last_mean, last_cov = out
     tokens = np.empty((CHUNK, S, 4), x.q.dtype)
     for task in range(start, stop):
         b, first, blocks = _start(task, groups, x, x.mean, x.cov)
         for t0 in range(0, T, CHUNK):
-            chunk = tokens[: _read_tokens(x, b, t0, tokens)]
+            chunk = tokens[: _read_tokens(x, b, t0, unit, tokens)]
             for j in range(len(blocks)):
                 if checkpoints.size:
                     one.copy_belief(blocks[j], checkpoints[b, t0 // CHUNK, first + j])
@@ -204,7 +209,7 @@ def _reverse_chunk(
         if x.mask[b, t]:
             v, precision = _observe(x, at, block)
             old, new = history[-1 if x.reset[b, t] else i], history[i + 1]
-            d_var = load(given[1], at if given[1].size == given[0].size else (0, 0, m))
+            d_var = load(given[1], at) if given[1].size else full(v, 0)
             one.reverse_read(block, tokens[i], new, (load(given[0], at), d_var), d_qk[i, 0])
             d_v, d_precision = one.reverse_step(block, tokens[i], v, precision, old, new, d_qk[i, 1])
             if x.reset[b, t]:
@@ -217,9 +222,18 @@ def _reverse_chunk(
             store(d.dt, at, d_dt)
 
 
-@kernel
+@subroutine
+def _take_gradient(out: np.ndarray, d_qk: np.ndarray, row: int, given: np.ndarray, scaled: bool) -> None:
+    """That of a token's q or k, which was `given` and perhaps `scaled` to length 1."""
+    for s in range(0, len(out), LANES):
+        store(out, (s,), take_totals(d_qk, row, s))
+    if scaled:
+        reverse_unit(out, given, out)
+
+
+@helper
 def _backward(
-    start: int, stop: int, groups: int, x: Arrays, checkpoints: np.ndarray, given: tuple, d: _Gradients
+    start: int, stop: int, groups: int, unit: bool, x: Arrays, checkpoints: np.ndarray, given: tuple, d: _Gradients
 ) -> None:
     _, T, S = x.q.shape
     tokens, history = np.empty((CHUNK, S, 4), x.q.dtype), vectors(x.v, (CHUNK + 2, S, 3))
@@ -228,16 +242,16 @@ def _backward(
     for task in range(start, stop):
         b, first, blocks = _start(task, groups, x, given[2], given[3])
         for t0 in range((T - 1) // CHUNK * CHUNK, -1, -CHUNK):
-            chunk = tokens[: _read_tokens(x, b, t0, tokens)]
+            chunk = tokens[: _read_tokens(x, b, t0, unit, tokens)]
             for j in range(len(blocks)):
                 m = (first + j) * LANES
                 one.copy_belief(checkpoints[b, t0 // CHUNK, first + j], history[0])
                 _recompute_chunk(x, b, t0, m, blocks[j], chunk, history)
                 _reverse_chunk(x, b, t0, m, blocks[j], chunk, history, given, d, d_qk)
-            for i in range(len(chunk)):
-                for s in range(0, S, LANES):
-                    store(d.q, (task % groups, b, t0 + i, s), take_totals(d_qk[i], 0, s))
-                    store(d.k, (task % groups, b, t0 + i, s), take_totals(d_qk[i], 1, s))
+            for t in range(t0, t0 + len(chunk)):
+                scaled = unit and x.mask[b, t]
+                _take_gradient(d.q[task % groups, b, t], d_qk[t - t0], 0, x.q[b, t], scaled)
+                _take_gradient(d.k[task % groups, b, t], d_qk[t - t0], 1, x.k[b, t], scaled)
         for j in range(len(blocks) if x.dt.size else 0):
             one.reverse_diffusion(blocks[j])
         _finish(blocks, first, one.D_LOG_A, d.log_decay[b])

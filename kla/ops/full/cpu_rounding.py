@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from kla.ops.cpu.compiler import subroutine
-from kla.ops.cpu.simd import LANES, full, load, total
+from kla.ops.cpu.compiler import helper, subroutine
+from kla.ops.cpu.matrices import get, write_matrix
+from kla.ops.cpu.simd import LANES, full, load, total, where
 from kla.ops.full.rounding import SLACK
 
 
@@ -21,3 +22,19 @@ def round_up(cov: np.ndarray, needed: np.ndarray) -> None:
             cov[i, i] = needed[i]
             if cov[i, i] < needed[i]:
                 cov[i, i] = np.nextafter(cov[i, i], cov.dtype.type(np.inf))
+
+
+@helper
+def write_cov(target: np.ndarray, cov: np.ndarray) -> None:
+    """`write_matrix`, which rounds a covariance up if it loses digits."""
+    write_matrix(target, cov)
+    if target.itemsize == cov.itemsize:
+        return
+    needed = np.empty(len(target))
+    for i in range(len(target)):
+        errors = full(cov, 0)
+        for j in range(0, len(target), LANES):
+            error = get(cov, i, j) - load(target, (i, j))
+            errors += where(error < 0, 0 - error, error)
+        needed[i] = cov[i, i] + (total(errors) - abs(cov[i, i] - target[i, i]))
+    round_up(target, needed)

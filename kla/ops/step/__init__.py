@@ -1,9 +1,10 @@
 """Decoding on a CPU, where PyTorch's dispatch costs more than a token's arithmetic. Each op here is one kernel.
 
-Tokens are [B, 1, width]. The ops have no gradients, and `kla.ops.modes.can_fuse` says when they may run.
+Tokens are [B, 1, width]. The ops have no gradients, and `kla.ops.modes.can_fuse` says when they may run. A kernel
+gets each tensor as its address and shape, since making an array of it would take as long as reading a small one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib import import_module
 from types import ModuleType
@@ -17,15 +18,27 @@ from kla.belief import Belief
 Pair = tuple[Tensor, Tensor | None]
 """A module's contiguous parameters: its weight and bias, or the log_rate and log_stationary_var of the dynamics."""
 
+# The parts that each kernel takes, in its order.
+_MLP = "mlp_norm", "up_proj", "down_proj"
+_LAYER = "in_proj", "conv", "v_proj", "gate_proj", "out_proj"
+_DIAGONAL: tuple[str, ...] = (*_LAYER, "qk_proj", "precision_proj", "dynamics")
+_FULL = *_LAYER, "q_proj", "k_proj", "noise_proj", "dynamics"
+_ROTATING = *_FULL, "turn_proj"
+_ATTENTION = "q_proj", "k_proj", "v_proj", "noise_proj", "dynamics", "out_proj"
+_PRECISIONS = np.empty(0, np.float32), np.empty(0, np.float64)
+
 
 def linear(x: Tensor, projection: Pair) -> Tensor:
-    return torch.from_numpy(_kernels().project(_team(), _array(x), _addresses(projection)))
+    return torch.from_numpy(_run("project", [x], [projection]))
 
 
-def gated_mlp(x: Tensor, mixed: Tensor, norm: Pair, eps: float, up_proj: Pair, down_proj: Pair) -> Tensor:
+def layer_norm(x: Tensor, norm: Pair, eps: float) -> Tensor:
+    return torch.from_numpy(_run("layer_norm", [x], [norm], eps))
+
+
+def gated_mlp(x: Tensor, mixed: Tensor, weights: Mapping[str, Pair], eps: float) -> Tensor:
     """y + down(SiLU(gate)·value), where y = x + mixed, and gate and value are the halves of up(LayerNorm(y))."""
-    weights = _addresses(norm), eps, _addresses(up_proj), _addresses(down_proj)
-    return torch.from_numpy(_kernels().gated_mlp(_team(), _array(x), _array(mixed), *weights))
+    return torch.from_numpy(_run("gated_mlp", [x, mixed], [weights[name] for name in _MLP], eps))
 
 
 def kalman_layer(
@@ -35,66 +48,65 @@ def kalman_layer(
 
     Return the output, its variance (which means nothing without `with_var`), and the next belief and conv state.
     """
-    parts = dict(zip(weights, map(_addresses, weights.values()), strict=True))
-    if "qk_proj" in parts:
-        kernel, axes, memory = _kernels().diagonal_layer, "BMS", ["qk_proj", "precision_proj", "dynamics"]
+    if "qk_proj" in weights:
+        kernel, axes, names = "diagonal_layer", "BMS", _DIAGONAL
     else:
-        kernel, axes, memory = (
-            _kernels().full_layer,
-            "BHSD",
-            ["q_proj", "k_proj", "noise_proj", "turn_proj", "dynamics"],
-        )
-    encoder = parts["in_proj"], parts["conv"], parts["v_proj"]
-    decoder = _array(skip), parts["gate_proj"], parts["out_proj"]
-    state = _belief(belief, axes), _array(conv_state)
-    out, var, mean, cov, after = _launch().without_denormals(
-        kernel, _team(), _array(x), *state, encoder, *map(parts.get, memory), decoder, with_var
-    )
-    belief = Belief(torch.from_numpy(mean), torch.from_numpy(cov))
-    return torch.from_numpy(out), torch.from_numpy(var), (belief, torch.from_numpy(after))
+        kernel, axes, names = "full_layer", "BHSD", _ROTATING if "turn_proj" in weights else _FULL
+    if conv_state.ndim != 3:
+        raise ValueError(f"state.window must have shape [B, K, M], got {list(conv_state.shape)}")
+    after, next_conv_state = _next_belief(belief, axes), _empty_like(conv_state)
+    tensors = x, skip, *belief, conv_state, *after, next_conv_state
+    out, var = _filter(kernel, tensors, [weights[name] for name in names], with_var)
+    mean = torch.from_numpy(out)
+    return mean, torch.from_numpy(var) if with_var else mean, (after, next_conv_state)
 
 
 def attention(
     query: Tensor, key: Tensor, value: Tensor, belief: Belief, weights: Mapping[str, Pair]
 ) -> tuple[Tensor, Tensor, Belief]:
     """A token through the drop-in. Return the output, its variance and the next belief."""
-    parts = [_addresses(weights[name]) for name in ("q_proj", "k_proj", "v_proj", "noise_proj", "dynamics", "out_proj")]
-    inputs = _array(query), _array(key), _array(value), _belief(belief, "BHSD")
-    out, var, mean, cov = map(
-        torch.from_numpy, _launch().without_denormals(_kernels().attention, _team(), *inputs, *parts)
-    )
-    return out, var, Belief(mean, cov)
+    after = _next_belief(belief, "BHSD")
+    out, var = _filter("attention", (query, key, value, *belief, *after), [weights[name] for name in _ATTENTION])
+    return torch.from_numpy(out), torch.from_numpy(var), after
 
 
-@cache
-def _kernels() -> ModuleType:
-    return import_module("kla.ops.step.cpu")
-
-
-@cache
-def _launch() -> ModuleType:
-    return import_module("kla.ops.cpu.launch")
-
-
-def _team() -> tuple[int, int]:
-    return _launch().current_team()
-
-
-def _array(tensor: Tensor) -> np.ndarray:
-    return tensor.contiguous().numpy()
-
-
-def _belief(belief: Belief, axes: str) -> tuple[np.ndarray, np.ndarray]:
-    """The kernels check the sizes."""
-    mean, cov = map(_array, belief)
+def _next_belief(belief: Belief, axes: str) -> Belief:
+    """Still to be filled in. The kernels check the sizes."""
+    mean, cov = belief
     if not mean.ndim == cov.ndim == len(axes):
         raise ValueError(f"state.mean must have shape [{', '.join(axes)}], got {list(mean.shape)}")
-    return mean, cov
+    return Belief(_empty_like(mean), _empty_like(cov))
 
 
-def _addresses(pair: Pair) -> tuple[int, tuple[int, ...], int, tuple[int, ...]]:
-    """To make an array of each weight would take as long as to read the smaller ones."""
-    first, second = pair
-    if second is None:
-        return first.data_ptr(), tuple(first.shape), 0, (0,)
-    return first.data_ptr(), tuple(first.shape), second.data_ptr(), tuple(second.shape)
+def _empty_like(tensor: Tensor) -> Tensor:
+    return torch.empty_like(tensor.contiguous())
+
+
+def _filter(
+    kernel: str, tensors: Sequence[Tensor], weights: Sequence[Pair], *options: object
+) -> tuple[np.ndarray, np.ndarray]:
+    """As in the scan, float64 has a kernel of its own, which runs only where float32 cannot hold a covariance."""
+    for like in _PRECISIONS:
+        found, safe = _run(kernel, tensors, weights, *options, like)
+        if safe:
+            break
+    return found
+
+
+def _run(kernel: str, tensors: Sequence[Tensor], weights: Sequence[Pair], *options: object) -> np.ndarray:
+    kernels, launch = _modules()
+    tensors = [t.contiguous() for t in tensors]  # this list keeps the copies alive
+    addresses = [(t.data_ptr(), *t.shape) for t in tensors]
+    pairs = [
+        (0, 0, first.data_ptr(), *first.shape)
+        if second is None
+        else (second.data_ptr(), second.numel(), first.data_ptr(), *first.shape)
+        for first, second in weights
+    ]
+    return getattr(kernels, kernel)(launch.current_team(), tuple(addresses), tuple(pairs), *options)
+
+
+@cache
+def _modules() -> tuple[ModuleType, ModuleType]:
+    """Importing Numba takes a while, so it waits for the first token."""
+    return import_module("kla.ops.step.cpu"), import_module("kla.ops.cpu.launch")

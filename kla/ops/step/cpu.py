@@ -1,4 +1,8 @@
-"""The kernels of the decoding steps. Between the ends of a kernel, tokens are [B, width]."""
+"""The kernels of the decoding steps. Between the ends of a kernel, tokens are [B, width].
+
+Each takes the addresses of its tensors and those of its weights, in the order in which `kla.ops.step` lists them.
+A filter also returns whether float32 will do; the full one works in the dtype of `like`.
+"""
 
 import math
 
@@ -7,21 +11,29 @@ import numpy as np
 from kla.ops.block.cpu import conv_forward, gate_forward, silu, softplus_forward, to_unit
 from kla.ops.block.cpu_quaternions import turn_beliefs
 from kla.ops.cpu.compiler import helper, inline, kernel, subroutine
-from kla.ops.cpu.launch import Team
+from kla.ops.cpu.matrices import largest_diagonal, read_matrix, write_matrix
 from kla.ops.cpu.simd import LANES, exp, full, load, store, total, where
-from kla.ops.cpu.team import for_each
+from kla.ops.cpu.team import Team, for_each
 from kla.ops.diagonal.cpu_step import exprel, update
 from kla.ops.diagonal.dynamics import MIN_LOG_DECAY
-from kla.ops.full.cpu.token import read_belief, update_belief
-from kla.ops.step.cpu_linear import as_arrays, linear, projected_var
+from kla.ops.full.cpu import chunk
+from kla.ops.full.cpu_rounding import write_cov
+from kla.ops.full.rounding import MIN_NOISE
+from kla.ops.step.cpu_linear import as_array, as_arrays, linear, projected_var
 
 _SOFTPLUS_ONE = math.log(math.e - 1)
 _OTHER_BELIEF = "state.mean must have shape [B, M, S] or [B, H, S, D] as this layer's; it is another layer's or batch's"
 
 
 @helper
-def _rows(x: np.ndarray) -> np.ndarray:
-    return x.reshape(x.shape[0], x.shape[2])
+def _read(tokens: tuple) -> np.ndarray:
+    address, rows, _, width = tokens
+    return as_array((address, rows, width))
+
+
+@helper
+def _belief(addresses: tuple) -> tuple[np.ndarray, np.ndarray]:
+    return as_array(addresses[0]), as_array(addresses[1])
 
 
 @helper
@@ -30,93 +42,63 @@ def _tokens(x: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def project(team: Team, x: np.ndarray, projection: tuple) -> np.ndarray:
-    return _tokens(linear(team, _rows(x), projection))
+def project(team: Team, tensors: tuple, weights: tuple) -> np.ndarray:
+    return _tokens(linear(team, _read(tensors[0]), weights[0]))
 
 
 @kernel
-def gated_mlp(
-    team: Team, x: np.ndarray, mixed: np.ndarray, norm: tuple, eps: float, up_proj: tuple, down_proj: tuple
-) -> np.ndarray:
-    y = _sum(_rows(x), _rows(mixed))
+def layer_norm(team: Team, tensors: tuple, weights: tuple, eps: float) -> np.ndarray:
+    return _tokens(_layer_norm(_read(tensors[0]), weights[0], eps))
+
+
+@kernel
+def gated_mlp(team: Team, tensors: tuple, weights: tuple, eps: float) -> np.ndarray:
+    y, (norm, up_proj, down_proj) = _sum(_read(tensors[0]), _read(tensors[1])), weights
     both = linear(team, _layer_norm(y, norm, eps), up_proj)
-    hidden = np.empty((len(x), both.shape[1] // 2), np.float32)
-    for b in range(len(x)):
+    hidden = np.empty((len(y), both.shape[1] // 2), np.float32)
+    for b in range(len(y)):
         for m in range(0, hidden.shape[1], LANES):
             store(hidden, (b, m), silu(load(both, (b, m)))[0] * load(both, (b, hidden.shape[1] + m)))
     return _tokens(_sum(y, linear(team, hidden, down_proj)))
 
 
 @kernel
-def diagonal_layer(
-    team: Team,
-    x: np.ndarray,
-    belief: tuple,
-    conv_state: np.ndarray,
-    encoder: tuple,
-    qk_proj: tuple,
-    precision_proj: tuple,
-    dynamics: tuple,
-    decoder: tuple,
-    with_var: bool,
-) -> tuple:
-    features, v, conv_state = _encode(team, _rows(x), conv_state, encoder)
-    qk, slots, rates = linear(team, features, qk_proj), belief[0].shape[2], as_arrays(dynamics)
-    if not belief[0].shape == belief[1].shape == (len(x), v.shape[1], rates[0].shape[1]):
+def diagonal_layer(team: Team, tensors: tuple, weights: tuple, with_var: bool, like: np.ndarray) -> tuple:
+    x, skip, before, after = _read(tensors[0]), as_array(tensors[1]), _belief(tensors[2:4]), _belief(tensors[5:7])
+    qk_proj, precision_proj, dynamics = weights[5:]
+    features, v = _encode(team, x, as_array(tensors[4]), as_array(tensors[7]), weights[:3])
+    qk, slots, rates = linear(team, features, qk_proj), before[0].shape[2], as_arrays(dynamics)
+    if not before[0].shape == before[1].shape == (len(x), v.shape[1], rates[0].shape[1]):
         raise ValueError(_OTHER_BELIEF)
     precision = linear(team, qk[:, 2 * slots :].copy(), precision_proj)
     softplus_forward(0, 1, precision, precision)
-    after, read = (np.empty_like(belief[0]), np.empty_like(belief[1])), (np.empty_like(v), np.empty_like(v))
-    for b in range(len(x)):
-        _step_channels(b, qk[b, :slots], qk[b, slots : 2 * slots], v, precision, rates, belief, after, read)
-    out, var = _decode(team, _rows(x), features, read, decoder, with_var)
-    return out, var, after[0], after[1], conv_state
+    read, rates = (np.empty_like(v), np.empty_like(v)), (rates[0], rates[1].reshape(rates[0].shape))
+    for_each(team, _step_channels, (0, len(x), len(x)), (qk, v, precision, rates, before, after, read))
+    return _decode(team, x, features, read, skip, weights[3:5], with_var), True
 
 
 @kernel
-def full_layer(
-    team: Team,
-    x: np.ndarray,
-    belief: tuple,
-    conv_state: np.ndarray,
-    encoder: tuple,
-    q_proj: tuple,
-    k_proj: tuple,
-    noise_proj: tuple,
-    turn_proj: tuple | None,
-    dynamics: tuple,
-    decoder: tuple,
-    with_var: bool,
-) -> tuple:
-    features, v, conv_state = _encode(team, _rows(x), conv_state, encoder)
+def full_layer(team: Team, tensors: tuple, weights: tuple, with_var: bool, like: np.ndarray) -> tuple:
+    x, skip, before, after = _read(tensors[0]), as_array(tensors[1]), _belief(tensors[2:4]), _belief(tensors[5:7])
+    q_proj, k_proj, noise_proj, dynamics = weights[5:9]
+    features, v = _encode(team, x, as_array(tensors[4]), as_array(tensors[7]), weights[:3])
     q, k, noise = linear(team, features, q_proj), linear(team, features, k_proj), linear(team, features, noise_proj)
-    _check_heads(k, v, dynamics, belief)
-    if turn_proj is not None:
-        belief = _turned(linear(team, _rows(x), turn_proj), belief)
-    read, after = _step_heads(team, q, k, v, noise, dynamics, belief)
-    out, var = _decode(team, _rows(x), features, read, decoder, with_var)
-    return out, var, after[0], after[1], conv_state
+    _check_heads(k, v, dynamics, before)
+    if len(weights) > 9:  # Numba settles this as it compiles
+        before = _turned(linear(team, x, weights[9]), before)
+    read, safe = _step_heads(team, (q, k, v, noise), dynamics, before, after, (with_var, like))
+    return _decode(team, x, features, read, skip, weights[3:5], with_var), safe
 
 
 @kernel
-def attention(
-    team: Team,
-    query: np.ndarray,
-    key: np.ndarray,
-    value: np.ndarray,
-    belief: tuple,
-    q_proj: tuple,
-    k_proj: tuple,
-    v_proj: tuple,
-    noise_proj: tuple,
-    dynamics: tuple,
-    out_proj: tuple,
-) -> tuple:
-    q, k = linear(team, _rows(query), q_proj), linear(team, _rows(key), k_proj)
-    v, noise = linear(team, _rows(value), v_proj), linear(team, _rows(key), noise_proj)
-    _check_heads(k, v, dynamics, belief)
-    (mean, var), after = _step_heads(team, q, k, v, noise, dynamics, belief)
-    return _tokens(linear(team, mean, out_proj)), _tokens(projected_var(team, var, out_proj)), after[0], after[1]
+def attention(team: Team, tensors: tuple, weights: tuple, like: np.ndarray) -> tuple:
+    query, key, value = _read(tensors[0]), _read(tensors[1]), _read(tensors[2])
+    (q_proj, k_proj, v_proj, noise_proj, dynamics, out_proj), before = weights, _belief(tensors[3:5])
+    q, k = linear(team, query, q_proj), linear(team, key, k_proj)
+    v, noise = linear(team, value, v_proj), linear(team, key, noise_proj)
+    _check_heads(k, v, dynamics, before)
+    (mean, var), safe = _step_heads(team, (q, k, v, noise), dynamics, before, _belief(tensors[5:]), (True, like))
+    return (_tokens(linear(team, mean, out_proj)), _tokens(projected_var(team, var, out_proj))), safe
 
 
 @helper
@@ -146,27 +128,30 @@ def _layer_norm(x: np.ndarray, norm: tuple, eps: float) -> np.ndarray:
 
 
 @helper
-def _encode(team: Team, x: np.ndarray, conv_state: np.ndarray, encoder: tuple) -> tuple:
-    """The features, the values and the next conv state."""
+def _encode(team: Team, x: np.ndarray, conv_state: np.ndarray, after: np.ndarray, encoder: tuple) -> tuple:
+    """Return the features and the values, and leave the next conv state in `after`."""
     in_proj, conv, v_proj = encoder
     inputs, (weight, bias) = _tokens(linear(team, x, in_proj)), as_arrays(conv)
     if conv_state.shape != (len(x), len(weight) - 1, inputs.shape[2]):
         raise ValueError("state.window must have shape [B, conv_size - 1, M]; it is another layer's or batch's")
     features, no_sources = np.empty_like(inputs), np.empty((0, 0, 0), np.int64)
     conv_forward(0, len(x), 1, (inputs, conv_state, weight, bias), no_sources, (features,))
-    after, lags = np.empty_like(conv_state), conv_state.shape[1]
+    lags = conv_state.shape[1]
     for b in range(len(x)):
         for i in range(lags):
             newer = conv_state[b, i + 1] if i + 1 < lags else inputs[b, 0]
             for m in range(0, len(newer), LANES):
                 store(after, (b, i, m), load(newer, (m,)))
-    return _rows(features), linear(team, _rows(features), v_proj), after
+    rows = features.reshape(len(x), features.shape[2])
+    return rows, linear(team, rows, v_proj)
 
 
 @helper
-def _decode(team: Team, x: np.ndarray, features: np.ndarray, read: tuple, decoder: tuple, with_var: bool) -> tuple:
+def _decode(
+    team: Team, x: np.ndarray, features: np.ndarray, read: tuple, skip: np.ndarray, decoder: tuple, with_var: bool
+) -> tuple:
     """Add the skip to the filter's read-out, gate it, and project it and its variance."""
-    (mean, var), (skip, gate_proj, out_proj) = read, decoder
+    (mean, var), (gate_proj, out_proj) = read, decoder
     logits = linear(team, x, gate_proj)
     gate_forward(0, 1, mean, features, skip.reshape(1, len(skip)), logits, mean)
     if with_var:
@@ -181,8 +166,8 @@ def _decode(team: Team, x: np.ndarray, features: np.ndarray, read: tuple, decode
 @subroutine
 def _step_channels(
     b: int,
-    q: np.ndarray,
-    k: np.ndarray,
+    _: int,
+    qk: np.ndarray,
     v: np.ndarray,
     precision: np.ndarray,
     dynamics: tuple,
@@ -190,8 +175,9 @@ def _step_channels(
     after: tuple,
     read: tuple,
 ) -> None:
-    """The diagonal filter of one row. Here the slots lie in the lanes, as they do in the state."""
-    log_rate, log_stationary_var = dynamics
+    """The diagonal filter of one row, which is a share. Here the slots lie in the lanes, as they do in the state."""
+    (log_rate, log_stationary_var), slots = dynamics, before[0].shape[2]
+    q, k = qk[b, :slots], qk[b, slots : 2 * slots]
     to_unit(q, q), to_unit(k, k)
     for m in range(min(v.shape[1], precision.shape[1], len(log_rate))):
         out_mean = out_var = full(v, 0)
@@ -230,16 +216,15 @@ def _turned(offsets: np.ndarray, belief: tuple) -> tuple:
 
 
 @helper
-def _step_heads(
-    team: Team, q: np.ndarray, k: np.ndarray, v: np.ndarray, noise: np.ndarray, dynamics: tuple, belief: tuple
-) -> tuple:
-    """The exact filter. Return the read-out's mean and variance for each channel, and the next belief."""
-    (B, H, S, D), rates = belief[0].shape, as_arrays(dynamics)
-    after, read = (np.empty_like(belief[0]), np.empty_like(belief[1])), (np.empty_like(v), np.empty_like(v))
-    tokens = q.reshape(B, H, S), k.reshape(B, H, S), v.reshape(B, H, D), noise.reshape(B, 3, H)
-    by_head = read[0].reshape(B, H, D), read[1].reshape(B, H, D)
-    for_each(team, _step_head, B * H, (tokens, rates, belief, after, by_head, np.empty((B * H, 2, S))))
-    return read, after
+def _step_heads(team: Team, tokens: tuple, dynamics: tuple, before: tuple, after: tuple, options: tuple) -> tuple:
+    """The exact filter. Return the read-out's mean and variance for each channel, and whether float32 will do."""
+    (B, H, S, D), (q, k, v, noise) = before[0].shape, tokens
+    mean, var, safe = np.empty_like(v), np.empty_like(v), np.empty((B, H), np.bool_)
+    by_head = q.reshape(B, 1, H, S), k.reshape(B, 1, H, S), v.reshape(B, 1, H, D), noise.reshape(B, 3, H)
+    read, tasks = (mean.reshape(B, 1, H, D), var.reshape(B, H, D), safe), (0, B * H, min(B * H, team[1]))
+    if for_each(team, _filter_token, tasks, (by_head, as_arrays(dynamics), before, after, read, options)):
+        raise MemoryError("a decoding step could not allocate its scratch space")
+    return (mean, var), safe.all()
 
 
 @inline
@@ -247,17 +232,25 @@ def _around_one(x: float) -> float:
     return max(x + _SOFTPLUS_ONE, 0) + math.log1p(math.exp(-abs(x + _SOFTPLUS_ONE)))
 
 
-@subroutine
-def _step_head(
-    task: int, tokens: tuple, dynamics: tuple, before: tuple, after: tuple, read: tuple, work: np.ndarray
+@helper
+def _filter_token(
+    start: int, stop: int, tokens: tuple, dynamics: tuple, before: tuple, after: tuple, read: tuple, options: tuple
 ) -> None:
-    (q, k, v, noise), (log_rate, log_stationary_var) = tokens, dynamics
-    b, h = divmod(task, len(log_rate))
-    to_unit(q[b, h], q[b, h]), to_unit(k[b, h], k[b, h])
-    precision, log_decay = _around_one(noise[b, 0, h]), -math.exp(log_rate[h]) * _around_one(noise[b, 1, h])
-    process_var = -math.expm1(2 * log_decay) * math.exp(log_stationary_var[h]) * _around_one(noise[b, 2, h])
-    old, new = (before[0][b, h], before[1][b, h]), (after[0][b, h], after[1][b, h])
-    update_belief(k[b, h], v[b, h], math.exp(log_decay), process_var, precision, old, new, work[task])
-    var = read_belief(read[0][b, h], q[b, h], new[0], new[1], work[task, 0])
-    for d in range(v.shape[2]):
-        read[1][b, h, d] = var
+    """The scan's own update, on a chunk of one token, in the dtype of `like`."""
+    (q, k, v, noise), (log_rate, log_stationary_var), (_, H, S, D) = tokens, dynamics, before[0].shape
+    (mean, var, safe), (with_var, like) = read, options
+    c, s = chunk.new_chunk(like, S, D), chunk.new_scratch(like, S, D)
+    for task in range(start, stop):
+        b, h = divmod(task, H)
+        at, log_decay = (0, h, 0), -math.exp(log_rate[h]) * _around_one(noise[b, 1, h])
+        process_var = -math.expm1(2 * log_decay) * math.exp(log_stationary_var[h]) * _around_one(noise[b, 2, h])
+        c.each[chunk.REAL, 0], c.each[chunk.PRECISION, 0] = 1, _around_one(noise[b, 0, h])
+        c.each[chunk.LOG_DECAY, 0], c.each[chunk.NOISE, 0] = log_decay, process_var
+        read_matrix(c.mean, before[0][b, h]), read_matrix(c.cov, before[1][b, h])
+        for tile, rows, source in ((s.q, s.key_rows, q), (c.k, s.key_rows, k), (s.valued, s.value_rows, v)):
+            chunk.gather(tile, rows, source[b], at, c.each[chunk.REAL])
+        chunk.normalise(s.q), chunk.normalise(c.k), chunk.observe(c, s, 1)
+        safe[b, h] = chunk.safe_tokens(c, S) > 0 and process_var >= MIN_NOISE * largest_diagonal(c.cov, S)
+        var[b, h].fill(total(chunk.read(c, s, 1, with_var)))  # the other lanes have no query
+        chunk.scatter(mean[b], at, 0, s.valued, s.value_rows), chunk.pass_on(c, s, 1, c.mean, c.cov)
+        write_matrix(after[0][b, h], c.mean), write_cov(after[1][b, h], c.cov)

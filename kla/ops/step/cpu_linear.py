@@ -6,12 +6,11 @@ from numba.core.typing import Context
 from numba.extending import intrinsic
 
 from kla.ops.cpu.compiler import helper, inline, subroutine
-from kla.ops.cpu.launch import Team
 from kla.ops.cpu.matrices import get
 from kla.ops.cpu.simd import LANES, Typed, full, load, total
-from kla.ops.cpu.team import for_each
+from kla.ops.cpu.team import Team, for_each
 
-_TASK = 1 << 16  # weights in one task, about
+_SHARE = 1 << 17  # weights that a thread takes at a time, about
 
 
 @intrinsic
@@ -21,9 +20,15 @@ def _pointer(typing: Context, address: types.Type) -> Typed:
 
 
 @helper
+def as_array(address: tuple) -> np.ndarray:
+    """A tensor, from its address followed by its shape."""
+    return carray(_pointer(address[0]), address[1:])
+
+
+@helper
 def as_arrays(pair: tuple) -> tuple[np.ndarray, np.ndarray]:
-    """Two parameters, from the address and shape of each."""
-    return carray(_pointer(pair[0]), pair[1]), carray(_pointer(pair[2]), pair[3])
+    """A module's two parameters. The second comes first in `pair`, as its address and size, and is flat."""
+    return as_array(pair[2:]), as_array(pair[:2])
 
 
 @helper
@@ -46,16 +51,15 @@ def _product(team: Team, x: np.ndarray, weight: np.ndarray, bias: np.ndarray, sq
         raise ValueError("a projection's shape does not fit its input")
     out = np.empty((len(x), len(weight)), np.float32)
     threads = team[1]
-    tasks = max(1, weight.size // (threads * _TASK) * threads)
-    for_each(team, _rows, tasks, (tasks, out, x, weight, bias, squared))
+    shares = max(1, weight.size // (threads * _SHARE) * threads)
+    for_each(team, _rows, (0, len(weight), shares), (out, x, weight, bias, squared))
     return out
 
 
 @subroutine
 def _rows(
-    task: int, tasks: int, out: np.ndarray, x: np.ndarray, weight: np.ndarray, bias: np.ndarray, squared: bool
+    first: int, stop: int, out: np.ndarray, x: np.ndarray, weight: np.ndarray, bias: np.ndarray, squared: bool
 ) -> None:
-    first, stop = len(weight) * task // tasks, len(weight) * (task + 1) // tasks
     gap = (stop - first + 3) // 4
     for i in range(first, first + gap):
         rows = i, min(i + gap, stop - 1), min(i + 2 * gap, stop - 1), min(i + 3 * gap, stop - 1)

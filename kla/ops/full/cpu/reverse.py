@@ -102,7 +102,7 @@ def reverse_read(c: Chunk, s: Scratch, d: Adjoint, first: bool, with_var: bool) 
     """From `s.q`, `d.out` and D_VAR to dQ in `d.key`. The `first` group of queries also decays dX and dP."""
     one, gamma, d_var = full(c.k, 1), get(c.each, GAMMA, 0), get(d.each, D_VAR, 0)
     keep = full(c.k, entry(c.each, GAMMA, LAST)) if first else one
-    weigh(c, s)
+    weigh(c, s, LANES)
     transposed(d.first, s.weights)
     add_product(d.e, one, d.e, one, d.out, d.first)
     product(d.first, c.e.T, d.out, one)

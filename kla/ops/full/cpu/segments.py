@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kla.ops.cpu.arrays import Arrays
-from kla.ops.cpu.compiler import helper, kernel, subroutine
+from kla.ops.cpu.compiler import helper, subroutine
 from kla.ops.cpu.matrices import (
-    dots,
     entry,
     get,
     largest_diagonal,
@@ -24,9 +23,9 @@ from kla.ops.cpu.matrices import (
 )
 from kla.ops.cpu.simd import LANES, full
 from kla.ops.full.cpu import chunk, reverse
-from kla.ops.full.cpu.chunk import GAMMA, LAST, PRECISION, PRIOR, REAL, SHRINK, Chunk, Scratch, W, gather, scatter
+from kla.ops.full.cpu.chunk import GAMMA, LAST, REAL, Chunk, Scratch, W, gather, scatter
 from kla.ops.full.cpu.reverse import D_LOG_DECAY, D_NOISE, D_PRECISION, D_VAR, Adjoint
-from kla.ops.full.cpu_rounding import round_up
+from kla.ops.full.cpu_rounding import write_cov
 from kla.ops.full.rounding import MAX_CANCELLATION, MIN_NOISE
 
 CHUNKS = 4
@@ -45,18 +44,6 @@ class Plan(NamedTuple):
     )  # the tokens whose outputs stand: those of float32 stay, so that no later token changes an earlier one
 
 
-@subroutine
-def _safe_tokens(c: Chunk, size: int) -> int:
-    """How many tokens come before the first that float32 cannot serve."""
-    gamma = get(c.each, GAMMA, 0)
-    extent = (gamma * gamma * largest_diagonal(c.cov, size) + get(c.each, W, 0)) * dots(c.k, c.k)
-    put(c.each, LAST, 0, extent - MAX_CANCELLATION * get(c.each, PRIOR, 0) * get(c.each, SHRINK, 0))
-    for i in range(LANES):
-        if entry(c.each, LAST, i) > 0 and entry(c.each, PRECISION, i) > 0:
-            return i
-    return LANES
-
-
 @helper
 def _begin(x: Arrays, plan: Plan, task: int, b: int, h: int, scratch: np.ndarray) -> None:
     read_matrix(plan.means[task, 0], x.mean[b, h])
@@ -73,25 +60,16 @@ def _begin(x: Arrays, plan: Plan, task: int, b: int, h: int, scratch: np.ndarray
 def _read_out(c: Chunk, s: Scratch, x: Arrays, at: tuple, first: int, with_var: bool, unit: bool, out: tuple) -> None:
     (b, t0, h), groups = at, x.q.shape[2] // x.k.shape[2]
     for head in range(h * groups, (h + 1) * groups):
-        gather(s.q, s.key_rows, x.q[b], t0, head, c.each[REAL])
+        gather(s.q, s.key_rows, x.q[b], (t0, head, LANES), c.each[REAL])
         if unit:
             chunk.normalise(s.q)
-        put(c.each, LAST, 0, chunk.read(c, s, with_var))
-        scatter(out[0][b], t0, head, first, s.valued, s.value_rows)
+        put(c.each, LAST, 0, chunk.read(c, s, LANES, with_var))
+        scatter(out[0][b], (t0, head, LANES), first, s.valued, s.value_rows)
         for t in range(max(t0, first), min(t0 + LANES, x.k.shape[1]) if with_var else 0):
             out[1][b, t, head] = entry(c.each, LAST, t - t0)
 
 
 @helper
-def _round_up(target: np.ndarray, cov: np.ndarray) -> None:
-    needed = np.zeros(len(target))
-    for i in range(len(target)):
-        for j in range(len(target)):
-            needed[i] += abs(cov[i, j] - target[i, j]) if i != j else cov[i, i]
-    round_up(target, needed)
-
-
-@kernel
 def forward(
     start: int, stop: int, like: np.ndarray, x: Arrays, plan: Plan, with_var: bool, unit: bool, out: tuple
 ) -> None:
@@ -108,14 +86,14 @@ def forward(
             scaled(c.mean, one, plan.means[task, segment % slots]), scaled(c.cov, one, plan.covs[task, segment % slots])
             unsafe, noise = T, 0.0
             for t0 in range(segment * SEGMENT, min((segment + 1) * SEGMENT, T), LANES):
-                chunk.read_tokens(c, s, x, b, t0, h, unit), chunk.observe(c, s)
+                chunk.read_tokens(c, s, x, b, (t0, h, LANES), unit), chunk.observe(c, s, LANES)
                 _read_out(c, s, x, (b, t0, h), plan.settled[task], with_var, unit, out)
-                safe = _safe_tokens(c, S)
+                safe = chunk.safe_tokens(c, S)
                 if safe < LANES:
                     unsafe = t0 + safe
                     if not precise:
                         break
-                chunk.pass_on(c, s, c.mean, c.cov)
+                chunk.pass_on(c, s, LANES, c.mean, c.cov)
                 noise = noise * c.each[GAMMA, LAST] ** 2 + c.each[W, LAST]
             if unsafe < T and not precise:
                 plan.precise[task, segment], plan.settled[task] = 1, unsafe
@@ -127,9 +105,7 @@ def forward(
                 if precise and (unsafe < T or noise * MAX_CANCELLATION < largest_diagonal(c.cov, S)):
                     plan.precise[task, segment + 1] = 1
             else:
-                write_matrix(out[2][b, h], c.mean), write_matrix(out[3][b, h], c.cov)
-                if precise:
-                    _round_up(out[3][b, h], c.cov)
+                write_matrix(out[2][b, h], c.mean), write_cov(out[3][b, h], c.cov)
 
 
 @subroutine
@@ -140,19 +116,20 @@ def _reverse_chunk(
     count = min(LANES, x.k.shape[1] - t0)
     reverse.reverse_pass_on(c, s, d)
     for head in range(h * groups, (h + 1) * groups):
-        gather(s.q, s.key_rows, x.q[b], t0, head, real)
+        gather(s.q, s.key_rows, x.q[b], (t0, head, -LANES), real)
         scale = chunk.normalise(s.q) if unit else full(s.q, 1)
-        gather(d.out, s.value_rows, given[0][b], t0, head, real)
+        gather(d.out, s.value_rows, given[0][b], (t0, head, -LANES), real)
         for i in range(LANES):
             d.each[D_VAR, i] = given[1][b, t0 + i, head] if with_var and real[i] != 0 else 0
         reverse.reverse_read(c, s, d, head == h * groups, with_var)
         if unit:
             reverse.reverse_normalise(d.key, s.q, scale)
-        scatter(found.q[b], t0, head, t0, d.key, s.key_rows)
+        scatter(found.q[b], (t0, head, -LANES), t0, d.key, s.key_rows)
     reverse.reverse_observe(c, s, d, with_var)
     if unit:
         reverse.reverse_normalise(d.key, c.k, get(c.each, chunk.KEY_SCALE, 0))
-    scatter(found.k[b], t0, h, t0, d.key, s.key_rows), scatter(found.v[b], t0, h, t0, d.out, s.value_rows)
+    scatter(found.k[b], (t0, h, -LANES), t0, d.key, s.key_rows)
+    scatter(found.v[b], (t0, h, -LANES), t0, d.out, s.value_rows)
     reverse.reverse_unroll(c, d)
     for i in range(count):
         found.precision[b, t0 + i, h] = d.each[D_PRECISION, i] * real[i]
@@ -160,7 +137,7 @@ def _reverse_chunk(
         found.process_var[b, t0 + i, h] = d.each[D_NOISE, i] * real[i]
 
 
-@kernel
+@helper
 def backward(
     start: int, stop: int, like: np.ndarray, x: Arrays, plan: Plan, options: tuple, given: tuple, found: Arrays
 ) -> None:
@@ -179,10 +156,10 @@ def backward(
             scaled(chunks[0].mean, one, plan.means[task, segment]), scaled(chunks[0].cov, one, plan.covs[task, segment])
             count = min(CHUNKS, (T - segment * SEGMENT + LAST) // LANES)
             for i in range(count):
-                chunk.read_tokens(chunks[i], s, x, b, segment * SEGMENT + i * LANES, h, unit)
-                chunk.observe(chunks[i], s)
+                chunk.read_tokens(chunks[i], s, x, b, (segment * SEGMENT + i * LANES, h, -SEGMENT), unit)
+                chunk.observe(chunks[i], s, LANES)
                 if i + 1 < count:
-                    chunk.pass_on(chunks[i], s, chunks[i + 1].mean, chunks[i + 1].cov)
+                    chunk.pass_on(chunks[i], s, LANES, chunks[i + 1].mean, chunks[i + 1].cov)
             for i in range(count - 1, -1, -1):
                 _reverse_chunk(chunks[i], s, d, x, (b, segment * SEGMENT + i * LANES, h), with_var, unit, given, found)
             plan.next[task] -= 1

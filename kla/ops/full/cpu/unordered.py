@@ -6,15 +6,12 @@
 A head runs in float32 first. If its J turns out to be ill-conditioned, it runs again in float64.
 """
 
-import math
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.compiler import helper, kernel, subroutine
-from kla.ops.cpu.launch import launch, team_size
+from kla.ops.cpu.compiler import helper, subroutine
 from kla.ops.cpu.matrices import (
     add_product,
     entry,
@@ -28,20 +25,11 @@ from kla.ops.cpu.matrices import (
     transposed,
     write_matrix,
 )
-from kla.ops.cpu.simd import LANES, full, load, prefetch, store, total
+from kla.ops.cpu.simd import LANES, full
+from kla.ops.full.cpu import rows
+from kla.ops.full.rounding import MAX_CONDITION
 
 ROWS = 32  # tokens at a time
-MAX_CONDITION = 128  # the largest diagonal entry of J times that of P
-
-
-def _run(function: object, inputs: tuple[Tensor, ...], precise: np.ndarray, *args: object) -> None:
-    q, k, v, _ = inputs
-    arrays = tuple(as_array(t, torch.float32) for t in inputs)
-    threads = team_size((q.numel() + v.numel()) * k.shape[-1])
-    for in_float64 in (False, True):
-        if (precise == in_float64).any():
-            like = np.empty(0, np.float64 if in_float64 else np.float32)
-            launch(function, len(precise), threads, like, arrays, precise, *args)  # type: ignore[arg-type]
 
 
 def forward(inputs: tuple[Tensor, ...], with_var: bool) -> tuple[list[Tensor], np.ndarray]:
@@ -50,7 +38,7 @@ def forward(inputs: tuple[Tensor, ...], with_var: bool) -> tuple[list[Tensor], n
     out = [empty((B, L, H, D), torch.float32), empty((B, L, H) if with_var else (0, 0, 0), torch.float32)]
     out += [empty((B, H, S, width), torch.float64) for width in (D, S)]
     precise = np.zeros(B * H, bool)
-    _run(_forward, inputs, precise, tuple(t.numpy() for t in out))
+    rows.run(_forward, inputs, precise, tuple(t.numpy() for t in out))
     return out, precise
 
 
@@ -63,68 +51,19 @@ def backward(
         for g, n in zip(grads, ranks, strict=True)
     ]
     saved = tuple(t.numpy() for t in belief)
-    _run(_backward, inputs, precise, saved, tuple(given), tuple(t.numpy() for t in found))
+    rows.run(_backward, inputs, precise, saved, tuple(given), tuple(t.numpy() for t in found))
     return found
 
 
 @helper
-def _blocks(like: np.ndarray, rows: int, columns: int) -> tuple[np.ndarray, ...]:
-    return matrix(like, rows, columns), matrix(like, rows, columns), matrix(like, rows, columns)
-
-
-@subroutine
-def _read(rows: np.ndarray, source: np.ndarray, t0: int, h: int) -> None:
-    for i in range(ROWS):
-        for j in range(0, rows.shape[1], LANES):
-            prefetch(source, (t0 + i + ROWS, h, j))
-            put(rows, i, j, load(source, (t0 + i, h, j)) if t0 + i < len(source) else full(source, 0))
-
-
-@subroutine
-def _write(target: np.ndarray, t0: int, h: int, rows: np.ndarray) -> None:
-    for i in range(min(ROWS, len(target) - t0)):
-        for j in range(0, rows.shape[1], LANES):
-            prefetch(target, (t0 + i + ROWS, h, j))
-            store(target, (t0 + i, h, j), get(rows, i, j))
-
-
-@subroutine
-def _dots(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
-    for i in range(ROWS):
-        sums = full(a, 0)
-        for j in range(0, a.shape[1], LANES):
-            sums += get(a, i, j) * get(b, i, j)
-        out[i] = total(sums)
-
-
-@subroutine
-def _weigh(out: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
-    for i in range(ROWS):
-        for j in range(0, rows.shape[1], LANES):
-            put(out, i, j, get(rows, i, j) * factors[i])
+def _blocks(like: np.ndarray, height: int, width: int) -> tuple[np.ndarray, ...]:
+    return matrix(like, height, width), matrix(like, height, width), matrix(like, height, width)
 
 
 @subroutine
 def _read_numbers(out: np.ndarray, source: np.ndarray, t0: int, h: int) -> None:
     for i in range(ROWS):
         out[i] = source[t0 + i, h] if t0 + i < len(source) else 0
-
-
-@subroutine
-def _read_units(rows: np.ndarray, scales: np.ndarray, source: np.ndarray, t0: int, h: int) -> None:
-    _read(rows, source, t0, h)
-    _dots(scales, rows, rows)
-    for i in range(ROWS):
-        scales[i] = 1 / math.sqrt(scales[i] + 1e-12)
-    _weigh(rows, scales, rows)
-
-
-@subroutine
-def _reverse_units(gradient: np.ndarray, rows: np.ndarray, scales: np.ndarray, along: np.ndarray) -> None:
-    _dots(along, gradient, rows)
-    for i in range(ROWS):
-        for j in range(0, rows.shape[1], LANES):
-            put(gradient, i, j, (get(gradient, i, j) - get(rows, i, j) * along[i]) * scales[i])
 
 
 @subroutine
@@ -141,7 +80,7 @@ def _invert(a: np.ndarray, size: int, column: np.ndarray) -> None:
             put(a, p, j, pivot_row)
 
 
-@kernel
+@helper
 def _forward(start: int, stop: int, like: np.ndarray, inputs: tuple, precise: np.ndarray, out: tuple) -> None:
     q, k, v, precision = inputs
     (_, T, H, S), D, one, in_float64 = k.shape, v.shape[3], full(like, 1), like.itemsize == 8
@@ -153,8 +92,8 @@ def _forward(start: int, stop: int, like: np.ndarray, inputs: tuple, precise: np
         b, h = divmod(task, H)
         cov.fill(0), sums.fill(0)
         for t0 in range(0, T, ROWS):
-            _read_units(keys, numbers[0], k[b], t0, h), _read(values, v[b], t0, h)
-            _read_numbers(numbers[0], precision[b], t0, h), _weigh(weighted, numbers[0], keys)
+            rows.read_units(keys, numbers[0], k[b], t0, h), rows.read(values, v[b], t0, h)
+            _read_numbers(numbers[0], precision[b], t0, h), rows.weigh(weighted, numbers[0], keys)
             add_product(cov, one, cov, one, weighted.T, keys), add_product(sums, one, sums, one, weighted.T, values)
         for i in range(S):
             cov[i, i] += 1
@@ -166,15 +105,15 @@ def _forward(start: int, stop: int, like: np.ndarray, inputs: tuple, precise: np
         symmetrise(cov, scratch), product(mean, cov, sums, one)
         write_matrix(out[2][b, h], mean), write_matrix(out[3][b, h], cov)
         for t0 in range(0, q.shape[1], ROWS):
-            _read_units(keys, numbers[0], q[b], t0, h)
-            product(values, keys, mean, one), _write(out[0][b], t0, h, values)
+            rows.read_units(keys, numbers[0], q[b], t0, h)
+            product(values, keys, mean, one), rows.write(out[0][b], t0, h, values)
             if out[1].size:
-                product(weighted, keys, cov, one), _dots(numbers[0], keys, weighted)
+                product(weighted, keys, cov, one), rows.dots(numbers[0], keys, weighted)
                 for i in range(min(ROWS, q.shape[1] - t0)):
                     out[1][b, t0 + i, h] = max(numbers[0, i], 0)
 
 
-@kernel
+@helper
 def _backward(
     start: int, stop: int, like: np.ndarray, inputs: tuple, precise: np.ndarray, belief: tuple, given: tuple, d: tuple
 ) -> None:
@@ -196,15 +135,15 @@ def _backward(
         if given[3].size:
             read_matrix(d_cov, given[3][b, h])
         for t0 in range(0, q.shape[1], ROWS):
-            _read_units(keys, scales, q[b], t0, h)
+            rows.read_units(keys, scales, q[b], t0, h)
             if given[0].size:
-                _read(values, given[0][b], t0, h)
+                rows.read(values, given[0][b], t0, h)
             add_product(d_mean, one, d_mean, one, keys.T, values), product(d_keys, values, turned, one)
             if given[1].size:
-                _read_numbers(factors, given[1][b], t0, h), _weigh(weighted, factors, keys)
+                _read_numbers(factors, given[1][b], t0, h), rows.weigh(weighted, factors, keys)
                 add_product(d_cov, one, d_cov, one, weighted.T, keys)
                 add_product(d_keys, one, d_keys, 2 * one, weighted, cov)
-            _reverse_units(d_keys, keys, scales, first), _write(d[0][b], t0, h, d_keys)
+            rows.reverse_units(d_keys, keys, scales, first), rows.write(d[0][b], t0, h, d_keys)
 
         product(d_sums, cov, d_mean, one)
         if through_cov:
@@ -212,13 +151,13 @@ def _backward(
         add_product(d_cov, -2 * one, d_cov, -2 * one, d_sums, turned)
         symmetrise(d_cov, scratch), transposed(turned, d_sums)  # now dJ + dJᵀ, and dBᵀ
         for t0 in range(0, T, ROWS):
-            _read_units(keys, scales, k[b], t0, h), _read(values, v[b], t0, h)
+            rows.read_units(keys, scales, k[b], t0, h), rows.read(values, v[b], t0, h)
             product(d_values, keys, d_sums, one), product(d_keys, keys, d_cov, one)
             add_product(d_keys, one, d_keys, one, values, turned)
-            _dots(first, keys, d_keys), _dots(second, values, d_values)
+            rows.dots(first, keys, d_keys), rows.dots(second, values, d_values)
             for i in range(min(ROWS, T - t0)):
                 d[3][b, t0 + i, h] = (first[i] + second[i]) / 2
             _read_numbers(factors, precision[b], t0, h)
-            _weigh(d_values, factors, d_values), _weigh(d_keys, factors, d_keys)
-            _reverse_units(d_keys, keys, scales, first)
-            _write(d[1][b], t0, h, d_keys), _write(d[2][b], t0, h, d_values)
+            rows.weigh(d_values, factors, d_values), rows.weigh(d_keys, factors, d_keys)
+            rows.reverse_units(d_keys, keys, scales, first)
+            rows.write(d[1][b], t0, h, d_keys), rows.write(d[2][b], t0, h, d_values)
