@@ -15,9 +15,10 @@ from typing_extensions import Unpack
 from kla.belief import Belief
 from kla.layers.inputs import TokenInfo
 from kla.ops import ScanOutput
-from kla.ops.block import softplus, unit
+from kla.ops.block import softplus
 from kla.ops.dispatch import run_scan
 from kla.ops.full.conditioning import condition_on_all
+from kla.ops.full.quadratic import attend_at_once, is_short
 from kla.ops.inputs import Options, belief_dtype, check_inputs
 
 RANK = 16  # of the projections to a precision, and a time step, for every channel
@@ -109,14 +110,14 @@ class DiagonalFilter(nn.Module):
     def forward(
         self, features: Tensor, v: Tensor, state: Belief | None, info: TokenInfo, backend: str, with_var: bool = True
     ) -> ScanOutput:
-        qk, summary = self.qk_proj(features).split_with_sizes(self.sizes, -1)
+        slots = self.sizes[0] // 2
+        q, k, summary = self.qk_proj(features).split_with_sizes([slots, slots, RANK], -1)
         precision, dt = _if_observed(softplus(self.precision_proj(summary), backend), info), info.dt
         if self.pace_proj is not None:
             dt_scale = _around_one(_if_observed(self.pace_proj(summary), info))
             dt = dt_scale if dt is None else dt_scale * dt[..., None]
-        q, k = unit(upcast(qk).unflatten(-1, (2, -1)), backend).unbind(2)
         tensors = q, k, v, precision, *self.dynamics()
-        return scan("diagonal", tensors, state, info._replace(dt=dt), backend, Options(with_var))
+        return scan("diagonal", tensors, state, info._replace(dt=dt), backend, Options(with_var, unit=True))
 
 
 class HeadFilter(nn.Module):
@@ -138,13 +139,19 @@ class HeadFilter(nn.Module):
         backend: str,
         causal: bool = True,
         with_var: bool = True,
+        with_state: bool = True,
     ) -> ScanOutput:
-        """q and k are scaled to length 1 here. If not `causal`, read the belief given all keys, with no dynamics."""
+        """q and k are scaled to length 1 here. If not `causal`, read the belief given all keys, with no dynamics.
+
+        Without `with_var` or `with_state`, that part of the output means nothing.
+        """
         with_var = with_var or bool(self._forward_hooks)
         if not causal:
             precision = _around_one(upcast(self.noise_proj(features))).chunk(3, -1)[0]
             return condition_on_all(q, k, v, _if_observed(precision, info), backend, with_var)
         tensors = q, k, v, *self.noise(features, info)
+        if not (with_var or with_state) and state is info.mask is info.reset is None and is_short(tensors, backend):
+            return attend_at_once(tensors)
         return scan("full", tensors, state, info._replace(dt=None), backend, Options(with_var, unit=True))
 
     def noise(self, features: Tensor, info: TokenInfo) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,7 +1,6 @@
 """The exact filter behind the constructor and call of `nn.MultiheadAttention`."""
 
 import warnings
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -14,7 +13,7 @@ from torch.nn.utils.weight_norm import WeightNorm
 from kla.belief import Belief
 from kla.layers.attention import check_sizes, projected_var, reset_children
 from kla.layers.decoding import is_one_token, step_weights
-from kla.layers.filters import HeadFilter, upcast
+from kla.layers.filters import Factory, HeadFilter, upcast
 from kla.layers.inputs import TokenInfo
 from kla.layers.masks import causal_or_empty, key_weights, refuse_learned
 from kla.layers.window import Format2Window, Layout, SoftmaxOptions, WindowAttention, WindowState, check_window
@@ -88,7 +87,7 @@ class KalmanMultiheadAttention(nn.Module):
         self.embed_dim, self.kdim, self.vdim = embed_dim, kdim or embed_dim, vdim or embed_dim
         self.num_heads, self.head_dim = num_heads, embed_dim // num_heads
         self.dropout, self.batch_first, self.backend = dropout, batch_first, backend
-        factory: dict[str, Any] = {"device": device, "dtype": dtype}
+        factory = Factory(device=device, dtype=dtype)
         take_projections(self, nn.MultiheadAttention(embed_dim, num_heads, bias=bias, kdim=kdim, vdim=vdim, **factory))
         self.window, self.keep = window, keep
         self.heads: nn.Module
@@ -114,12 +113,14 @@ class KalmanMultiheadAttention(nn.Module):
             if parameter is not None:
                 (nn.init.xavier_uniform_ if parameter.ndim == 2 else nn.init.zeros_)(parameter)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+    def _save_to_state_dict(self, destination: dict[str, Tensor], prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if self._trained_causally and hasattr(destination, "_metadata"):  # there it needs no key of its own
             destination._metadata[prefix[:-1]]["trained_causally"] = True
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, notes: Any, *args: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Tensor], prefix: str, notes: dict[str, bool], *args: object
+    ) -> None:
         self._trained_causally = notes.get("trained_causally", self._trained_causally)
         if f"{prefix}heads.judge_in.weight" in state_dict and isinstance(self.heads, WindowAttention):
             _use_format2(self)
@@ -223,7 +224,7 @@ class KalmanMultiheadAttention(nn.Module):
         key: Tensor,
         value: Tensor,
         weight: Tensor | None,
-        state: Any,
+        state: Belief | WindowState | None,
         causal: bool,
         need_weights: bool,
         with_var: bool = False,
@@ -251,7 +252,7 @@ class KalmanMultiheadAttention(nn.Module):
 
         # No time passes at a hidden key, and its query still reads the belief.
         info = TokenInfo() if weight is None else TokenInfo(observed=weight, dt=weight > 0)
-        out = self.heads(key, q, k, v, state, info, self.backend, causal, with_var)
+        out = self.heads(key, q, k, v, state, info, self.backend, causal, with_var, with_state=with_var)
         weights = out.mean[..., self.head_dim :].transpose(1, 2) if need_weights else None
         return out._replace(mean=out.mean[..., : self.head_dim]) if need_weights else out, weights
 
@@ -262,7 +263,7 @@ class KalmanMultiheadAttention(nn.Module):
         k: Tensor,
         v: Tensor,
         weight: Tensor | None,
-        state: Any,
+        state: Belief | WindowState | None,
         need_weights: bool,
         with_var: bool,
     ) -> ScanOutput:

@@ -4,8 +4,9 @@ import pytest
 import torch
 import torch.nn.functional as F
 
-from kla.ops.full import cpu
+from kla.ops.full import conditioning, cpu
 from kla.ops.full.conditioning import condition_on_all
+from kla.ops.full.quadratic import attend_at_once
 from tests.ops.cases import Scan, assert_same, cast, differentiate, fast_backends
 
 SCAN = Scan("full", "cpu")
@@ -64,13 +65,73 @@ def test_grouped_queries_equal_a_filter_for_each(scan):
         scan(x | {"q": x["q"][:, :, :5]})
 
 
+def conditioned(x, backend="auto"):
+    mean, var, belief = condition_on_all(**x, backend=backend, with_var=True)
+    return [mean, var, *belief]
+
+
+def unordered_inputs(T, S, rank, precision):
+    x = {"q": torch.randn(2, 37, 2, S), "k": 3 * of_rank(rank, 2, T, 2, S), "v": torch.randn(2, T, 2, 7) + 1}
+    return x | {"precision": precision * torch.rand(2, T, 2) * (torch.rand(2, T, 2) < 0.9)}
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """With backend="triton", unmasked attention on the CPU then takes a GPU's way."""
+    monkeypatch.setattr(conditioning, "SLOW_FLOAT64", ("cpu",))
+
+
 @pytest.mark.parametrize(("T", "S", "rank"), [(1, 3, 3), (45, 20, 20), (300, 32, 2), (2000, 64, 64), (5000, 16, 1)])
 @pytest.mark.parametrize("precision", [0.1, 10, 1e6])
-def test_unordered_equals_the_plain_float64(T, S, rank, precision):
-    def condition(x):
-        mean, var, belief = condition_on_all(**x, backend="auto", with_var=True)
-        return [mean, var, *belief]
+@pytest.mark.parametrize("backend", ["cpu", "triton"])
+def test_unordered_equals_the_plain_float64(T, S, rank, precision, backend, as_on_a_gpu):
+    x = unordered_inputs(T, S, rank, precision)
+    expected = differentiate(conditioned, cast(x, torch.float64))
+    assert_same(differentiate(lambda x: conditioned(x, backend), x), expected)
 
-    x = {"q": torch.randn(2, 37, 2, S), "k": 3 * of_rank(rank, 2, T, 2, S), "v": torch.randn(2, T, 2, 7) + 1}
-    x["precision"] = precision * torch.rand(2, T, 2) * (torch.rand(2, T, 2) < 0.9)
-    assert_same(differentiate(condition, x), differentiate(condition, cast(x, torch.float64)))
+
+@pytest.mark.parametrize("ill", [0, 1])
+def test_a_gpu_gives_float64_only_to_the_heads_that_need_it(ill, as_on_a_gpu, monkeypatch):
+    x, calls, condition = unordered_inputs(20, 8, 2, 1), [], conditioning._condition
+    x["precision"][1, :, 0] *= 1e6**ill
+    expected = differentiate(conditioned, cast(x, torch.float64))
+    compiled = torch.compile(conditioned, fullgraph=True, backend="aot_eager")
+    assert_same(differentiate(lambda x: compiled(x, "triton"), x), expected)
+
+    def spy(dtype, *heads):
+        calls.append((dtype, len(heads[0])))
+        return condition(dtype, *heads)
+
+    monkeypatch.setattr(conditioning, "_condition", spy)
+    assert_same(differentiate(lambda x: conditioned(x, "triton"), x), expected)
+    assert calls == ([(torch.float32, 3), (torch.float64, 1)] if ill else [(torch.float32, 4)])
+
+
+def at_once(x):
+    return [attend_at_once(tuple(x.values())).mean]
+
+
+@pytest.mark.parametrize(("T", "S", "rank"), [(1, 3, 3), (16, 16, 16), (35, 100, 100), (35, 100, 2), (100, 128, 1)])
+@pytest.mark.parametrize("precision", [0.01, 1, 30, 1e6])
+@pytest.mark.parametrize("noise", [0, 1])
+def test_the_quadratic_form_equals_the_filter(T, S, rank, precision, noise):
+    def filtered(x):
+        return Scan("full", "reference")(x | {name: F.normalize(x[name], dim=-1) for name in "qk"})[:1]
+
+    x = SCAN.inputs(T=T, S=S, M=21) | {"k": 3 * of_rank(rank, 2, T, 2, S)}
+    x["precision"] *= precision
+    x["process_var"] *= noise
+    x["log_decay"] *= noise
+    x["log_decay"][0, T // 2] = -1e30
+    found, expected = differentiate(at_once, x), differentiate(filtered, cast(x, torch.float64))
+    assert_same(found, expected)
+
+
+def test_the_quadratic_form_skips_missing_tokens_and_lets_no_token_change_an_earlier_output():
+    x = SCAN.inputs(T=40, S=64)
+    x["precision"][:, 5], x["k"][:, 9] = 0, 0
+    (before,) = at_once(x)
+    torch.testing.assert_close(before, SCAN(x)[0])
+    assert all(t.isfinite().all() for t in differentiate(at_once, x).values())
+    x["precision"][:, 20:], x["k"][:, 20:] = 1e9, x["k"][:, :1]
+    assert torch.equal(at_once(x)[0][:, :20], before[:, :20])
