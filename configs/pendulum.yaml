@@ -3,8 +3,7 @@ dataset:
   class_path: kla.data.pendulum.Pendulum
 model:
   num_layers: 2
-  num_heads: 3
-  d_state: 4
+  num_heads: 4
   batch_size: 16
   lr: 0.008
-trainer: {max_steps: 1200}
+trainer: {max_steps: 2400}
