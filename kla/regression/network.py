@@ -128,7 +128,7 @@ class Network(nn.Module):
 
 
 class Ensemble(nn.ModuleList):
-    """Networks that were trained apart. Where they disagree, the band is wider (Lakshminarayanan et al., 2017)."""
+    """Networks that were trained apart. Where they disagree, the band is wider (a deep ensemble, arXiv 1612.01474)."""
 
     def forward(
         self, x: Tensor, dt: Tensor | None = None, attention_mask: Tensor | None = None
