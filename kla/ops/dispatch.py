@@ -35,6 +35,20 @@ def auto_backend(device: torch.device, dtype: torch.dtype) -> str:
     return "cpu" if device.type == "cpu" else "torch"
 
 
+def choose_backend(backend: str, like: torch.Tensor) -> str:
+    """What runs a scan of such tensors. It stays "auto" for Triton with a way out."""
+    if backend in ("cpu", "triton") and is_transformed():
+        raise ValueError(
+            f"backend={backend!r} cannot run under torch.func or forward-mode autograd; use backend='auto'"
+        )
+    if backend == "cpu" and not like.is_cpu:
+        raise ValueError(f"backend='cpu' needs CPU tensors, got {like.device}; use backend='auto'")
+    if backend != "auto":
+        return backend
+    backend = "torch" if is_transformed() else auto_backend(like.device, like.dtype)
+    return "auto" if backend == "triton" else backend
+
+
 def backend_in_use(covariance: str, backend: str, device: torch.device, dtype: torch.dtype) -> str:
     """What `backend` stands for by now: `auto` may have given up on Triton."""
     choice = auto_backend(device, dtype) if backend == "auto" else backend
@@ -54,16 +68,7 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
         raise TypeError("backend='triton' does not take float64; use float32, or backend='auto'")
     if is_onnx():  # the runtime that loads the file has its own kernels
         return spelled_out(_PLAIN[covariance, "reference"], x, options, "reference")
-    if backend in ("cpu", "triton") and is_transformed():
-        raise ValueError(
-            f"backend={backend!r} cannot run under torch.func or forward-mode autograd; use backend='auto'"
-        )
-    if backend == "auto":
-        backend = "torch" if is_transformed() else auto_backend(x.v.device, x.v.dtype)
-        if backend == "triton":  # the op's "auto" is Triton with a way out
-            backend = "auto"
-    if backend == "cpu" and x.v.device.type != "cpu":
-        raise ValueError(f"backend='cpu' needs CPU tensors, got {x.v.device}; use backend='auto'")
+    backend = choose_backend(backend, x.v)
     if x.v.numel() == 0 or x.q.numel() == 0:
         # Sums of nothing rather than new zeros, so that a backward pass still reaches every input.
         zero = sum(t[:0].sum() for t in x if t is not None and t.is_floating_point())

@@ -12,19 +12,18 @@ from kla.kalman.linalg import eye, mv, symmetric
 from kla.ops.dense import reference
 from kla.ops.dense import torch as parallel
 from kla.ops.dense.inputs import Inputs
-from kla.ops.modes import is_plain_backward, is_transformed, plain_backward
+from kla.ops.dispatch import choose_backend
+from kla.ops.modes import is_plain_backward, plain_backward
 
 BACKENDS = ("auto", "reference", "torch", "cpu")
 
 
 def dense_filter(x: Inputs, backend: str) -> Belief:
     """The belief after every step: means [B, T, H, N] and covariances [B, T, H, N, N]."""
-    fusable = x.eta.is_cpu and not is_transformed()
-    if backend == "cpu" and not fusable:
-        raise ValueError("backend='cpu' needs CPU tensors, outside torch.func and forward mode; use backend='auto'")
+    backend = choose_backend(backend, x.eta)
     if x.eta.numel() == 0:
         return Belief(x.eta, x.information)
-    if backend in ("auto", "cpu") and fusable:
+    if backend == "cpu":
         return Belief(*torch.ops.kla.dense_scan(*x))
     return reference.scan(x) if backend == "reference" else parallel.scan(x)
 
