@@ -45,8 +45,10 @@ def test_the_decoder_of_compression_is_trained_and_resumed(train_task, out):
 def test_growing_lengths_and_rotations_resume_exactly(train_task, out, tmp_path, monkeypatch, capsys):
     options = "--model.mixers=full", "--task.seq_len=16", "--task.grow_steps=[0,4]", "--task.val_samples=0"
     options += "--trainer.max_steps=5", "--trainer.accumulate_grad_batches=2", "--trainer.log_every_n_steps=1"
-    lengths, forward = [], LanguageModule.forward
-    monkeypatch.setattr(LanguageModule, "forward", lambda m, b: lengths.append(b["labels"].shape[1]) or forward(m, b))
+    lengths, forward = [], LanguageModule.lazy_logits
+    monkeypatch.setattr(
+        LanguageModule, "lazy_logits", lambda m, b: lengths.append(b["labels"].shape[1]) or forward(m, b)
+    )
     assert train_task("tasks/s3", *options, "--out", "whole") == 0
     assert lengths == [3, 3, 3, 3, 7, 7, 7, 7, 16, 16]  # the odd steps revisit
     during_step(monkeypatch, 2, lambda _: signal.raise_signal(signal.SIGTERM))
@@ -56,34 +58,34 @@ def test_growing_lengths_and_rotations_resume_exactly(train_task, out, tmp_path,
     assert command("train", "--resume", "--task.num_workers", 0, "--out", out, "--task.val_samples=0") == 0
     assert yaml.safe_load((out / "config.yaml").read_text())["task"]["init_args"]["num_workers"] == 0
     torch.testing.assert_close(weights(out), weights(tmp_path / "whole"), atol=0, rtol=0)
-    assert yaml.safe_load((out / "config.yaml").read_text())["format_version"] == 2
-    assert torch.load(out / "checkpoints" / "last.ckpt")["kla"]["format_version"] == 2
+    assert yaml.safe_load((out / "config.yaml").read_text())["format_version"] == 3
+    assert torch.load(out / "checkpoints" / "last.ckpt")["kla"]["format_version"] == 3
 
 
 def test_a_config_with_growing_lengths_takes_a_length_below_its_first(train_task, monkeypatch):
-    lengths, forward = set(), LanguageModule.forward
-    monkeypatch.setattr(LanguageModule, "forward", lambda m, b: lengths.add(b["labels"].shape[1]) or forward(m, b))
+    lengths, forward = set(), LanguageModule.lazy_logits
+    monkeypatch.setattr(LanguageModule, "lazy_logits", lambda m, b: lengths.add(b["labels"].shape[1]) or forward(m, b))
     options = "--task.seq_len=8", "--task.copies=2", "--task.val_samples=2", "--trainer.max_steps=2"
     assert train_task("tasks/selective-copying", *options) == 0
     assert lengths == {8}
 
 
 def test_labels_are_smoothed_in_training_alone_and_after_resuming(train_task, out, monkeypatch):
-    seen, forward = {}, LanguageModule.forward
+    seen, forward = {}, LanguageModule.lazy_logits
 
     def record(module, batch):
         logits, asked = forward(module, batch), batch["labels"] != -100
-        surprise = -logits[asked].detach().double().log_softmax(-1)
+        surprise = -logits.head(logits.hidden[asked]).detach().double().log_softmax(-1)
         seen[module.training] = (
             surprise.gather(1, batch["labels"][asked][:, None]).mean().item(),
             surprise.mean().item(),
         )
         return logits
 
-    monkeypatch.setattr(LanguageModule, "forward", record)
+    monkeypatch.setattr(LanguageModule, "lazy_logits", record)
     options = "--model.label_smoothing=0.25", "--task.val_samples=2", "--trainer.log_every_n_steps=1"
     assert train_task("tasks/memorization", *options, "--trainer.max_steps=10") == 0
-    assert yaml.safe_load((out / "config.yaml").read_text())["format_version"] == 2
+    assert yaml.safe_load((out / "config.yaml").read_text())["format_version"] == 3
     assert command("train", "--resume", "--out", out, "--trainer.max_steps=11") == 0
     logged = {name: value for row in read_metrics(out / "metrics.csv") for name, value in row.items()}
     assert logged["loss"] == pytest.approx(0.75 * seen[True][0] + 0.25 * seen[True][1], abs=1e-4)
