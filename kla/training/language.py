@@ -171,7 +171,7 @@ class LanguageModule(LightningModule):
             raise ValueError("this task has a decoder, which is not sharded; use --trainer.strategy ddp")
 
     def forward(self, batch: Batch) -> Tensor:
-        """All the logits. Training and validation do without them."""
+        """All the logits. Training and validation do without them, unless a subclass overrides this."""
         lazy = self.lazy_logits(batch)
         return upcast(lazy.head(lazy.hidden.flatten(0, 1))).unflatten(0, lazy.hidden.shape[:2])
 
@@ -183,6 +183,9 @@ class LanguageModule(LightningModule):
         seed = (self.global_step << 16) + int(batch["input_ids"].sum()) if self.is_random else None
         with nullcontext() if seed is None else seeded(seed, self.device):
             return run_lazily(self.model, self.known_head, **self.inputs(batch))[0]
+
+    def _scored_logits(self, batch: Batch) -> LazyLogits:
+        return self.lazy_logits(batch) if type(self).forward is LanguageModule.forward else LazyLogits.of(self(batch))
 
     def inputs(self, batch: Batch) -> dict[str, Tensor | bool]:
         inputs = {name: tensor for name, tensor in batch.items() if name != "labels"}
@@ -198,7 +201,7 @@ class LanguageModule(LightningModule):
             eager = torch.compiler.set_stance("force_eager") if self.compiled else nullcontext()
             with torch.no_grad(), eager, watch_filters(self.model) as self.health:
                 self.model(**self.inputs(batch), logits_to_keep=1)
-        total = self.lazy_logits(batch).cross_entropy(batch["labels"], self.label_smoothing)
+        total = self._scored_logits(batch).cross_entropy(batch["labels"], self.label_smoothing)
         data = self.trainer.datamodule  # type: ignore[attr-defined]
         count = data.mean_labels(self.global_step) if isinstance(data, IndexedDataModule) else None
         loss = total / labels_per_rank(self.trainer.strategy, batch["labels"], count)
@@ -213,7 +216,7 @@ class LanguageModule(LightningModule):
 
     def validation_step(self, batch: Batch) -> None:
         by_token = getattr(self.trainer.datamodule, "accuracy_by_token", False)  # type: ignore[attr-defined]
-        for logits, labels in self.lazy_logits(batch).chunks(batch["labels"]):
+        for logits, labels in self._scored_logits(batch).chunks(batch["labels"]):
             loss = F.cross_entropy(logits, labels, reduction="sum")
             kinds, size = (labels, logits.shape[1]) if by_token else (torch.zeros_like(labels), 1)
             right, asked = kinds[logits.argmax(-1) == labels].bincount(minlength=size), kinds.bincount(minlength=size)

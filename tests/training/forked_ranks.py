@@ -103,6 +103,12 @@ def be_killed():
     on_two("killed")
 
 
+def resume_and_mix():
+    on_two("killed", "--resume")
+    for strategy in "ddp", "fsdp":
+        on_two(f"mixed-{strategy}", f"--trainer.strategy={strategy}", "--trainer.precision=bf16-mixed")
+
+
 def fork(count, function):
     def main(rank):
         os.environ.update(LOCAL_RANK=str(rank), RANK=str(rank), WORLD_SIZE=str(count))
@@ -123,4 +129,4 @@ if __name__ == "__main__":
     with raises(torch.multiprocessing.ProcessExitedException, match="SIGKILL"):
         fork(2, be_killed)
     assert saved_step(Path("killed")) == 2
-    fork(2, lambda: on_two("killed", "--resume"))
+    fork(2, resume_and_mix)

@@ -61,6 +61,9 @@ def test_ranks_that_share_sequences_match_one_process_and_killed_ranks_resume(tr
     for strategy in ("all", "ddp", "fsdp"):
         assert_like(tmp_path / strategy, tmp_path / "run")
     assert_close(weights(tmp_path / "killed"), weights(tmp_path / "spared"), atol=0, rtol=0)
+    exact, *mixed = (read_metrics(tmp_path / run / "metrics.csv") for run in ("spared", "mixed-ddp", "mixed-fsdp"))
+    for rows in mixed:
+        assert 0 < abs(rows[-1]["val_loss"] - exact[-1]["val_loss"]) < 0.05
 
 
 @pytest.mark.parametrize(

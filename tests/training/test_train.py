@@ -6,12 +6,14 @@ import pytest
 import torch
 import torch.nn.functional as F
 import yaml
+from lightning.pytorch import Trainer
 from torch.testing import assert_close
 
 from kla import KLAConfig, KLAForCausalLM
 from kla.data.text import TextDataModule
 from kla.models.loading import load_model
 from kla.training.health import watch_filters
+from kla.training.language import LanguageModule
 from kla.training.monitor import read_metrics
 from kla.training.optimizer import parameter_groups
 from kla.training.options import named_configs
@@ -68,13 +70,27 @@ def test_ways_to_compute_a_step_agree(train, out, unbroken, options):
 def test_compiled_blocks_agree(train, out, unbroken, monkeypatch):
     """With PyTorch's eager backend, which needs no compiler."""
     graphs, original = [], torch.compile
+    monkeypatch.setattr("kla.training.loss.CPU_CHUNK", 1)
     monkeypatch.setattr(torch, "compile", lambda f: original(f, backend=lambda g, _: graphs.append(g) or g))
     assert train("--model.compile=true", "--trainer.limit_val_batches=0") == 0
     assert graphs
     assert_close(weights(out), weights(unbroken), atol=5e-4, rtol=0)
 
 
-def test_mixed_precision_and_a_logger(train, out, unbroken):
+def test_a_subclass_is_trained_and_scored_through_its_own_forward(config):
+    class Indifferent(LanguageModule):
+        def forward(self, batch):
+            return 0 * super().forward(batch)
+
+    data, module = TextDataModule(**yaml.safe_load(config.read_text())["data"]), Indifferent(hidden_size=8)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    Trainer(accelerator="cpu", max_steps=2, val_check_interval=2, **quiet).fit(module, data)
+    assert module.grad_norm == 0
+    assert module.validation["val_loss"] == pytest.approx(math.log(data.vocab_size))
+
+
+def test_mixed_precision_and_a_logger(train, out, unbroken, monkeypatch):
+    monkeypatch.setattr("kla.training.loss.CPU_CHUNK", 1)
     logger = "--trainer.logger=CSVLogger", "--trainer.logger.save_dir=logs"
     assert train("--trainer.precision=bf16-mixed", *logger) == 0
     logged, exact = read_metrics(next(Path("logs").rglob("metrics.csv"))), read_metrics(unbroken / "metrics.csv")
