@@ -7,6 +7,7 @@ from collections import Counter
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from kla.data.encoding import open_text
@@ -15,6 +16,7 @@ from kla.forecast.table.options import MAX_BYTES, check_bytes, check_size
 
 _SEPARATORS = "\t;|,"  # the comma is last, because numbers hold commas too
 _NUMBER_WITH_COMMA = re.compile(r"[-+]?\d[\d.]*(,\d+)?(\.\d+)?")
+_TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
 _CHUNK = 500_000  # cells that are Python strings at one time
 
 
@@ -51,7 +53,7 @@ def read_text(path: Path, encoding: str | None) -> pd.DataFrame:
 def _split(path: Path, data: bytes, separator: str, width: int) -> pd.DataFrame:
     """Row 0 is one of our own, of the full width, since pandas takes the width from the first row."""
     data, parts = separator.join("x" * width).encode() + b"\n" + data, []
-    options = {"header": None, "names": range(width), "dtype": "string[pyarrow]", "na_filter": False}
+    options = {"header": None, "names": range(width), "dtype": _TEXT, "na_filter": False}
     options |= {"skip_blank_lines": False, "skipinitialspace": True, "low_memory": False}
     try:
         for part in pd.read_csv(io.BytesIO(data), sep=separator, chunksize=max(_CHUNK // width, 1000), **options):

@@ -9,6 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from kla.forecast.table import periods, roles
@@ -53,6 +54,7 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
     frame = _as_frame(data)
     if not from_file:
         _copy_index(frame, options)
+    _simplify_types(frame)
     frame, options, across = _upright(frame, options)
     if isinstance(options, Layout):
         options = _narrowed(frame, options, isinstance(data, pd.Series))
@@ -186,10 +188,17 @@ def _as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
         counts[name] += 1 + (name == _INDEX and not counts[name])
         names.append(name if counts[name] == 1 else f"{name} ({counts[name]})")
     frame.columns = pd.Index(names, dtype=object)
+    return frame
+
+
+def _simplify_types(frame: pd.DataFrame) -> None:
+    """A blank must be NaN: a comparison with pandas' NA is not false, and `all` skips it."""
+    for name, dtype in frame.dtypes.items():
+        if getattr(dtype, "na_value", None) is pd.NA:
+            frame[name] = pa.array(frame[name]).to_pandas().set_axis(frame.index)
     for name in frame.columns[frame.dtypes == np.dtype(object)]:
         if not all(map(pd.api.types.is_hashable, frame[name].dropna().head(1))):  # lists and records, as Parquet allows
             frame[name] = frame[name].map(str)
-    return frame
 
 
 def _copy_index(frame: pd.DataFrame, options: Options) -> None:
