@@ -26,7 +26,8 @@ _CYCLES: dict[str, dict[str, float]] = {  # in units
 class Clock:
     """A step is `step` units. Days, weekdays and months follow the local calendar, and seconds may.
 
-    Months may be split, as for the 1st and the 15th. Each time then belongs to the nearest step.
+    Months may be split, as for the 1st and the 15th, or begin at another day than the calendar's. Each time then
+    belongs to the nearest step.
     """
 
     unit: str
@@ -57,7 +58,8 @@ class Clock:
         if self.splits_months:
             later = self._in_split_months(self.steps(times) + steps, past)
         elif self.unit == "month":
-            later = find_anchor(_dates(past)).dates(days.astype("datetime64[M]") + units)
+            anchor = find_anchor(_dates(past))
+            later = anchor.dates(anchor.months(days) + units)
         else:
             later = np.busday_offset(days, units, roll="backward") if self.unit == "weekday" else days + units
         return _localised(pd.DatetimeIndex(later + (wall - days)), times)
@@ -80,7 +82,7 @@ class Clock:
 
     @property
     def splits_months(self) -> bool:
-        return self.unit == "month" and self.step < 1
+        return self.unit == "month" and (self.step < 1 or self.origin % 1 != 0)
 
     @property
     def calendar(self) -> dict[str, float]:
@@ -101,7 +103,7 @@ class Clock:
         return self.step * {"second": 1 / DAY, "month": YEAR / 12}.get(self.unit, 1)
 
     def __str__(self) -> str:
-        if self.splits_months:
+        if self.unit == "month" and self.step < 1:
             return f"1/{1 / self.step:.0f} month"
         larger = {"second": {"day": DAY, "hour": 3600, "minute": 60}, "day": {"week": 7}, "month": {"year": 12}}
         fitting = ((name, self.step / n) for name, n in larger.get(self.unit, {}).items() if self.step % n == 0)
@@ -117,7 +119,7 @@ def find_clock(series: Sequence[pd.Index], freq: str | float | None = None) -> C
     def gaps(unit: str) -> np.ndarray:
         return np.diff(_count(times, unit))[within]
 
-    dated = isinstance(times, pd.DatetimeIndex)
+    dated, parts = isinstance(times, pd.DatetimeIndex), None
     if not within.any():
         clock = Clock("day" if dated else "number", 1)
     elif not dated:
@@ -146,14 +148,15 @@ def find_clock(series: Sequence[pd.Index], freq: str | float | None = None) -> C
         on_wall, passed = (np.diff(_count(times, "second", wall))[within] % clock.step == 0 for wall in (True, False))
         local = on_wall.sum() >= passed.sum()
     origin = float(_count(times, clock.unit, local).min())
-    origin += _phase(_months(times), 1 / clock.step) if clock.splits_months else 0
+    if clock.unit == "month" and (clock.step < 1 or (clock.step == parts == 1)):
+        origin += _phase(_months(times), 1 / clock.step)
     return replace(clock, step=float(clock.step), origin=origin, local=bool(local), skips=freq is None)
 
 
 def _parts_of_a_month(times: pd.Index, within: np.ndarray) -> int | None:
     """How often a month the rows come, if always at about the same days. A few that keep to a weekday are weeks."""
     months = _months(times)
-    for parts in 2, 3, 4:
+    for parts in 1, 2, 3, 4:
         steps = (months - _phase(months, parts)) * parts
         gaps, close = np.diff(steps.round())[within], np.abs(steps - steps.round()) < 0.25
         enough = len(gaps) >= (2 if times.day_of_week.nunique() > 2 else 6) * parts

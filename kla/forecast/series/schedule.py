@@ -1,12 +1,13 @@
-"""Find the hours, days or months at which a series never has a value, and leave them out of its forecast."""
+"""The times at which a series has its values. Its forecast leaves out the others, such as a shop's Sundays."""
 
 import numpy as np
 import pandas as pd
 
-from kla.forecast.series.clock import Clock
+from kla.forecast.series.clock import Clock, find_clock
 from kla.forecast.series.panel import Series
 
 _RECENT = 50_000  # values
+_REGULAR = 8, 36  # the fewest dates that show a series' own step, and the most that are looked at
 
 
 def opening(steps: np.ndarray, clock: Clock) -> np.ndarray:
@@ -47,6 +48,12 @@ def _occurring(steps: np.ndarray, cycle: int) -> np.ndarray | None:
 
 def upcoming(origins: pd.Index, horizon: int, series: Series, clock: Clock) -> pd.Index:
     """The first `horizon` open times of a series after each origin, one origin after another."""
+    past = series.times[series.usable]
+    if own := _own_clock(past[-_REGULAR[1] :], origins, clock):
+        start = max(past.searchsorted(origins.min(), "right") - 1, 0)
+        count = horizon + int(np.ptp(own.steps(origins.append(past[[start]])))) + 2
+        times = own.after(past[[start] * count], np.arange(1, count + 1), past)
+        return times[(times.searchsorted(origins, "right")[:, None] + np.arange(horizon)).ravel()]
     is_open = opening(series.observed[0], clock)
     reach = horizon if is_open.all() else (horizon // int(is_open.sum()) + 2) * len(is_open)
     times = clock.after(origins.repeat(reach), np.tile(np.arange(1, reach + 1), len(origins)), series.times)
@@ -54,6 +61,18 @@ def upcoming(origins: pd.Index, horizon: int, series: Series, clock: Clock) -> p
         return times
     kept = is_open[np.floor(clock.steps(times)).astype(int) % len(is_open)].reshape(-1, reach)
     return times[(kept & (kept.cumsum(1) <= horizon)).ravel()]
+
+
+def _own_clock(times: pd.Index, origins: pd.Index, clock: Clock) -> Clock | None:
+    """If these dates keep to another step than their table's, as those of a monthly series among weekly ones do."""
+    if not clock.skips or clock.unit in ("number", "second") or len(times) < _REGULAR[0]:
+        return None
+    steps = clock.steps(times.append(origins))
+    gaps, on_the_clock = np.diff(steps[: len(times)]), not ((steps - steps[0]) % 1).any()
+    if (on_the_clock and gaps.min() == 1) or gaps.max() > 3 * gaps.min():
+        return None
+    own = find_clock([times])
+    return own if (own.after(times[:-1], np.ones(len(gaps)), times) == times[1:]).mean() > 0.85 else None
 
 
 def completed(series: Series, clock: Clock) -> Series:
