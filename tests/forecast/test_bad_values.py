@@ -39,6 +39,17 @@ def test_bad_values_are_found(rows, to):
     assert wild(changed(WEEKLY, rows, to)) == rows
 
 
+def test_a_short_series_loses_only_a_very_far_value():
+    assert wild(changed(WEEKLY[:7], [4], 5000)) == [4]
+    assert wild(changed(WEEKLY[:7], [4], 300)) == []
+
+
+def test_a_peak_that_lasts_is_kept_and_does_not_hide_the_season():
+    forecaster = Forecaster(7).fit(changed(WEEKLY[:365], slice(270, 275), 1000))
+    assert "365 values" in str(forecaster)
+    assert forecaster.seasons == [7]
+
+
 def test_real_peaks_are_kept():
     rng, t = np.random.default_rng(0), np.arange(800)
     for y in (
@@ -113,10 +124,11 @@ def test_a_night_is_not_taken_for_a_flat_series():
     assert Forecaster(12).fit(pd.Series(load, hours)).predict()["q0.1"][4:].min() > 40
 
 
-def test_kinds_are_the_same_whatever_their_case_and_spaces():
-    kinds = np.random.default_rng(1).choice(["none", "none", "trade fair"], 107)
+@pytest.mark.parametrize("spelling", [" GRANDE  FÊTE", "Grande\u00a0fe\u0302te\u200b"])
+def test_kinds_are_the_same_whatever_their_case_and_spaces(spelling):
+    kinds = np.random.default_rng(1).choice(["none", "none", "grande fête"], 107)
     frame = changed(WEEKLY[:107] + 30 * (kinds != "none"), slice(100, None), np.nan).to_frame().assign(event=kinds)
-    loose = frame.assign(event=[*kinds[:97], *(f" {kind.upper().replace(' ', '  ')}" for kind in kinds[97:])])
+    loose = frame.assign(event=[*kinds[:97], *np.where(kinds[97:] == "none", "None ", spelling)])
     expected = Forecaster(7).fit(frame, covariates="event").predict()
     assert_frame_equal(Forecaster(7).fit(loose, covariates="event").predict(), expected)
     later = Forecaster(7).fit(frame[:100], covariates="event")

@@ -35,6 +35,9 @@ def spelled(dates, form):
         *(("x", WEEKS, f"{{:{form}}}") for form in ("%G%V", "%G-%V", "%G-W%V", "%Gw%V", "%V/%G", "KW %V/%G", "%G_%V")),
         *(("week", WEEKS, f"{{:{form}}}") for form in ("%G.%V", "%g%V", "%G%-V", "%G-S%V", "CW%V/%G")),
         ("YearWeek", WEEKS[:10], "{:%G%V}"),
+        ("x", WEEKS, "{:%G年第%V周}"),
+        ("x", WEEKS, "{0:%F}/{0:%F}"),
+        *(("x", QUARTERS, form) for form in ("{q}. Quartal {:%Y}", "{:%Y} {q}. Quartal", "{q}T{:%Y}", "{:%Y}:Q{q}")),
         ("period", WEEKS[49:55], "{:%G%V}"),
         *(("x", MONTHS, f"{{:{form}}}") for form in ("%Y%m", "%Ym%m", "%Y %b")),
         ("period", MONTHS, "{:%Y.%m}"),
@@ -81,7 +84,9 @@ def test_a_part_of_the_year_with_an_unknown_name_is_a_question(dates, parts, yea
     assert len(tidy(frame, Options(time=year, id="p"))[0]) == parts.max()
 
 
-@pytest.mark.parametrize("form", ["{0}-{2:02}", "{0}/{2:02}", "{0}-{1}", "{0}{2:02}", "FY{0}", "SY {0}–{2:02} [p]"])
+@pytest.mark.parametrize(
+    "form", ["{0}-{2:02}", "{0}/{2:02}", "{0}-{1}", "{0}{2:02}", "{0}-{2}", "FY{0}", "SY {0}–{2:02} [p]"]
+)
 def test_fiscal_years(form):
     frame = table({"x": [form.format(year, year + 1, (year + 1) % 100) for year in range(2001, 2012)]})
     assert times(frame) == list(range(2001, 2012))
@@ -127,6 +132,8 @@ REFUSED = [
     ({"Rok": np.repeat([2020, 2021], 4), "Kwartał": [*"abcd"] * 2}, "'a', which is not known as a quarter"),
     ({"period": spelled(QUARTERS, "Q{q} FY{:%y}")}, "'period' seems to hold the time.*--time none"),
     ({"x": spelled(MONTHS, "{:%Y} cycle {q}")}, "'x' seems to hold the time.*--time none"),
+    ({"month": MONTHS.strftime("%m%Y").astype(int)}, "'month' has its years last"),
+    ({"t": [f"{year}{part}" for year in YEARS for part in ("MM01", "MM02", "MM03", "JJ00")]}, "mixes months .* years"),
     ({"exported": ["2024-01-31"] * 9}, "same in every row.*--time"),
 ]
 
@@ -148,6 +155,9 @@ def test_what_cannot_be_placed_is_refused_by_name(columns, message):
         ["BYE", "YS"],
         ["WOM-1MON"],
         ["14D"],
+        ["MS", "SMS"],
+        ["MS", "W-MON"],
+        ["SMS", "BME"],
     ],
 )
 def test_each_series_keeps_its_own_days(freqs):
@@ -155,6 +165,17 @@ def test_each_series_keeps_its_own_days(freqs):
     frame = pd.concat(table({"id": freq, "date": days[:36].delete(7)}) for freq, days in dates.items())
     for freq, rows in Forecaster(14).fit(frame).predict().groupby("series"):
         assert list(rows["time"]) == list(dates[freq][36:]), freq
+
+
+@pytest.mark.parametrize("model", ["pretrained", "structural"])
+def test_a_wide_table_of_weeks_and_months(model):
+    days = {freq: pd.date_range("2019-01-01", "2023-01-01", freq=freq) for freq in ("W-MON", "ME")}
+    wide = pd.DataFrame({freq: table({"date": dates}).set_index("date")["y"] for freq, dates in days.items()})
+    forecaster = Forecaster(4, model=model).fit(wide[:"2021-06-30"])
+    forecaster.update(wide["2021-07-01":"2021-08-31"])
+    for freq, rows in forecaster.predict().groupby("series"):
+        assert list(rows["time"]) == list(days[freq][days[freq] > "2021-08-31"][:4])
+    assert all(rows["time"].isin(days[freq]).all() for freq, rows in forecaster.replay().groupby("series"))
 
 
 def test_month_starts_beside_month_ends_and_working_days():
@@ -169,12 +190,36 @@ def test_month_starts_beside_month_ends_and_working_days():
 
 
 @pytest.mark.parametrize(
-    ("days", "roll"), [([10, 25], None), ([1, 11, 21], None), ([15, 31], "backward"), ([25], "backward")]
+    ("days", "roll"),
+    [
+        *((days, None) for days in ([10, 25], [1, 11, 21])),
+        *((days, "backward") for days in ([15, 31], [25], [1], [1, 15])),
+        ([31], "forward"),
+    ],
 )
 def test_paydays(days, roll):
     dates = pd.DatetimeIndex([month + pd.DateOffset(day=day) for month in MONTHS for day in days])
     dates = pd.DatetimeIndex(np.busday_offset(dates.to_numpy("datetime64[D]"), 0, roll)) if roll else dates
     assert list(Forecaster(8).fit(table({"date": dates[:-8]})).predict()["time"]) == list(dates[-8:])
+
+
+@pytest.mark.parametrize(("end", "earlier"), [("ME", pd.offsets.Day(1)), ("BME", pd.offsets.BDay(2))])
+def test_days_that_count_from_the_months_end(end, earlier):
+    dates = pd.date_range("2019-04", periods=30, freq=end) - earlier
+    assert list(Forecaster(8).fit(table({"date": dates[:-8]})).predict()["time"]) == list(dates[-8:])
+
+
+@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
+def test_a_date_beside_a_clock_time_in_a_file_and_in_any_type(read, backend):
+    hours = pd.date_range("2024-01-30", periods=60, freq="h")
+    frame = table({"date": hours.strftime("%F"), "time": hours.strftime("%H:%M")})
+    assert list(read(frame.to_csv(index=False))["y"]["time"]) == list(hours)
+    assert times(frame.convert_dtypes(dtype_backend=backend)) == list(hours)
+    assert times(frame.convert_dtypes(dtype_backend=backend).set_index(["date", "time"])) == list(hours)
+
+
+def test_of_two_dates_for_each_row_the_plainer_name_is_the_time():
+    assert times(table({"released": MONTHS + pd.Timedelta(days=45), "date": MONTHS})) == list(MONTHS)
 
 
 @pytest.mark.parametrize("stamps", [["25/11/24 11:00:00"] * 2, ["2024-01-02", "2024-03-04"]])

@@ -18,6 +18,7 @@ from kla.forecast.table.options import quote
 _FEW, _FAR = 3, 5  # so many values, each so many times further from its neighbours than the others ever move
 _SHARE, _VERY_FAR = 0.02, 50  # or this share of the values, and so many times
 _LEAST, _WINDOW = 8, 2000  # values that say how far a series moves; and the latest that judge a new one
+_NEAR = 5  # values whose median is a value's neighbourhood
 _NINES = re.compile(r"(-99|999)9*(\.9+)?")
 _NAMED = 5
 _log = logging.getLogger(__name__)
@@ -72,18 +73,19 @@ def codes(values: np.ndarray) -> np.ndarray:
 def _outliers(steps: np.ndarray, values: np.ndarray, cycles: Sequence[float], excused: np.ndarray) -> np.ndarray:
     wild = codes(values)
     kept = np.flatnonzero(~wild)
-    if len(kept) <= _LEAST:
+    if len(kept) < _NEAR:
         return wild
     steps, values = steps[kept], values[kept]
     mirrored = np.concatenate([values[2:0:-1], values, values[-2:-4:-1]])
-    distance = np.abs(values - np.sort(sliding_window_view(mirrored, 5))[:, 2]) * ~excused[kept]
+    distance = np.abs(values - np.sort(sliding_window_view(mirrored, _NEAR))[:, 2]) * ~excused[kept]
     order = np.argsort(-distance)
     largest = distance[order[: int(_SHARE * len(values)) + 2]]
     many = 1 + int((largest[:-1] / (largest[1:] + 1e-9 * largest[0] + 1e-300)).argmax())  # before the steepest fall
-    for count in sorted({many, *range(1, min(_FEW, len(values) - _LEAST) + 1)}, reverse=True):
+    few = range(1, min(_FEW, len(values) - _LEAST) + 1)
+    for count in sorted({many, *few}, reverse=True):
         rest = values[np.sort(order[count:])]
         move = np.abs(np.diff(rest)).max() or abs(rest[0])
-        if 0 < move * (_FAR if count <= _FEW else _VERY_FAR) < distance[order[count - 1]]:
+        if 0 < move * (_FAR if count in few else _VERY_FAR) < distance[order[count - 1]]:
             apart = np.diff(np.sort(steps[order[:count]]))
             if not any((np.abs(apart - cycle) <= 0.03 * cycle).any() for cycle in cycles):
                 wild[kept[order[:count]]] = True

@@ -48,7 +48,13 @@ def with_calendar(found: Sequence[float], cycles: dict[str, float], span: float)
 
 def _sample(series: Sequence[Observed]) -> list[Observed]:
     sample = [(t[-_MAX_VALUES:], y[-_MAX_VALUES:]) for t, y in series[:: len(series) // _MAX_SERIES + 1]]
-    return [(t, y / np.abs(y).max()) for t, y in sample if len(y) and np.ptp(y) > 0]
+    return [(t, _tamed(y / np.abs(y).max())) for t, y in sample if len(y) and np.ptp(y) > 0]
+
+
+def _tamed(values: np.ndarray) -> np.ndarray:
+    """A few extreme values would hold all the variance, and so hide a cycle."""
+    low, high = np.quantile(values, [0.05, 0.95])
+    return values.clip(2 * low - high, 2 * high - low) if high > low else values
 
 
 def _strength(series: Sequence[Observed], period: float) -> tuple[float, list[Observed]]:

@@ -1,5 +1,6 @@
 """Read the columns that are known in advance: numbers, yes and no, or a few kinds."""
 
+import unicodedata
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -20,6 +21,12 @@ def respelled(texts: pd.Series, key: Callable[[str], str], known: Sequence[str] 
     return texts.map({text: text if text in known else usual[key(text)] for text in spellings})
 
 
+def _letters(text: str) -> str:
+    """What stays the same, whatever the case, the spaces and the way in which an accent is encoded."""
+    plain = unicodedata.normalize("NFKC", text).casefold()
+    return "".join(letter for letter in plain if letter.isprintable() and letter != " ")
+
+
 def read_covariates(
     frame: pd.DataFrame, names: list[str], options: Options
 ) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
@@ -36,7 +43,7 @@ def read_covariates(
             if name not in levels and (flags.notna() | blank).all():
                 reading = read_both_ways(flags)
             elif name in levels or not later:
-                text = respelled(text, lambda kind: "".join(kind.split()).casefold(), levels.get(name, ()))
+                text = respelled(text, _letters, levels.get(name, ()))
                 kinds = levels.setdefault(name, text[~blank].value_counts().index.tolist())
                 if len(kinds) > MAX_LEVELS:
                     raise ValueError(

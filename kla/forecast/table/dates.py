@@ -25,12 +25,13 @@ _MONTHS = [  # English, German, French, Spanish, Italian, Portuguese and Dutch
     "september septembre septiembre setiembre settembre setembro",
     "october oktober octobre octubre ottobre outubro",
     "november novembre noviembre novembro",
-    "december dezember décembre decembre diciembre dicembre dezembro",
+    "december dezember desember décembre decembre diciembre dicembre dezembro",
 ]
 # A name, or its first letters: "Sept." is a month, but "Market" is none.
 _STARTS = [sorted({name[:n] for name in names.split() for n in range(3, 11)} - {"jui"})[::-1] for names in _MONTHS]
 _MONTH = rf"(?<![^\W\d])(?:{'|'.join('(' + '|'.join(starts) + ')' for starts in _STARTS)})(?![^\W\d])\.?"
 _NUMERIC = re.compile(r"(\d{1,2})([./-]) ?(\d{1,2})\2 ?(\d{4}|\d{2})(?!\d),?(.*)")
+_SURPLUS = re.compile(r"(?<=\.\d{6})\d+$|(?<=^.{10}) ?(/|-|–|to) ?\d{4}-\d\d-\d\d$")  # nanoseconds, or a period's end
 _DATE = re.compile(
     r"\d\d?([./-]) ?\d\d?\1 ?\d\d|\d{4}([-/]\d\d?$|[-/.]\d\d?[-/.]\d|[-_ ]?[QMWHS]\d|年|\d{4}T)|\d\d?[-/]\d{4}$"
     rf"|(Q[1-4]|[1-4]Q|H[12])[-/ ']*(\d\d){{1,2}}$|\d{{4}}[- ]{_MONTH}$"
@@ -144,7 +145,7 @@ def _parse_freely(text: str) -> datetime | None:
 
 def _rewrite(text: str, order: str | None) -> str:
     if re.match(r"\d{4}-\d\d-\d\d", text):
-        return re.sub(r"(?<=\.\d{6})\d+$", "", text) if len(text) > 26 else text
+        return _SURPLUS.sub("", text) if len(text) > 20 else text
     if match := _NUMERIC.fullmatch(text):
         parts = dict(zip(order or "dmy", match.group(1, 3, 4), strict=True))
         return _iso(parts["y"], parts["m"], parts["d"]) + match[5] if len(parts["d"]) < 3 else ""

@@ -64,7 +64,8 @@ def _dated(frame: pd.DataFrame, samples: dict[str, list[str]]) -> list[str]:
     counts = {name: frame[name].nunique() for name in dated}
     # Where dates cross, one belongs to the series, as a shop's opening does. Then the plainer name decides.
     crossed = len(dated) > 1 and len(frame[dated].drop_duplicates()) > 2 * max(counts.values())
-    plain = {name for name in dated if crossed and _TIME.fullmatch(name) and name.isalpha()}
+    plain = {name for name in dated if _TIME.fullmatch(name) and name.isalpha()}
+    plain = {name for name in plain if crossed or counts[name] == max(counts.values())}
     day = max(dated, key=lambda name: (counts[name] > 3 and not _STAMP.search(name), name in plain, counts[name]))
     clocks = [name for name in frame if _mostly([re.match(r"\d\d?:\d\d", cell) for cell in samples[name]])]
     midnight = not any(re.search(r"[1-9]\d?:|:\d?[1-9]", cell) for cell in samples[day])
@@ -94,7 +95,7 @@ def check_time(frame: pd.DataFrame, time: list[str], ask_for_parts: bool) -> Non
         raise ValueError(f"{quote(time[0])} is the same in every row; name the time with --time COLUMN, or --time none")
     for name in () if time else frame.columns[:5]:  # counting rows would hide their order, gaps and totals
         timely, cells = _TIME.fullmatch(name) or years.unit_of(name), _sample(frame[name])
-        shape = _YEAR_WITHIN + r"|\d\d[^\d:.]+\d|FY" if timely else _YEAR_WITHIN
+        shape = r"(19|20)\d\d|\d\d[^\d:.]+\d|FY" if timely else _YEAR_WITHIN
         unread = [re.search(shape, cell) and not looks_like_number(cell) for cell in cells]
         if (timely or name == frame.columns[0]) and _mostly(unread) and len({*cells}) > 3:
             raise ValueError(

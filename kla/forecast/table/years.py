@@ -32,13 +32,16 @@ _COUNTS = {"half": 2, "quarter": 4, "month": 12, "week": 53, "day": 366}
 _CDC = "CDC week"  # which starts on a Sunday, and so has its week 53 in other years than ISO's
 _YEAR, _LETTER = r"(?P<year>1[7-9]\d\d|2[01]\d\d)", rf"(?P<letter>{'|'.join(_LETTERS)}|p)?"
 _PART = rf"{_LETTER}[ .]*(?P<number>\d{{1,3}})"
+_ORDINAL = rf"(?P<number>\d\d?)(?:st|nd|rd|th|\.)? ?{_LETTER}"
 _FORMS = (
-    rf"{_YEAR}[-_/ ]*{_PART}",
+    rf"{_YEAR}[-_/ :年]*{_PART}",
+    rf"{_YEAR}[-_/ 年]+第?{_ORDINAL}",
     rf"{_PART}[-_/ .,]+{_YEAR}",
+    rf"{_ORDINAL}[-_/ ,]*(?<!\d){_YEAR}",
     _PART,
-    rf"(?P<number>\d\d?)(?:st|nd|rd|th|\.)? ?{_LETTER}",
+    _ORDINAL,
 )
-_END, _NOTE = r"(?: ?(?:[-/–_]|to)? ?(?P<end>\d\d|\d{4}))?", r"(?: ?[(\[][\w ]+[)\]]|\*+| ?fy)?"
+_END, _NOTE = r"(?: ?(?:[-/–_]|to)? ?(?P<end>\d\d|\d{4}|(?<=[-/–])\d))?", r"(?: ?[(\[][\w ]+[)\]]|\*+| ?fy|jj00)?"
 _WHOLE = rf"(?:fy[ ']*(?P<short>\d\d)(?!\d)|(?:[a-z]ye? ?)?{_YEAR}){_END}{_NOTE}"
 _COLUMNS, _CELLS = 30, 50_000  # the first columns, among which a time is sought; and the most different periods
 _log = logging.getLogger(__name__)
@@ -141,6 +144,7 @@ def read_columns(frame: pd.DataFrame, names: list[str], options: Options) -> tup
 def read_codes(column: pd.Series, options: Options) -> tuple[pd.Series, str | None] | None:
     """As `read_columns`, for one column. Fiscal years become numbers. Dates and plain numbers give None."""
     column, unit = _with_century(column, _earlier(options)), _earlier(options)
+    _check_year_first(column)
     cells = column.drop_duplicates()
     cells = cells[[not is_missing(str(cell)) for cell in cells]].map(str) if len(cells) < _CELLS else cells[:0]
     if not len(cells) or not (found := _read(cells))["year"].notna().mean() > 0.7:
@@ -185,6 +189,13 @@ def _with_century(column: pd.Series, earlier: str | None) -> pd.Series:
     if not (earlier in ("month", "week", _CDC) or (len(jumps) and rolls.mean() >= 0.5 and (run % 100 < 54).all())):
         return column
     return pd.to_numeric(column, errors="coerce").pipe(lambda codes: codes + np.where(codes < 5000, 200_000, 190_000))
+
+
+def _check_year_first(column: pd.Series) -> None:
+    """As numbers, 122021 and 12022 would put all Januaries first."""
+    parts, years = divmod(pd.to_numeric(column.iloc[:_CELLS], errors="coerce").dropna(), 10_000)
+    if parts.nunique() > 3 and parts.between(1, 53).all() and years.between(1900, 2100).all() and parts.min() < 17:
+        raise ValueError(f"{quote(column.name)} has its years last, as in {column.iloc[0]}; write them like 2024-01")
 
 
 def _starts(years: pd.Series, numbers: pd.Series, unit: str | None, options: Options) -> tuple[pd.Series, str]:
@@ -265,5 +276,5 @@ def _parse(cell: str) -> tuple[float, float, str | None, bool]:
     year, number, whole = float(parts.get("year", "nan")), float(parts.get("number", "nan")), False
     if match := re.fullmatch(_WHOLE, text):
         year = float(match["year"] or ("20" if match["short"] < "50" else "19") + match["short"])
-        whole = match["end"] is None or (int(match["end"]) - year) % 100 == 1
+        whole = match["end"] is None or str(int(year) + 1).endswith(match["end"])
     return year, number, _LETTERS.get(parts.get("letter", "")), whole
