@@ -92,16 +92,16 @@ class Tail:
     def stretch(self, forecast: Quantiles) -> float:
         """A factor on the bands. It comes nearer to the one that the tail calls for, the longer that is.
 
-        Bands widen only as far as both halves call for.
+        Bands widen or narrow only as far as both halves call for.
         """
         needed = forecast.overshoot(self.truth)
         usable = ~np.isnan(needed)
         if not (usable & self.late).any() or not (usable & ~self.late).any():
             return 1.0
-        whole, *halves = (np.quantile(needed[usable & rows], 0.8) for rows in (usable, self.late, ~self.late))
+        halves = [np.quantile(needed[usable & rows], 0.8) for rows in (self.late, ~self.late)]
         # The errors of forecasts that overlap are correlated, so they count for less.
         count = len(np.unique(self._groups(self.target)[usable])) / math.sqrt(np.median(self.lead))
-        return float(min(whole, max(min(halves), 1)) ** (count / (count + _PRIOR_COUNT)))
+        return float(np.median([1, *halves]) ** (count / (count + _PRIOR_COUNT)))
 
     def _groups(self, keys: np.ndarray) -> np.ndarray:
         """A number for each pair of a series and a key."""
