@@ -165,6 +165,8 @@ class State:
         """[K, 2 + levels]: the mean, the deviation and the quantiles."""
         quantiles, seen = forecast.quantiles(levels), self.series[name].observed[1]
         if self.selection.predictor.rounds_counts and seen.min() == 0 and not (seen % 1).any():
+            if np.median(seen) == 0 < seen.max():  # in lumpy demand, a fraction is the blurred edge of the mass at 0
+                quantiles[quantiles < min(seen[seen > 0].mean() / 5, 1)] = 0
             quantiles = np.maximum(quantiles.round(), self.floor or 0)  # counts
         return np.column_stack([*forecast.moments(), quantiles])
 

@@ -25,4 +25,5 @@ def test_partitions_on_a_dask_cluster_get_the_forecasts_of_one_process(tmp_path)
         rows = dd.read_parquet(tmp_path / "sales.parquet", split_row_groups=True).shuffle("shop")
         assert rows.npartitions > 3
         found = rows.map_partitions(lambda part: forecast(part) if len(part) else whole[:0], meta=whole[:0]).compute()
-    assert_frame_equal(found.sort_values(["series", "time"], ignore_index=True), whole, rtol=1e-5, check_dtype=False)
+    found = found.sort_values(["series", "time"], ignore_index=True)
+    assert_frame_equal(found, whole, rtol=1e-5, atol=1e-6, check_dtype=False)

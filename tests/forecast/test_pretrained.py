@@ -121,12 +121,16 @@ def test_a_series_that_appears_after_the_fit(long, tmp_path, caplog):
     assert set(forecaster.replay()["series"]) == {"old", "new"}
 
 
-def test_a_saved_forecaster_does_not_need_the_shipped_weights(tmp_path, monkeypatch):
-    assert model.WEIGHTS.stat().st_size < 2_000_000
-    forecaster = Forecaster(3).fit(dated([1, 3, 2, 5, 4]))
+@pytest.mark.parametrize(("freq", "weights"), [("D", "WEIGHTS"), ("MS", "WEIGHTS"), ("QS", "SLOW_WEIGHTS")])
+def test_a_saved_forecaster_does_not_need_the_shipped_weights(tmp_path, monkeypatch, freq, weights):
+    assert getattr(model, weights).stat().st_size < 1_000_000
+    data = dated([1, 3, 2, 5, 4], freq)
+    forecaster = Forecaster(3).fit(data)
     forecaster.save(tmp_path)
-    monkeypatch.setattr(model, "WEIGHTS", tmp_path / "gone")
+    monkeypatch.setattr(model, weights, tmp_path / "gone")
     assert_frame_equal(Forecaster.load(tmp_path).predict(), forecaster.predict())
+    with pytest.raises(FileNotFoundError):
+        Forecaster(3).fit(data)
 
 
 @pytest.mark.parametrize(

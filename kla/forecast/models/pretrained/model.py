@@ -19,6 +19,7 @@ from kla.forecast.models.quantiles import Quantiles, stickiness
 from kla.layers import LayerState
 
 WEIGHTS = Path(__file__).with_name("weights.safetensors")
+SLOW_WEIGHTS = WEIGHTS.with_name("slow.safetensors")  # briefly trained, and better on real quarters and years
 CONTEXT = 20_000  # the latest values of a series that a fit reads
 MIN_VALUES = 4
 _CHUNK, _MEMORY = 4096, 500_000_000  # values read at a time, and bytes for all the cursors
@@ -81,7 +82,7 @@ class Pretrained:
         self.seasons, self.days, self.starts = list(seasons), days, starts
         with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.inference_mode(False):
             self.network = Network().float().eval()
-        self.network.load_state_dict(weights or load_file(WEIGHTS))
+        self.network.load_state_dict(weights or load_file(SLOW_WEIGHTS if days and days > 31 else WEIGHTS))
         self._setting = features.setting(seasons, days)
         self._cursors: dict[str, _Cursor] = {}
 
