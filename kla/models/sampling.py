@@ -121,6 +121,9 @@ class Sampler:
         return int(torch.multinomial(scores.softmax(-1), 1, generator=self.generator))
 
 
+Writer = Sampler  # its name in earlier releases
+
+
 def check_sampling(
     max_new_tokens: int | None = None,
     temperature: float = 0.8,
