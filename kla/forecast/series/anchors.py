@@ -30,7 +30,7 @@ class Anchor(NamedTuple):
         return np.select([self.dates(own + 1) == dates, self.dates(own - 1) == dates], [own + 1, own - 1], own)
 
     def share(self, dates: np.ndarray) -> float:
-        """Of the dates, that it gives."""
+        """The share of these dates that keep to it."""
         return float((self.dates(self.months(dates)) == dates).mean())
 
 

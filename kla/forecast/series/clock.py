@@ -38,7 +38,7 @@ class Clock:
 
     def steps(self, times: pd.Index) -> np.ndarray:
         """The steps from the origin to each time, in float64."""
-        if self.splits_months:
+        if self.has_own_months:
             return ((_months(times) - self.origin) / self.step).round()
         steps = (_count(times, self.unit, self.local) - self.origin) / self.step
         return np.where(np.abs(steps - steps.round()) < 1e-4, steps.round(), steps)
@@ -55,8 +55,8 @@ class Clock:
             return _localised(times.tz_localize(None) + passed, times) if on_the_wall else times + passed
         wall = times.tz_localize(None).to_numpy()
         days, units = wall.astype("datetime64[D]"), units.astype(int)
-        if self.splits_months:
-            later = self._in_split_months(self.steps(times) + steps, past)
+        if self.has_own_months:
+            later = self._in_own_months(self.steps(times) + steps, past)
         elif self.unit == "month":
             anchor = find_anchor(_dates(past))
             later = anchor.dates(anchor.months(days) + units)
@@ -66,12 +66,12 @@ class Clock:
 
     def suits(self, times: pd.Index, past: pd.Index) -> np.ndarray:
         """Whether each time lies near the day of the month that a series' `past` keeps to."""
-        if self.unit != "month" or self.splits_months or past.empty:
+        if self.unit != "month" or self.has_own_months or past.empty:
             return np.ones(len(times), bool)
         usual = find_anchor(_dates(past)).dates(_dates(times).astype("datetime64[M]"))
         return np.abs(_dates(times) - usual).astype(int) < 20
 
-    def _in_split_months(self, steps: np.ndarray, past: pd.Index) -> np.ndarray:
+    def _in_own_months(self, steps: np.ndarray, past: pd.Index) -> np.ndarray:
         parts, dates = round(1 / self.step), np.empty(len(steps), "datetime64[D]")
         for part in range(parts):
             own, rows = _dates(past)[self.steps(past) % parts == part], steps % parts == part
@@ -81,7 +81,7 @@ class Clock:
         return dates
 
     @property
-    def splits_months(self) -> bool:
+    def has_own_months(self) -> bool:
         return self.unit == "month" and (self.step < 1 or self.origin % 1 != 0)
 
     @property

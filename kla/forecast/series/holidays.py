@@ -36,7 +36,7 @@ def counts(country: str, known: list[str], times: pd.Index, clock: Clock) -> np.
 def _days(times: pd.Index, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """The first day of each step, and the day after its last."""
     days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
-    if clock.unit == "month" and not clock.splits_months:
+    if clock.unit == "month" and not clock.has_own_months:
         ends = times.day.to_numpy() > 25  # such a date ends its quarter
         months = days.astype("datetime64[M]") - (int(clock.step) - 1) * ends
         return months.astype(days.dtype), (months + int(clock.step)).astype(days.dtype)

@@ -16,7 +16,7 @@ from kla.forecast.table.options import MAX_BYTES, check_bytes, check_size
 
 _SEPARATORS = "\t;|,"  # the comma is last, because numbers hold commas too
 _NUMBER_WITH_COMMA = re.compile(r"[-+]?\d[\d.]*(,\d+)?(\.\d+)?")
-_TEXT = pd.StringDtype("pyarrow", na_value=np.nan)
+_TEXT = pd.StringDtype("pyarrow", na_value=np.nan)  # as `tidy` wants it, so that no column is converted
 _CHUNK = 500_000  # cells that are Python strings at one time
 
 

@@ -192,7 +192,7 @@ def _with_century(column: pd.Series, earlier: str | None) -> pd.Series:
 
 
 def _check_year_first(column: pd.Series) -> None:
-    """As numbers, 122021 and 12022 would put all Januaries first."""
+    """As numbers, 122021 and 12022 would put all Januaries first. A number from 170000 on may begin with its year."""
     parts, years = divmod(pd.to_numeric(column.iloc[:_CELLS], errors="coerce").dropna(), 10_000)
     if parts.nunique() > 3 and parts.between(1, 53).all() and years.between(1900, 2100).all() and parts.min() < 17:
         raise ValueError(f"{quote(column.name)} has its years last, as in {column.iloc[0]}; write them like 2024-01")

@@ -19,7 +19,7 @@ from kla.forecast.models.quantiles import Quantiles, stickiness
 from kla.layers import LayerState
 
 WEIGHTS = Path(__file__).with_name("weights.safetensors")
-SLOW_WEIGHTS = WEIGHTS.with_name("slow.safetensors")  # briefly trained, and better on real quarters and years
+SLOW_WEIGHTS = WEIGHTS.with_name("slow.safetensors")  # better on Tourism's quarters and M3's years
 CONTEXT = 20_000  # the latest values of a series that a fit reads
 MIN_VALUES = 4
 _CHUNK, _MEMORY = 4096, 500_000_000  # values read at a time, and bytes for all the cursors
