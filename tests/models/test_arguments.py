@@ -24,15 +24,15 @@ NUMBER = torch.tensor([n for n, document in enumerate(DOCUMENTS) for _ in docume
 SQUARE = (NUMBER[:, None] == NUMBER).tril()[None, None]
 
 
-def collated(*names, **options):
-    collate = DataCollatorWithFlattening(return_flash_attn_kwargs=True, return_seq_idx=True, **options)
+def collated(*names):
+    collate = DataCollatorWithFlattening(return_flash_attn_kwargs=True, return_seq_idx=True)
     batch = collate([{"input_ids": document} for document in DOCUMENTS])
     return {name: value for name, value in batch.items() if name.startswith(names)}
 
 
 PACKINGS = {
     "positions": lambda: collated("position_ids"),
-    "positions from 2": lambda: collated("position_ids", position_ids_start=2),
+    "positions from 2": lambda: {"position_ids": collated("position_ids")["position_ids"] + 2},
     "positions with a mask": lambda: collated("position_ids") | {"attention_mask": torch.ones(1, 10)},
     "seq_idx": lambda: collated("seq_idx"),
     "offsets": lambda: collated("cu_seq", "max_length"),
