@@ -13,3 +13,7 @@ install() {
     python -m pip install --quiet --disable-pip-version-check "torch==$TORCH" >&2
     python -m pip install --quiet --disable-pip-version-check --editable ".$1" >&2
 }
+
+run_tests() {
+    OMP_NUM_THREADS=1 python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
+}

@@ -3,4 +3,4 @@
 source "$(dirname "$0")/environment.sh"
 install "[dev]"
 
-OMP_NUM_THREADS=1 python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal "$@"
+run_tests "$@"

@@ -16,3 +16,13 @@ jobs:
           python-version: "3.11"
           cache: pip
       - run: bash .ci/run
+
+  lowest:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: bash scripts/test-lowest.sh
