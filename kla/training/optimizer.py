@@ -3,8 +3,9 @@
 `torch.optim.Muon` takes matrices only, and orthogonalises in bfloat16, which most CPUs emulate 20 times more slowly.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +15,7 @@ from transformers.pytorch_utils import Conv1D
 from kla.layers.filters import undecayed
 
 Group = dict[str, Any]  # as in torch: "params", and their options
+CPU_BATCH, GPU_BATCH = 2**18, 2**25  # numbers orthogonalised at once: they fit a CPU's cache, and bound a GPU's memory
 
 
 def parameter_groups(model: nn.Module, weight_decay: float, muon_except: nn.Module | None = None) -> list[Group]:
@@ -50,9 +52,8 @@ class Muon(torch.optim.AdamW):
             loss = closure() if closure else None
         groups = self.param_groups
         for group in groups:
-            for matrix in group["params"] if group.get("muon") else ():
-                if matrix.grad is not None:
-                    self._step_matrix(matrix, matrix.grad, group)
+            for matrices in _batches(group["params"] if group.get("muon") else ()):
+                self._step_matrices(matrices, group)
         self.param_groups = [group for group in groups if not group.get("muon")]
         try:
             super().step()
@@ -60,27 +61,41 @@ class Muon(torch.optim.AdamW):
             self.param_groups = groups
         return loss
 
-    def _step_matrix(self, matrix: Tensor, grad: Tensor, group: Group) -> None:
-        state, momentum = self.state[matrix], group["betas"][0]
-        if not state:
-            state.update(step=torch.zeros(()), exp_avg=torch.zeros_like(matrix))  # AdamW loads no state without a step
-        update = grad.lerp(state["exp_avg"].lerp_(grad, 1 - momentum), momentum)
-        if isinstance(update, DTensor):  # each rank works on the whole matrix, and keeps its own shard
-            whole = orthogonalise(update.full_tensor())
-            update = distribute_tensor(whole, update.device_mesh, update.placements, src_data_rank=None)
+    def _step_matrices(self, matrices: list[Tensor], group: Group) -> None:
+        for matrix in matrices:
+            if not (state := self.state[matrix]):  # AdamW loads no state without a step
+                state.update(step=torch.zeros(()), exp_avg=torch.zeros_like(matrix))
+        first, momentum = matrices[0], group["betas"][0]
+        grads, averages = [cast(Tensor, m.grad) for m in matrices], [self.state[m]["exp_avg"] for m in matrices]
+        torch._foreach_lerp_(averages, grads, 1 - momentum)
+        stacked = torch.stack(torch._foreach_lerp(grads, averages, momentum))
+        if isinstance(first, DTensor):  # each rank works on the whole matrices, and keeps its own shards
+            whole = orthogonalise(cast(DTensor, stacked).full_tensor())
+            updates = [distribute_tensor(m, first.device_mesh, first.placements, src_data_rank=None) for m in whole]
         else:
-            update = orthogonalise(update)
-        matrix.mul_(1 - group["lr"] * group["weight_decay"])
-        matrix.add_(update, alpha=-0.2 * group["lr"] * max(matrix.shape) ** 0.5)
+            updates = [*orthogonalise(stacked).contiguous()]  # with other strides, a GPU would add them one by one
+        torch._foreach_mul_(matrices, 1 - group["lr"] * group["weight_decay"])
+        torch._foreach_add_(matrices, updates, alpha=-0.2 * group["lr"] * max(first.shape) ** 0.5)
 
 
-def orthogonalise(matrix: Tensor) -> Tensor:
-    """Bring the singular values near 1, by five Newton-Schulz steps."""
-    if len(matrix) > matrix.shape[1]:
-        return orthogonalise(matrix.T).T
-    x = matrix.float()
-    x = (x / x.norm().clamp(min=1e-7)).to(torch.bfloat16 if x.is_cuda else torch.float32)
+def _batches(matrices: Iterable[Tensor]) -> Iterator[list[Tensor]]:
+    """The matrices that have a gradient, in lists that can be stacked."""
+    alike = defaultdict(list)
+    for matrix in matrices:
+        if matrix.grad is not None:
+            alike[matrix.shape, matrix.dtype, matrix.device, getattr(matrix, "placements", None)].append(matrix)
+    for same in alike.values():
+        size = max(1, (CPU_BATCH if same[0].is_cpu else GPU_BATCH) // same[0].numel())
+        yield from (same[i : i + size] for i in range(0, len(same), size))
+
+
+def orthogonalise(matrices: Tensor) -> Tensor:
+    """Bring the singular values of each of [N, rows, columns] near 1, by five Newton-Schulz steps."""
+    if matrices.shape[1] > matrices.shape[2]:
+        return orthogonalise(matrices.mT).mT
+    x = matrices.float()
+    x = (x / x.norm(dim=(1, 2), keepdim=True).clamp(min=1e-7)).to(torch.bfloat16 if x.is_cuda else torch.float32)
     for _ in range(5):
-        gram = x @ x.T
-        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
-    return x.to(matrix.dtype)
+        gram = x @ x.mT
+        x = torch.baddbmm(x, torch.baddbmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x.to(matrices.dtype)

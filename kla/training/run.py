@@ -9,6 +9,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
 from filelock import FileLock, Timeout
 from jsonargparse import Namespace
 from lightning.pytorch import Callback, LightningDataModule, Trainer
@@ -121,7 +122,7 @@ class Run(LightningCLI):
         given = parser.read(_without_task_arguments(early) if "--resume" in args else early, defaults=False)
         self.resume, out = bool(given.get("resume")), given.get("out")
         self.out = Path(out).expanduser() if out else _newest_run() if self.resume else new_run()
-        own = ["--config", str(self.out / "config.yaml")] if self.resume else []
+        own = ["--config", str(self.out / "config.yaml")] if self.resume else _default_precision(given)
         if self.resume and not (self.out / "config.yaml").is_file():
             raise FileNotFoundError(f"{self.out} holds no run to resume; leave out --resume to start one")
         saved = parser.read(own, defaults=False)
@@ -276,6 +277,17 @@ class _Claim(Callback):
         ends += [f"minute {run.config.minutes:g}"] if run.config.minutes else []
         steps = f"steps {run.first_step + 1} to {' or '.join(ends)}"
         print(f"training {size:,} parameters in {run.out}, {steps}, backend {run.backend()}", file=sys.stderr)
+
+
+def _default_precision(given: Namespace) -> list[str]:
+    """For a new run, as an option, so that its config records it. A plugin or a strategy object may bring its own."""
+    if given.get("trainer.plugins") or not isinstance(given.get("trainer.strategy", "auto"), str):
+        return []
+    accelerator = given.get("trainer.accelerator", "auto")
+    name = accelerator if isinstance(accelerator, str) else accelerator.class_path.rpartition(".")[2]
+    gpus = range(torch.cuda.device_count() if name in ("auto", "gpu", "cuda", "CUDAAccelerator") else 0)
+    has_bfloat16 = gpus and all(torch.cuda.get_device_capability(gpu)[0] >= 8 for gpu in gpus)  # older ones emulate it
+    return [f"--trainer.precision={'bf16-mixed' if has_bfloat16 else '32-true'}"]
 
 
 def _other_limit(given: Namespace, saved: Namespace) -> list[str]:

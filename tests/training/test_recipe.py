@@ -18,18 +18,22 @@ from kla.training.run import Run
 from kla.training.schedule import DECAY_FRACTION, Clock, Schedule
 from tests.training.runs import command, during_step, saved_step, weights
 
+PROMISES = Path(__file__).parents[1] / "promises"
+
 
 def rates(out):
     return [100 * row["lr"] for row in read_metrics(out / "metrics.csv") if "lr" in row]
 
 
-def test_steps_equal_torchs_muon_on_hidden_matrices_and_adamw_elsewhere():
+def test_steps_equal_torchs_muon_on_hidden_matrices_and_adamw_elsewhere(monkeypatch):
+    monkeypatch.setattr("kla.training.optimizer.CPU_BATCH", 2 * 6 * 20)  # three matrices of a shape make two batches
     model = nn.Sequential(nn.Embedding(5, 6), nn.Linear(6, 20), nn.Linear(20, 8), nn.Linear(8, 5))
+    model.extend([nn.Linear(6, 20, bias=False), nn.Linear(6, 20, bias=False)])
     first = {name: parameter.detach().clone() for name, parameter in model.named_parameters()}
     copies = {name: tensor.clone() for name, tensor in first.items()}
     optimizers = [
         Muon(parameter_groups(model, 0.5, muon_except=model[3]), lr=0.1),
-        torch.optim.Muon([copies["1.weight"], copies["2.weight"]], 0.1, 0.5, 0.9, adjust_lr_fn="match_rms_adamw"),
+        torch.optim.Muon([copies[f"{i}.weight"] for i in (1, 2, 4, 5)], 0.1, 0.5, 0.9, adjust_lr_fn="match_rms_adamw"),
         torch.optim.AdamW([copies["0.weight"], copies["3.weight"]], 0.1, weight_decay=0.5),
         torch.optim.AdamW([copies[f"{index}.bias"] for index in (1, 2, 3)], 0.1, weight_decay=0),
     ]
@@ -46,10 +50,10 @@ def test_steps_equal_torchs_muon_on_hidden_matrices_and_adamw_elsewhere():
 def test_orthogonalising_keeps_the_singular_vectors(shape):
     matrix = 1e-3 * torch.randn(shape)
     left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    values = left.T @ orthogonalise(matrix) @ right.T
+    values = left.T @ orthogonalise(torch.stack([matrix, 1e3 * matrix.flip(0)]))[0] @ right.T
     assert_close(values, values.diag().diag(), atol=1e-4, rtol=0)
     assert 0.65 < values.diag().min() <= values.diag().max() < 1.25
-    assert not orthogonalise(0 * matrix).any()
+    assert not orthogonalise(0 * matrix[None]).any()
 
 
 def test_the_cosine():
@@ -110,7 +114,7 @@ def test_only_older_configs_and_the_tasks_keep_the_older_recipe(capsys, config):
         return model["optimizer"], model["schedule"]
 
     for version in (1, 2):
-        assert recipe(Path(__file__).parents[1] / f"promises/format{version}/run/config.yaml") == ("adamw", "cosine")
+        assert recipe(PROMISES / f"format{version}/run/config.yaml") == ("adamw", "cosine")
     assert recipe(config) == ("muon", "wsd")
     for path in (path for name, path in named_configs().items() if name.startswith("tasks/")):
         assert yaml.safe_load(path.read_text())["model"].keys() > {
@@ -120,3 +124,48 @@ def test_only_older_configs_and_the_tasks_keep_the_older_recipe(capsys, config):
             "final_lr_ratio",
             "betas",
         }
+
+
+def pretend_gpus(monkeypatch, *generations):
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: len(generations))
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda index: (generations[index], 0))
+
+
+@pytest.mark.usefixtures("train")
+@pytest.mark.parametrize(
+    ("generations", "arguments", "expected"),
+    [
+        ([8], "", "bf16-mixed"),
+        ([9, 9], "--config fsdp --trainer.accelerator gpu", "bf16-mixed"),
+        ([9], "--trainer.accelerator CUDAAccelerator", "bf16-mixed"),
+        ([], "", "32-true"),
+        ([7], "", "32-true"),
+        ([9, 7], "", "32-true"),
+        ([9], "--trainer.accelerator cpu", "32-true"),
+        ([9], "--trainer.precision 16-mixed", "16-mixed"),
+        ([9], "--trainer.precision null", None),
+        ([9], "--trainer.plugins DoublePrecision", None),
+        ([9], "--config given.yaml", 32),
+        *(
+            ([9], f"--config {PROMISES}/format{version}/run/config.yaml --trainer.accelerator auto", None)
+            for version in (1, 3)
+        ),
+    ],
+)
+def test_a_new_run_on_a_gpu_with_bfloat16_uses_it(capsys, monkeypatch, tmp_path, generations, arguments, expected):
+    pretend_gpus(monkeypatch, *generations)
+    monkeypatch.chdir(tmp_path)
+    Path("given.yaml").write_text("trainer: {precision: 32}")
+    assert printed_config(capsys, *arguments.split())["trainer"]["precision"] == expected
+
+
+@pytest.mark.parametrize("saved", ["32-true", "null"])  # earlier releases saved the second
+def test_a_resumed_run_keeps_its_precision(train, out, capsys, monkeypatch, saved):
+    assert train("--trainer.max_steps=1") == 0
+    text = (out / "config.yaml").read_text()
+    assert "precision: 32-true" in text
+    (out / "config.yaml").write_text(text.replace("precision: 32-true", f"precision: {saved}"))
+    pretend_gpus(monkeypatch, 9)
+    capsys.readouterr()
+    resumed = printed_config(capsys, "--resume", "--out", out, "--trainer.accelerator=auto")
+    assert resumed["trainer"]["precision"] == yaml.safe_load(saved)
