@@ -4,10 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from kla.layers.inputs import TokenInfo
+from kla.layers.inputs import TokenInfo, previous
 from kla.ops.block import conv_silu
-from kla.ops.inputs import check_shape
-from kla.ops.loop import running_max
+from kla.ops.inputs import check_shape, is_single
 
 
 class ShortConv(nn.Module):
@@ -32,21 +31,31 @@ class ShortConv(nn.Module):
         if conv_state is None:
             conv_state = x.new_zeros(x.shape[0], lags, x.shape[2])
         check_shape("state.window", conv_state, "BKM", {"B": x.shape[0], "K": lags, "M": x.shape[2]})
-        if lags and any(flags is not None for flags in (info.mask, info.reset, info.observed)):
+        past = conv_state = conv_state.to(x.dtype)
+        if is_single(x) and info.observed is None:  # it sees all of the state or none, which takes fewer launches
+            if (goes_on := _has_past(info.mask, info.reset)) is not None:
+                past = torch.where(goes_on[..., None], past, 0)
+        elif lags and any(flags is not None for flags in (info.mask, info.reset, info.observed)):
             sources = _sources(x, lags, info.mask, info.reset, info.observed)
-        return conv_silu(x, conv_state.to(x.dtype), self.weight, self.bias, sources, backend)
+        features, after = conv_silu(x, past, self.weight, self.bias, sources, backend)
+        if sources is None and info.mask is not None and lags:  # padding leaves the state as it was
+            after = torch.where(info.mask[..., None], after, conv_state)
+        return features, after
+
+
+def _has_past(mask: Tensor | None, reset: Tensor | None) -> Tensor | None:
+    """Which tokens are real and start no document."""
+    return mask if reset is None else ~reset if mask is None else mask > reset
 
 
 def _sources(x: Tensor, lags: int, mask: Tensor | None, reset: Tensor | None, observed: Tensor | None) -> Tensor:
     """[B, T + 1, lags]: the row of [zeros, conv state, x] that each token, and the next to come, reads at each lag."""
-    real = x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
-    rows = torch.arange(1 + lags + x.shape[1], device=x.device)
-    previous = F.pad(running_max(rows * F.pad(real, (1 + lags, 0), value=True)), (1, 0))
-    has_past = real if reset is None else real & ~reset
-    previous = previous * F.pad(has_past, (1 + lags, 1), value=True)
-    chain = [previous[:, 1 + lags :]]
+    has_past = _has_past(mask, reset)
+    has_past = F.pad(x.new_ones(x.shape[:2], dtype=torch.bool) if has_past is None else has_past, (lags, 1), value=True)
+    before = F.pad(has_past * previous(None if mask is None else F.pad(mask, (lags, 1), value=True), has_past), (1, 0))
+    chain = [before[:, 1 + lags :]]
     for _ in range(lags - 1):
-        chain.append(previous.gather(1, chain[-1]))
+        chain.append(before.gather(1, chain[-1]))
     if observed is not None:
         visible = F.pad(observed, (1 + lags, 0), value=True)
         chain = [row * visible.gather(1, row) for row in chain]

@@ -7,8 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.ops.inputs import belief_dtype, check_device, check_dt, check_flags, check_shape
-from kla.ops.loop import running_max
+from kla.ops.inputs import belief_dtype, check_device, check_dt, check_flags, check_shape, latest
 
 if TYPE_CHECKING:  # it would import the compiler
     from kla.ops.context import Ranks
@@ -30,13 +29,19 @@ class TokenInfo(NamedTuple):
         mask, reset, observed, dt = (
             None if t is None else t.flip(1) for t in (self.mask, self.reset, self.observed, self.dt)
         )
-        positions = torch.arange(1, like.shape[1] + 1, device=like.device).expand(like.shape[:2])
-        before = F.pad(positions if mask is None else running_max(positions * mask), (1, -1))
+        before = previous(mask, like)
         reset = None if reset is None else F.pad(reset, (1, 0)).gather(1, before)
         if dt is not None:  # the gap to the next document is no part of this one
             dt = F.pad(dt, (1, 0), value=1).gather(1, before)
             dt = dt if reset is None else torch.where(reset, 1, dt)
         return TokenInfo(mask, reset, observed, dt)
+
+
+def previous(real: Tensor | None, like: Tensor) -> Tensor:
+    """For the tokens of `like` [B, T, ...]: the position, counted from 1, of the real token before each; or 0."""
+    if real is None:
+        return torch.arange(like.shape[1], device=like.device).expand(like.shape[:2])
+    return F.pad(latest(real), (1, -1))
 
 
 def check_tokens(
@@ -95,5 +100,8 @@ def _for_all(value: Tensor | float | None, x: Tensor) -> Tensor | None:
     """Give a single number to each token of x. Anything else is left to the checks."""
     if value is None or not _is_scalar(value):
         return value  # type: ignore[return-value]
-    dtype = belief_dtype(x.dtype) if isinstance(value, float) else None
-    return torch.as_tensor(value, dtype=dtype, device=x.device).expand(x.shape[:2])
+    if isinstance(value, Tensor):
+        return value.to(x.device).expand(x.shape[:2])
+    number = value.item() if isinstance(value, np.generic) else value
+    dtype = belief_dtype(x.dtype) if isinstance(number, float) else None
+    return torch.full(x.shape[:2], number, dtype=dtype, device=x.device)  # a copy from the host would wait

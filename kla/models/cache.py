@@ -9,6 +9,7 @@ from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, Dynam
 
 from kla.belief import map_tensors
 from kla.models.masks import TokenMasks
+from kla.ops.inputs import is_single
 from kla.ops.modes import require
 
 
@@ -44,11 +45,16 @@ class StateLayer(CacheLayerMixin):
         real = torch.ones_like(flags) if masks.real is None else masks.real
         added = (~real).sum(1, keepdim=True).expand(-1, 2)
         self.skipped = added if self.skipped is None else self.skipped + added
-        if masks.reset is not None:
-            document = (masks.reset & real).cumsum(1)
+        if masks.reset is None:
+            return
+        starts, (padding, before) = masks.reset & real, self.skipped.unbind(1)
+        if is_single(real):  # in fewer launches
+            before = torch.where(starts[:, 0], self.length, before)
+        else:
+            document = starts.cumsum(1)
             others = self.length + real.shape[1] - (real & (document == document[:, -1:])).sum(1)
-            padding, before = self.skipped.unbind(1)
-            self.skipped = torch.stack([padding, torch.where(document[:, -1] > 0, others, before)], 1)
+            before = torch.where(document[:, -1] > 0, others, before)
+        self.skipped = torch.stack([padding, before], 1)
 
     def advance(self, state: Any, tokens: int) -> None:
         self.state, self.length = state, self.length + tokens

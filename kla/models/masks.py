@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from kla.layers.inputs import previous
 from kla.layers.masks import refuse_learned, shown_and_hidden
-from kla.ops.loop import running_max
 from kla.ops.modes import can_read, require
 
 PACKING = "seq_idx", "cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k"
@@ -103,6 +103,5 @@ def _by_token(name: str, tensor: Tensor, shape: torch.Size) -> Tensor:
 
 def _step(values: Tensor, real: Tensor | None, first: int = 1) -> Tensor:
     """How far each value lies above that of the real token before it."""
-    positions = torch.arange(1, values.shape[1] + 1, device=values.device).expand(values.shape)
-    before = F.pad(positions if real is None else running_max(positions * real), (1, -1))
+    before = previous(real, values)
     return torch.where(before > 0, values - F.pad(values, (1, 0)).gather(1, before), first)

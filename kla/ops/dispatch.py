@@ -7,10 +7,10 @@ from kla.ops.diagonal import reference as diagonal_reference
 from kla.ops.diagonal import torch as diagonal_torch
 from kla.ops.full import reference as full_reference
 from kla.ops.full import torch as full_torch
-from kla.ops.inputs import Inputs, Options, Outputs
+from kla.ops.inputs import Inputs, Options, Outputs, is_single
 from kla.ops.modes import is_onnx, is_transformed
 from kla.ops.options import spelled_out
-from kla.ops.quarantine import quarantined, surely_finite
+from kla.ops.quarantine import quarantined
 from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
@@ -55,11 +55,13 @@ def backend_in_use(covariance: str, backend: str, device: torch.device, dtype: t
     return "torch" if (backend, choice) == ("auto", "triton") and covariance in fallback.failed else choice
 
 
+def _records_gradient(x: Inputs) -> bool:
+    return torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in x)
+
+
 def _should_recompute(x: Inputs) -> bool:
     """Whether the torch backend is training. Transforms and exported graphs need its operations in the open."""
-    if is_transformed() or torch.compiler.is_exporting() or torch.jit.is_tracing() or not torch.is_grad_enabled():
-        return False
-    return any(t is not None and t.requires_grad for t in x)
+    return _records_gradient(x) and not (is_transformed() or torch.compiler.is_exporting() or torch.jit.is_tracing())
 
 
 def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
@@ -74,16 +76,13 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
         zero = sum(t[:0].sum() for t in x if t is not None and t.is_floating_point())
         mean, var = (x.v.new_zeros(shape) + zero for shape in x.output_shapes(Options())[:2])
         return mean, var, x.mean + zero, x.cov + zero
-    is_a_loop = backend == "reference" or (covariance, backend) == ("diagonal", "cpu")
-    if x.reset is None or is_a_loop or surely_finite(*x[:9]):
+    is_step = is_single(x.v) and backend != "cpu" and not _records_gradient(x)  # which drops the state at a reset
+    if covariance == "diagonal" or backend == "reference" or is_step:
         return _run_backend(covariance, x, backend, options)
     return quarantined(lambda x: _run_backend(covariance, x, backend, options), x)
 
 
 def _run_backend(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
-    if covariance == "diagonal" and options.unit and backend != "cpu":  # only that kernel scales q and k itself
-        rest = options._replace(unit=False)
-        return spelled_out(lambda x: _run_backend(covariance, x, backend, rest), x, options, backend)
     if backend in _KERNELS or (backend == "torch" and _should_recompute(x)):
         return kernel_scan(covariance, x, backend, options)
     return spelled_out(_PLAIN[covariance, backend], x, options, backend)

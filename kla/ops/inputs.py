@@ -62,6 +62,11 @@ class KernelBackend(Protocol):
         """The gradient of each float input, in order."""
 
 
+def is_single(tokens: Tensor) -> bool:
+    """Whether [B, T, ...] holds one token. In a graph that is to serve any length, it does not."""
+    return isinstance(tokens.shape[1], int) and tokens.shape[1] == 1
+
+
 def belief_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.promote_types(dtype, torch.float32)
 
@@ -87,6 +92,13 @@ def check_flags(name: str, flags: Tensor | None, sizes: dict[str, int], device: 
     if flags.is_floating_point():  # an additive mask, where 0 marks a real token, would be read backwards
         raise TypeError(f"{name} must be boolean or integer, got {flags.dtype}; convert ones and zeros with .bool()")
     return flags.bool()
+
+
+def latest(flags: Tensor) -> Tensor:
+    """For flags [B, T]: the position, counted from 1, of the last true one up to each token; or 0."""
+    count, positions = flags.cumsum(1), torch.arange(1, flags.shape[1] + 1, device=flags.device)
+    by_count = count.new_zeros(flags.shape[0], flags.shape[1] + 1).scatter_add(1, count, positions * flags)
+    return by_count.gather(1, count)
 
 
 def check_dt(dt: Tensor) -> Tensor:
@@ -177,4 +189,12 @@ def cleaned(x: Inputs) -> Inputs:
     v = torch.where((precision if v.ndim == 3 else precision[..., None]) == 0, 0, v)
     dt = None if x.dt is None else clean(x.dt)
     reset = x.reset if x.reset is None or x.mask is None else x.reset & x.mask
-    return Inputs(q, k, v, precision, log_decay, process_var, x.mean, x.cov, dt, x.mask, reset)
+    mean, cov = x.mean, x.cov
+    if reset is not None:  # a state that the first token forgets may hold NaN
+        mean, cov = (fill(t, reset[:, 0], 0) for t in (mean, cov))
+    return Inputs(q, k, v, precision, log_decay, process_var, mean, cov, dt, x.mask, reset)
+
+
+def fill(x: Tensor, flags: Tensor, value: float) -> Tensor:
+    """The flags cover the first axes of x."""
+    return torch.where(flags[(...,) + (None,) * (x.ndim - flags.ndim)], value, x)

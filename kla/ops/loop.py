@@ -44,10 +44,3 @@ def _as_scan_node(
     steps = copies(*(t.transpose(0, 1) for t in tokens.values()))
     flat = torch.ops.higher_order.scan(body, copies(*state), steps, copies(*fixed.values()))
     return tuple(flat[:count]), tuple(t.transpose(0, 1) for t in flat[count:])
-
-
-def running_max(x: Tensor) -> Tensor:
-    """`cummax` along axis 1 of x [B, T], which ONNX lacks."""
-    if not is_onnx():
-        return x.cummax(1).values
-    return over_time(lambda best, token: ((torch.maximum(best[0], token["x"]),),) * 2, (x[:, 0],), {"x": x})[1][0]

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.ops.inputs import Inputs, Outputs
+from kla.ops.inputs import Inputs, Outputs, fill, latest
 from kla.ops.modes import can_read
 
 
@@ -21,46 +21,44 @@ def surely_finite(*tensors: Tensor | None) -> bool:
 
 
 def quarantined(scan: Callable[[Inputs], Outputs], x: Inputs) -> Outputs:
-    """Run `scan` on inputs that have a `reset`. Flags here are [B, T, G], for the G channels or heads."""
-    assert x.reset is not None
+    """Run `scan`, so that no NaN passes a reset. Flags here are [B, T, G], for the G channels or heads."""
+    if x.reset is None or surely_finite(*x[:9]):
+        return scan(x)
     is_full = x.v.ndim == 4
-    real = (torch.ones_like(x.reset) if x.mask is None else x.mask)[..., None]
-    bad_value = (~x.v.isfinite().all(-1) if is_full else ~x.v.isfinite()) & (x.precision != 0)
-    bad = ~x.precision.isfinite() | bad_value | ~x.k.isfinite().all(-1, keepdim=not is_full)
-    if is_full:
-        bad = bad | ~(x.log_decay < torch.inf) | ~x.process_var.isfinite()
-    if x.dt is not None:
-        bad = bad | ~x.dt.isfinite()
-    bad_state = ~(x.mean.isfinite().flatten(2).all(-1) & x.cov.isfinite().flatten(2).all(-1))
-    spoilt = _since_reset(torch.cat([bad_state[:, None], bad & real], 1), x.reset[..., None] & real)
 
-    timed = {"q": x.q, "k": x.k, "v": x.v, "precision": x.precision, "dt": x.dt}
-    clean = {name: _finite(t) for name, t in timed.items() if t is not None}
-    if is_full:
-        clean["log_decay"] = torch.where(x.log_decay < torch.inf, x.log_decay, 0)
-        clean["process_var"] = _finite(x.process_var)
-    clean["mean"], clean["cov"] = _fill(x.mean, bad_state, 0), _fill(x.cov, bad_state, 0)
+    def total(t: Tensor) -> Tensor:
+        """A sum is finite only if its terms are, and it takes one pass over them."""
+        return t.sum(-1, keepdim=not is_full, dtype=x.mean.dtype)
+
+    with torch.no_grad():
+        key = total(x.k)
+        token = key + x.precision + torch.where(x.precision == 0, 0, total(x.v) if is_full else x.v)
+        if is_full:
+            token = token + x.log_decay.exp() + x.process_var
+        bad, bad_query = _not_finite(token if x.dt is None else token + x.dt), _not_finite(total(x.q))
+        bad_state = _not_finite(x.mean.flatten(2).sum(2) + x.cov.flatten(2).sum(2))
+
+    flags = {"q": bad_query, "k": bad if is_full else _not_finite(key), "mean": bad_state, "cov": bad_state}
+    flags |= dict.fromkeys(("v", "precision", "log_decay", "process_var") if is_full else ("v", "precision", "dt"), bad)
+    clean = {name: fill(getattr(x, name), flags[name], 0) for name in flags if getattr(x, name) is not None}
     out_mean, out_var, *belief = scan(x._replace(**clean))
 
-    unread = spoilt.repeat_interleave(x.q.shape[2] // x.k.shape[2], 2) if is_full else spoilt
-    unread = (unread | ~x.q.isfinite().all(-1, keepdim=not is_full)) & real
-    out_var = _fill(out_var, unread, torch.nan) if out_var.numel() else out_var
-    mean, cov = (_fill(part, spoilt[:, -1], torch.nan) for part in belief)
-    return _fill(out_mean, unread, torch.nan), out_var, mean, cov
+    bad, reset = (bad, x.reset) if x.mask is None else (bad & x.mask[..., None], x.reset & x.mask)
+    spoilt = _since_reset(torch.cat([bad_state[:, None], bad], 1), reset)
+    unread = spoilt if x.q.shape[2] == x.k.shape[2] else spoilt.repeat_interleave(x.q.shape[2] // x.k.shape[2], 2)
+    unread = unread | bad_query if x.mask is None else (unread | bad_query) & x.mask[..., None]
+    out_var = fill(out_var, unread, torch.nan) if out_var.numel() else out_var
+    mean, cov = (fill(part, spoilt[:, -1], torch.nan) for part in belief)
+    return fill(out_mean, unread, torch.nan), out_var, mean, cov
+
+
+def _not_finite(x: Tensor) -> Tensor:
+    """Two launches, where `isfinite` takes four."""
+    return x != x.nan_to_num()
 
 
 def _since_reset(bad: Tensor, reset: Tensor) -> Tensor:
     """Whether a token, or an earlier one of its document, is bad. The first of the T + 1 is the state before them."""
-    positions = torch.arange(1, bad.shape[1] + 1, dtype=torch.int32, device=bad.device)[:, None]
-    last_bad = (positions * bad).cummax(1).values
-    start = (positions * F.pad(reset, (0, 0, 1, 0), value=True)).cummax(1).values
-    return (last_bad >= start)[:, 1:]
-
-
-def _finite(x: Tensor) -> Tensor:
-    return x.nan_to_num(0, 0, 0)
-
-
-def _fill(x: Tensor, flags: Tensor, value: float) -> Tensor:
-    """The flags cover the first axes of x."""
-    return torch.where(flags[(...,) + (None,) * (x.ndim - flags.ndim)], value, x)
+    before = F.pad(bad.mT, (1, 0)).cumsum(2)  # time comes last: along another axis, a GPU sums in series
+    start = latest(reset)[:, None].expand(-1, bad.shape[2], -1)
+    return (before[..., 2:] > before.gather(2, start)).mT

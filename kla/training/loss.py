@@ -16,6 +16,7 @@ from transformers.utils import ModelOutput
 from kla.data.tokens import IGNORE
 from kla.layers.filters import upcast
 from kla.models.readout import mean_of_softmax
+from kla.ops.modes import can_read
 
 # Logits in a chunk. On a CPU, larger blocks come fresh from the system, and their page faults outweigh the sums.
 CPU_CHUNK, GPU_CHUNK = 2**22, 2**27
@@ -70,11 +71,13 @@ class LazyLogits(NamedTuple):
             logits = upcast(self.head(hidden))
             return F.cross_entropy(logits, targets, reduction="sum", label_smoothing=label_smoothing)
 
-        if labels.numel() <= self.chunk_size:
-            return loss(self.hidden.flatten(0, 1), labels.flatten())
-        asked = labels != IGNORE
+        hidden, labels = self.hidden.flatten(0, 1), labels.flatten()
+        if len(labels) <= self.chunk_size:
+            return loss(hidden, labels)
+        if can_read(labels):  # a GPU would have to wait to learn how many are left, so there the loss ignores them
+            hidden, labels = hidden[labels != IGNORE], labels[labels != IGNORE]
         weights = [weight for weight in self.head.parameters() if weight.requires_grad and torch.is_grad_enabled()]
-        return _SumOverChunks.apply(loss, self.chunk_size, labels[asked], self.hidden[asked], *weights)
+        return _SumOverChunks.apply(loss, self.chunk_size, labels, hidden, *weights)
 
 
 class _SumOverChunks(torch.autograd.Function):

@@ -4,7 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from kla.ops.inputs import is_single
 from kla.ops.modes import is_onnx
+
+TINY = 1e-12
 
 
 def conv_silu(x: Tensor, conv_state: Tensor, weight: Tensor, bias: Tensor, sources: Tensor | None) -> Tensor:
@@ -13,10 +16,12 @@ def conv_silu(x: Tensor, conv_state: Tensor, weight: Tensor, bias: Tensor, sourc
     `sources` [B, ≥ T, lags] gives the row of [zeros, conv_state, x] to read at each lag. Default: the rows just before.
     """
     length, lags = x.shape[1], conv_state.shape[1]
-    past, total = rows(x, conv_state), torch.addcmul(bias, x, weight[0])
+    past = rows(x, conv_state) if sources is not None else conv_state if is_single(x) else torch.cat([conv_state, x], 1)
+    taps = weight.unbind()  # whose gradient is one stack
+    total = torch.addcmul(bias, x, taps[0])
     for lag in range(lags):
-        lagged = past.narrow(1, lags - lag, length) if sources is None else pick(past, sources[:, :length, lag])
-        total = torch.addcmul(total, lagged, weight[1 + lag])
+        lagged = past.narrow(1, lags - 1 - lag, length) if sources is None else pick(past, sources[:, :length, lag])
+        total = torch.addcmul(total, lagged, taps[1 + lag])
     return F.silu(total).to(x.dtype)
 
 
@@ -38,9 +43,13 @@ softplus = F.softplus
 
 def off_zero(x: Tensor) -> Tensor:
     """Make x ≥ 0 safe to divide by. ONNX's optimiser would drop so small a summand."""
-    return x.clamp(min=1e-12) if is_onnx() else x + 1e-12
+    return x.clamp(min=TINY) if is_onnx() else x + TINY
 
 
 def unit(x: Tensor) -> Tensor:
     """Scale the last axis to length 1. Zeros stay zeros."""
-    return x * off_zero((x * x).sum(-1, keepdim=True)).rsqrt()
+    return x * inverse_length(x)
+
+
+def inverse_length(x: Tensor) -> Tensor:
+    return off_zero((x * x).sum(-1, keepdim=True)).rsqrt()

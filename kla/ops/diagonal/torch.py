@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from kla.ops.diagonal.dynamics import transition
-from kla.ops.inputs import Inputs, Outputs, cleaned
+from kla.ops.inputs import Inputs, Outputs, cleaned, is_single
+from kla.ops.quarantine import quarantined
 
 CHUNK = 256  # tokens scanned at once; it bounds the temporaries
 
@@ -67,6 +68,11 @@ def elements(x: Inputs, tokens: slice) -> Element:
 
 
 def scan(inputs: Inputs) -> Outputs:
+    """The quarantine is here, because the kernels need none but may hand their work over to this."""
+    return _scan(inputs) if is_single(inputs.v) else quarantined(_scan, inputs)
+
+
+def _scan(inputs: Inputs) -> Outputs:
     x = cleaned(inputs)
     mean, cov = x.mean[:, None], x.cov[:, None]
     means, variances = [], []

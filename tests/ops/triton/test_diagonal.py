@@ -4,8 +4,10 @@ import pytest
 import torch
 
 from kla.ops.diagonal import triton as backend
-from kla.ops.inputs import check_inputs
-from tests.ops.cases import Scan, assert_same, cast
+from kla.ops.dispatch import run_scan
+from kla.ops.inputs import Options, check_inputs
+from tests.ops.cases import Scan, assert_same, cast, differentiate
+from tests.ops.test_quarantine import assert_nan_stays_inside
 
 SCAN, REFERENCE = Scan("diagonal", "triton"), Scan("diagonal", "reference")
 EVERYTHING = ("state", "dt_channels", "mask", "reset", "missing")
@@ -41,6 +43,32 @@ def test_time_is_split_on_an_idle_device(monkeypatch, launched, B, chunks, extra
     assert launched == ["summarize", "carry", "scan", "summarize_adjoint", "carry_adjoint", "scan_adjoint"]
 
 
+def test_a_nan_crosses_splits_of_time_but_no_reset(monkeypatch, launched):
+    monkeypatch.setattr(backend, "multiprocessors", lambda device: 100)
+    starts = backend.CHUNK + 2, 2 * backend.CHUNK + 5  # the first and the last split hold neither reset
+    assert_nan_stays_inside(SCAN, torch.nan, starts, 2 * backend.CHUNK - 3, 3 * backend.CHUNK + 2, ["k"])
+    assert {"carry", "carry_adjoint"} < set(launched)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+def test_queries_and_keys_are_scaled_to_length_one(launched, dtype):
+    def scaled(x):
+        tensors = [t.to(SCAN.device) for t in x.values()]
+        outputs = run_scan("diagonal", check_inputs("diagonal", tensors, *[None] * 4), "triton", Options(unit=True))
+        return [t.cpu() for t in outputs]
+
+    def by_hand(x):
+        return REFERENCE(x | {name: torch.nn.functional.normalize(x[name], dim=-1) for name in "qk"})
+
+    x, tolerance = SCAN.inputs(T=5, S=5, dtype=dtype), 2e-4 if dtype == torch.float32 else 1e-2
+    x["q"], x["k"] = 3 * x["q"], x["k"] * (0.1 + torch.rand(2, 5, 1)).to(dtype)
+    assert_same(differentiate(scaled, x), differentiate(by_hand, cast(x, torch.float64)), tolerance)
+    x = SCAN.tokens(x, slice(1))
+    x["k"][0] = 0
+    assert_same(dict(enumerate(scaled(x))), dict(enumerate(by_hand(cast(x, torch.float64)))), tolerance)
+    assert launched == ["scan", "scan_adjoint", "step"]
+
+
 @pytest.mark.parametrize(("M", "S", "extras"), [(35, 5, EVERYTHING), (2, 19, ("state",))])
 def test_several_blocks_of_channels_and_slots(M, S, extras):
     SCAN.check(SCAN.inputs(*extras, B=1, T=7, M=M, S=S))
@@ -68,15 +96,20 @@ def test_half_precision_sums_its_slots_in_float32():
 
 @pytest.mark.parametrize(("B", "M"), [(4, 512), (4, 1024), (1, 256)], ids=["45m", "180m", "small"])
 def test_training_fills_an_a100_in_one_wave(monkeypatch, B, M):
-    programs = {}
+    programs, registers = {}, {}
+
+    def launch(kernel, count, *args, maxnreg=255, **options):
+        programs[kernel.__name__], registers[kernel.__name__] = count, maxnreg
+
     monkeypatch.setattr(backend, "multiprocessors", lambda device: 108)
-    monkeypatch.setattr(backend, "launch", lambda kernel, count, *_, **__: programs.update({kernel.__name__: count}))
+    monkeypatch.setattr(backend, "launch", launch)
     shapes = [(B, 2048, 16)] * 2 + [(B, 2048, M)] * 2 + [(M, 16)] * 2
     x = check_inputs("diagonal", [torch.empty(shape, device="meta") for shape in shapes], None, None, None, None)
     kept = x.mean.new_empty(backend.checkpoint_size(x))
     backend.backward(x, kept, backend.forward(x, kept))
-    assert 2 * 108 <= programs["scan"] <= 16 * 108
-    assert 2 * 108 <= programs["scan_adjoint"] <= 8 * 108
+    for name in ("scan", "scan_adjoint"):  # a multiprocessor has four files of 16,384 registers, given out in 256s
+        warps = 4 * (16384 // (256 * -(-32 * registers[name] // 256)))
+        assert 2 * 108 <= programs[name] <= warps * 108
 
 
 def test_in_the_stock_interpreter():

@@ -30,10 +30,9 @@ def _compose(
 
 @triton.jit
 def _linearise(steps: tl.tuple, old_mean: Tile, g: Tile) -> tl.tuple:
-    """Each token's ρ, α and γ."""
-    a, _, k, precision, v, real, restart = steps
-    residual = g * (v - k * (a * tl.where(restart, 0.0, old_mean)))
-    alpha = tl.where(restart, 0.0, tl.where(real, a * g, 1.0))
+    """Each token's ρ, α and γ, as if it were no reset."""
+    a, _, k, precision, v, real, _ = steps
+    residual, alpha = g * (v - k * (a * old_mean)), tl.where(real, a * g, 1.0)
     return residual, alpha, a * alpha * (k * precision * residual)
 
 
@@ -62,7 +61,7 @@ def _backward_tile(
     _, _, s, _, has_s = at
     block, group = own
     tokens, steps = tile
-    a, _, k, precision, _, real, restart = steps
+    a, _, k, precision, _, real, _ = steps
     q, d_out_mean, d_out_var = _read_out(x, d_out, at, tokens)
     mean, cov, g, old_mean, old_cov = parts.filter_tile(belief[0], belief[1], steps)
     residual, alpha, gamma = _linearise(steps, old_mean, g)
@@ -73,11 +72,11 @@ def _backward_tile(
     for i in tl.static_range(k.shape[0] - 1, -1, -1):
         u, w, shrink = u + row(d_mean, i), w + row(d_cov, i), row(alpha, i)
         d_mean, d_cov = with_row(d_mean, i, u), with_row(d_cov, i, w)
-        u, w = shrink * u, shrink * shrink * w + row(gamma, i) * u
+        cut = parts.restarts(steps, i)
+        u, w = tl.where(cut, 0.0, shrink * u), tl.where(cut, 0.0, shrink * shrink * w + row(gamma, i) * u)
 
     d_p = tl.where(real, g * (g * d_cov + k * precision * residual * d_mean), 0.0)
-    d_log_a = 2 * a * a * d_p
-    d_log_a = tl.where(real & ~restart, a * old_mean * g * d_mean + old_cov * d_log_a, d_log_a)
+    d_log_a = tl.where(real, a * old_mean * g * d_mean + old_cov * (2 * a * a * d_p), 0.0)
     if x.dt is not None:
         log_decay, _, diffusion = dynamics
         dt = parts.by_channel(x.dt, tokens, at)
@@ -159,7 +158,7 @@ def summarize_adjoint(
     x: View,
     checkpoints: View,
     d_out: View,
-    maps: View,  # the four parts of the map of each split but the first, [B, splits, M, S]
+    maps: View,  # the four parts of the map of each split but the first, and 1 if it holds a reset, [B, splits, M, S]
     T: Tile,
     per_split: Tile,
     splits: Tile,
@@ -174,7 +173,7 @@ def summarize_adjoint(
     mean = parts.load_filters(checkpoints[0], start // CHUNK, at)
     cov = parts.load_filters(checkpoints[1], start // CHUNK, at)
     zero = tl.zeros(dynamics[0].shape, tl.float32)
-    run = zero + 1, zero, zero, zero
+    run, cut = (zero + 1, zero, zero, zero), tl.zeros((1, 1, 1), tl.int1)
     for first in range(start, tl.minimum(T, start + per_split), TILE):
         tokens, steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)
         q, d_out_mean, d_out_var = _read_out(x, d_out, at, tokens)
@@ -182,9 +181,11 @@ def summarize_adjoint(
         alpha, gamma = _linearise(steps, old_mean, g)[1:]
         u, w = alpha * q * d_out_mean, alpha * alpha * q * q * d_out_var + gamma * q * d_out_mean
         for j in tl.static_range(TILE):
-            run = _compose(row(alpha, j), row(gamma, j), row(u, j), row(w, j), run[0], run[1], run[2], run[3])
+            cut |= parts.restarts(steps, j)  # from there on, u and w stay, and α and γ mean nothing
+            longer = _compose(row(alpha, j), row(gamma, j), row(u, j), row(w, j), run[0], run[1], run[2], run[3])
+            run = longer[0], longer[1], tl.where(cut, run[2], longer[2]), tl.where(cut, run[3], longer[3])
         mean, cov = last_row(means), last_row(covs)
-    parts.store_filters(maps, i, at, run)
+    parts.store_filters(maps, i, at, (run[0], run[1], run[2], run[3], zero + cut))
 
 
 @triton.jit(do_not_specialize=["splits"])
@@ -203,6 +204,7 @@ def carry_adjoint(
     parts.store_filters(ends, i, at, (d_mean, d_cov))
     while i > 0:
         i -= 1
-        alpha, gamma, u, w = [parts.load_filters(part, i, at) for part in maps]
+        alpha, gamma, u, w, cut = [parts.load_filters(part, i, at) for part in maps]
         d_mean, d_cov = _compose(0.0, 0.0, d_mean, d_cov, alpha, gamma, u, w)[2:]
+        d_mean, d_cov = tl.where(cut != 0, u, d_mean), tl.where(cut != 0, w, d_cov)
         parts.store_filters(ends, i, at, (d_mean, d_cov))

@@ -48,17 +48,18 @@ def scan(
 
 
 @triton.jit
-def _extend(run: tl.tuple, a: Tile, p: Tile, phi: Tile, r: Tile) -> tl.tuple:
-    """Add a token to an element (A, b, C, η, J) of the scan that `kla.ops.diagonal.torch` describes."""
-    A, prior_mean = a * run[0], a * run[1]
-    b, C, g = parts.update(prior_mean, a * a * run[2] + p, phi, r)
+def _extend(run: tl.tuple, restart: Tile, a: Tile, p: Tile, phi: Tile, r: Tile) -> tl.tuple:
+    """Add a token to an element (A, b, C, η, J) of `kla.ops.diagonal.torch`. After a reset, only b and C count."""
+    b, C = parts.restarted(restart, run[1], run[2])
+    A, prior_mean = a * run[0], a * b
+    b, C, g = parts.update(prior_mean, a * a * C + p, phi, r)
     return g * A, b, C, run[3] + g * A * (r - phi * prior_mean), run[4] + g * A * A * phi
 
 
 @triton.jit(do_not_specialize=["T", "per_split", "splits"])
 def summarize(
     x: View,
-    runs: View,  # the five parts of each split's element, [B, splits, M, S]
+    runs: View,  # the five parts of each split's element, and 1 if it holds a reset, [B, splits, M, S]
     T: Tile,
     per_split: Tile,
     splits: Tile,
@@ -70,13 +71,15 @@ def summarize(
     at = parts.filters(b, block, group, SIZES)
     dynamics = parts.block_dynamics(x, at)
     zero = tl.zeros(dynamics[0].shape, tl.float32)
-    run = zero + 1, zero, zero, zero, zero
+    run, cut = (zero + 1, zero, zero, zero, zero), tl.zeros((1, 1, 1), tl.int1)
     for first in range(split * per_split, tl.minimum(T, (split + 1) * per_split), TILE):
         steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)[1]
         terms = parts.terms(steps)
         for i in tl.static_range(TILE):
-            run = _extend(run, row(terms[0], i), row(terms[1], i), row(terms[2], i), row(terms[3], i))
-    parts.store_filters(runs, split, at, run)
+            restart = parts.restarts(steps, i)
+            run = _extend(run, restart, row(terms[0], i), row(terms[1], i), row(terms[2], i), row(terms[3], i))
+            cut |= restart
+    parts.store_filters(runs, split, at, (run[0], run[1], run[2], run[3], run[4], zero + cut))
 
 
 @triton.jit(do_not_specialize=["splits"])
@@ -93,9 +96,10 @@ def carry(
     mean, cov = parts.load_filters(first[0], i, at), parts.load_filters(first[1], i, at)
     parts.store_filters(starts, i, at, (mean, cov))
     while i < splits - 1:
-        A, offset, C, eta, J = [parts.load_filters(part, i, at) for part in runs]
+        A, offset, C, eta, J, cut = [parts.load_filters(part, i, at) for part in runs]
         gain = A * reciprocal(1 + cov * J)
         mean, cov = gain * (mean + cov * eta) + offset, gain * A * cov + C
+        mean, cov = tl.where(cut != 0, offset, mean), tl.where(cut != 0, C, cov)
         i += 1
         parts.store_filters(starts, i, at, (mean, cov))
 
@@ -106,6 +110,7 @@ def step(
     out: View,
     last: View,  # [B, M, S]
     SIZES: tl.constexpr,
+    UNIT: tl.constexpr,  # scale q and k to length 1
 ) -> None:
     """One token. The belief is nearly all of its traffic, so here the slots lie across the lanes."""
     _, block, sequence, _ = parts.program_indices(1, 1, SIZES)
@@ -114,17 +119,18 @@ def step(
     real, restart = flags(x, b, t, t == 0)
     mask, index = has_m[:, None] & has_s[None, :], (b, m[:, None], s[None, :])
     q, k = load(x.q, (b, t, s), real & has_s)[None, :], load(x.k, (b, t, s), real & has_s)[None, :]
+    if UNIT:
+        q, k = q * tl.rsqrt(tl.sum(q * q) + parts.TINY), k * tl.rsqrt(tl.sum(k * k) + parts.TINY)
     precision = load(x.precision, (b, t, m), real & has_m)[:, None]
     v = tl.where(precision == 0, 0.0, load(x.v, (b, t, m), has_m)[:, None])
     log_decay, p = load(x.log_decay, index[1:], real & mask), load(x.process_var, index[1:], real & mask)
     log_decay, a, p = parts.unit_step(x, log_decay, p)
     if x.dt is not None:
         a, p = parts.discretise(log_decay, p, load(x.dt, (b, t, m), real & has_m)[:, None])
-    mean = a * tl.where(restart, 0.0, load(x.mean, index, mask))
-    cov = a * a * tl.where(restart, 1.0, load(x.cov, index, mask)) + p
-    mean, cov = parts.update(mean, cov, k * k * precision, k * (precision * v))[:2]
+    mean, cov = parts.restarted(restart, load(x.mean, index, mask), load(x.cov, index, mask))
+    mean, cov = parts.update(a * mean, a * a * cov + p, k * k * precision, k * (precision * v))[:2]
     store(last[0], index, mean, mask)
     store(last[1], index, cov, mask)
-    store(out[0], (b, t, m), tl.sum(q * mean, 1), has_m)
+    store(out[0], (b, t, m), tl.where(real, tl.sum(q * mean, 1), 0.0), has_m)
     if out[1] is not None:
-        store(out[1], (b, t, m), tl.sum(q * q * cov, 1), has_m)
+        store(out[1], (b, t, m), tl.where(real, tl.sum(q * q * cov, 1), 0.0), has_m)

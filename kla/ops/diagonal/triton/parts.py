@@ -2,18 +2,21 @@
 
 A program is one warp, and a tile is [TILE tokens, slots, channels]. Each lane has a channel, with all the tile's tokens
 and slots. So neither the scan over time nor the sum over slots needs an exchange between threads.
+
+A reset cuts the past off by a select, never by a factor of zero, so a NaN stays inside its document in both passes.
 """
 
 import triton
 import triton.language as tl
 
+from kla.ops.block import torch as plain
 from kla.ops.diagonal import dynamics
 from kla.ops.diagonal.triton.rows import row, with_row
 from kla.ops.triton import tiles
 from kla.ops.triton.tiles import Tile, View, address, flags, reciprocal
 
 CHUNK = tl.constexpr(64)  # tokens between checkpoints
-MIN_LOG_DECAY = tl.constexpr(dynamics.MIN_LOG_DECAY)
+MIN_LOG_DECAY, TINY = tl.constexpr(dynamics.MIN_LOG_DECAY), tl.constexpr(plain.TINY)
 
 
 @triton.jit
@@ -88,7 +91,9 @@ def _load_tokens(view: View, tokens: tl.tuple, columns: Tile, has_column: Tile) 
 
 @triton.jit
 def store_tokens(view: View, tokens: tl.tuple, columns: Tile, has_column: Tile, values: Tile) -> None:
-    b, t, inside, _, _ = tokens
+    """Padded tokens get zeros, also after a NaN."""
+    b, t, inside, real, _ = tokens
+    values = tl.where(real[:, None], values, 0.0)
     store(view, (b, t[:, None], columns[None, :]), values, inside[:, None] & has_column[None, :])
 
 
@@ -156,10 +161,21 @@ def read_tile(x: View, at: tl.tuple, dynamics: tl.tuple, t: Tile, T: Tile) -> tl
 
 @triton.jit
 def terms(steps: tl.tuple) -> tl.tuple:
-    """a, p, k²·λ and k·λ·v. Padding changes nothing, and a reset forgets the past and predicts from N(0, 1)."""
-    a, p, k, precision, v, real, restart = steps
-    a, p = tl.where(real, a, 1.0), tl.where(real, p, 0.0)
-    return tl.where(restart, 0.0, a), tl.where(restart, a * a + p, p), k * k * precision, k * (precision * v)
+    """a, p, k²·λ and k·λ·v. Padding changes nothing."""
+    a, p, k, precision, v, real, _ = steps
+    return tl.where(real, a, 1.0), tl.where(real, p, 0.0), k * k * precision, k * (precision * v)
+
+
+@triton.jit
+def restarts(steps: tl.tuple, i: tl.constexpr) -> Tile:
+    """Whether token `i` of a tile starts a document."""
+    return row(steps[6].to(tl.float32), i) != 0
+
+
+@triton.jit
+def restarted(restart: Tile, mean: Tile, cov: Tile) -> tl.tuple:
+    """The belief that a token predicts from: N(0, 1) at a reset."""
+    return tl.where(restart, 0.0, mean), tl.where(restart, 1.0, cov)
 
 
 @triton.jit
@@ -171,10 +187,11 @@ def update(mean: Tile, cov: Tile, phi: Tile, r: Tile) -> tl.tuple:
 
 @triton.jit
 def filter_tile(mean: Tile, cov: Tile, steps: tl.tuple) -> tl.tuple:
-    """From the belief before a tile: the mean and variance after each token, its g, and the belief before it."""
+    """From the belief before a tile: the mean and variance after each token, its g, and what it predicted from."""
     a, p, phi, r = terms(steps)
     means, covs, gains, old_means, old_covs = phi, phi, phi, phi, phi
     for i in tl.static_range(phi.shape[0]):
+        mean, cov = restarted(restarts(steps, i), mean, cov)
         old_means, old_covs, decay = with_row(old_means, i, mean), with_row(old_covs, i, cov), row(a, i)
         mean, cov, g = update(decay * mean, decay * decay * cov + row(p, i), row(phi, i), row(r, i))
         means, covs, gains = with_row(means, i, mean), with_row(covs, i, cov), with_row(gains, i, g)
