@@ -49,7 +49,11 @@ def __getattr__(name: str) -> Any:
         return import_module("kla.kalman")
     if name not in _LAZY:
         raise AttributeError(f"module 'kla' has no attribute {name!r}")
-    return getattr(import_module(_LAZY[name]), name)
+    try:
+        return getattr(import_module(_LAZY[name]), name)
+    except ModuleNotFoundError as error:
+        advice = "`pip install .` in kla's checkout installs all that it needs"
+        raise ModuleNotFoundError(f"kla.{name} lacks a package ({error}); {advice}", name=error.name) from error
 
 
 def __dir__() -> list[str]:

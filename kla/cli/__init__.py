@@ -37,5 +37,8 @@ def main(argv: list[str] | None = None) -> int:
     except (ValueError, OSError) as error:  # bad input; anything else is our fault, and keeps its traceback
         print(f"kla {command}: error: {error}", file=sys.stderr)
         return 1
+    except ModuleNotFoundError as error:
+        print(f"kla {command}: error: {error}; install it, or run `pip install .` in kla's checkout", file=sys.stderr)
+        return 1
     except KeyboardInterrupt:
         return 130
