@@ -1,4 +1,4 @@
-"""What `speed.py` times. Each function builds its inputs, and returns a call that does one unit of work."""
+"""What is timed. Each function builds its inputs, and returns a call that does one unit of work."""
 
 from collections.abc import Callable, Sequence
 
@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 import kla
 from kla.layers.softmax import SoftmaxAttention
-from kla.models.compat import CACHE
 
 Work = Callable[[], object]
 WIDTH, SLOTS, HEADS = 256, 16, 4
@@ -52,12 +51,13 @@ def sdpa(B: int, T: int) -> Work:
 class Softmax(nn.Module):
     """The least that a softmax layer does: no biases and no rotary positions."""
 
-    def __init__(self) -> None:
+    def __init__(self, width: int = WIDTH, heads: int = HEADS) -> None:
         super().__init__()
-        self.qkv, self.out = nn.Linear(WIDTH, 3 * WIDTH, bias=False), nn.Linear(WIDTH, WIDTH, bias=False)
+        self.qkv, self.out = nn.Linear(width, 3 * width, bias=False), nn.Linear(width, width, bias=False)
+        self.num_heads = heads
 
     def heads(self, x: Tensor) -> list[Tensor]:
-        return [part.unflatten(2, (HEADS, -1)).transpose(1, 2) for part in self.qkv(x).chunk(3, 2)]
+        return [part.unflatten(2, (self.num_heads, -1)).transpose(1, 2) for part in self.qkv(x).chunk(3, 2)]
 
     def forward(self, x: Tensor) -> Tensor:
         return self.out(F.scaled_dot_product_attention(*self.heads(x), is_causal=True).transpose(1, 2).flatten(2))
@@ -134,9 +134,12 @@ def step(name: str) -> Work:
     return lambda: module.step(x, state)
 
 
-def softmax_step(T: int) -> Work:
+def softmax_step(
+    T: int, width: int = WIDTH, heads: int = HEADS, dtype: torch.dtype = torch.float32
+) -> Callable[[], Tensor]:
     """Into a cache that is allocated already."""
-    module, x, cache = Softmax(), torch.randn(1, 1, WIDTH), torch.randn(2, 1, HEADS, T, WIDTH // HEADS)
+    module, x = Softmax(width, heads).to(dtype), torch.randn(1, 1, width, dtype=dtype)
+    cache = torch.randn(2, 1, heads, T, width // heads, dtype=dtype)
 
     def work() -> Tensor:
         q, cache[0, :, :, -1:], cache[1, :, :, -1:] = module.heads(x)
@@ -178,6 +181,8 @@ def large_model() -> nn.Module:
 
 
 def decoded_token(model: nn.Module) -> Work:
+    from kla.models.compat import CACHE
+
     token = torch.zeros(1, 1, dtype=torch.long)
     cache = {CACHE: model(token)[CACHE]}
     return lambda: model(token, **cache)

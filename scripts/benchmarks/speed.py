@@ -11,10 +11,9 @@ from itertools import product
 from typing import Any
 
 import contenders as c
-import gpu
 import torch
 from contenders import Work
-from timing import on_gpu, race, timed
+from timing import race, timed
 from torch.nn import MultiheadAttention
 
 from kla import KalmanMultiheadAttention
@@ -130,6 +129,10 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
         return pool.apply(function, args)
 
 
+def on_gpu() -> bool:
+    return torch.get_default_device().type == "cuda"
+
+
 def peak_bytes() -> int:
     if on_gpu():
         return torch.cuda.max_memory_allocated()
@@ -221,8 +224,6 @@ def main() -> None:
         parser.error("torch finds no GPU here; leave out --device")
     set_up(args.device, args.threads)
     race(c.sdpa(4, 512))  # a new process's threads take a moment to spread over the cores
-    if on_gpu() and not args.cases and not args.plot:
-        return gpu.table()
     if args.plot:
         plot(args.plot)
     for name in args.cases or ([] if args.plot else cases):
