@@ -262,7 +262,7 @@ def fill(cell: Cell) -> str | None:
 def show(table: Table) -> bool:
     """Print as it goes, since time may run out. Return whether no cell failed."""
     print(f"{table.caption}\n\n| | {' | '.join(table.columns)} |\n{'|---' * (len(table.columns) + 1)}|")
-    errors = {}
+    errors: dict[str, str] = {}
     for name, cells in table.rows.items():
         print(f"| {name} |", end="", flush=True)
         for cell in cells:

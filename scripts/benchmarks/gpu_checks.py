@@ -117,7 +117,8 @@ def converted(device: str, folder: Path) -> None:
     from transformers import LlamaConfig, LlamaForCausalLM
 
     sizes = {"hidden_size": 128, "intermediate_size": 128, "num_attention_heads": 2, "num_key_value_heads": 1}
-    model = LlamaForCausalLM(LlamaConfig(vocab_size=64, num_hidden_layers=2, initializer_range=0.1, **sizes))
+    sizes |= {"vocab_size": 64, "num_hidden_layers": 2}
+    model = LlamaForCausalLM(LlamaConfig.from_dict({"initializer_range": 0.1, **sizes}))
     model, ids = kla.replace_attention(model, window=16, keep=8).eval(), torch.randint(64, (2, 100))
     one_step("a pass", model, lambda model, ids: model(ids, use_cache=False).logits, ids, device)
     with torch.no_grad():
