@@ -247,8 +247,7 @@ class Run(LightningCLI):
             if config[key] not in (None, "bytes") and Path(str(config[key])).is_dir():
                 config[key] = str(Path(config[key]).absolute())
         del config["format_version"]  # it comes first, so that a reader checks it before any key that it may not know
-        text = self.parser.dump(config, "parser_mode", False)  # keeps nulls; jsonargparse 4.49 renamed that argument
-        return f"format_version: {FORMAT_VERSION}\n{text}"
+        return f"format_version: {FORMAT_VERSION}\n" + self.parser.dump(config, skip_unset=False)
 
 
 class _Claim(Callback):
