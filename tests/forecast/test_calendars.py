@@ -148,7 +148,7 @@ def test_what_cannot_be_placed_is_refused_by_name(columns, message):
 @pytest.mark.parametrize(
     "freqs",
     [
-        ["MS", "ME", "BMS", "BME", "WOM-3FRI", "LWOM-THU"],
+        ["MS", "ME", "BMS", "BME", "WOM-3FRI", pd.offsets.LastWeekOfMonth(weekday=3)],
         ["SMS", "SME"],
         ["SMS-20"],
         ["QS", "QE", "BQE"],
@@ -161,7 +161,7 @@ def test_what_cannot_be_placed_is_refused_by_name(columns, message):
     ],
 )
 def test_each_series_keeps_its_own_days(freqs):
-    dates = {freq: pd.date_range("1980-01-01", periods=50, freq=freq) for freq in freqs}
+    dates = {str(freq): pd.date_range("1980-01-01", periods=50, freq=freq) for freq in freqs}
     frame = pd.concat(table({"id": freq, "date": days[:36].delete(7)}) for freq, days in dates.items())
     for freq, rows in Forecaster(14).fit(frame).predict().groupby("series"):
         assert list(rows["time"]) == list(dates[freq][36:]), freq

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 from kla import Forecaster
 from kla.forecast.models.smoother import Noises, Smoother
 
-HOURS = pd.date_range("2024-03-01", periods=1500, freq="h", tz="Europe/Berlin")
+HOURS = pd.date_range("2024-03-01", periods=1500, freq="h", tz="Europe/Berlin", unit="us")  # the unit of the results
 GAPS = np.arange(1500) % 61 >= 49
 
 

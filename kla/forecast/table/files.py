@@ -76,7 +76,7 @@ def _find_sheet(sheets: dict[str, Rows]) -> str:
         numbers = cells.apply(lambda column: np.fmax(*read_both_ways(column)[:2])).astype(float)
         # Positions, years and codes in a list count on from the number above them, or to their left.
         listed = (numbers.ffill().diff().abs() <= 1) & (numbers % 1 == 0) | (numbers.diff(axis=1) == 1)
-        sizes[name] = int((numbers.notna() & ~listed).sum(axis=None))
+        sizes[name] = int((numbers.notna() & ~listed).to_numpy().sum())
         times = {cell for cell in cells.to_numpy().ravel() if looks_like_date(cell) or _YEAR.match(cell)}
         wordy[name] = len({*cells.to_numpy()[numbers.isna()]} - times) > max(sizes[name] / 4, 4)
         timed = len(times) > 3 and (sizes[name] > 3 or (numbers.count().sum() > 3 and not wordy[name]))

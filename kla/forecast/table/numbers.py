@@ -55,7 +55,8 @@ def read_both_ways(column: pd.Series) -> Readings:
         cells = pa.array(column, pa.large_string())
         for mark, values in (".", point), (",", comma):
             plain = pc.match_substring_regex(cells, rf"^-?[0-9]+([{mark}][0-9]+)?([eE][-+]?[0-9]+)?$")
-            values[:] = pc.cast(pc.replace_substring(pc.if_else(plain, cells, None), ",", "."), pa.float64())
+            rows = np.array(plain.fill_null(False))  # pyarrow 22's `if_else` garbles a slice of strings
+            values[rows] = pc.cast(pc.replace_substring(cells.filter(rows), ",", "."), pa.float64())
         grouped = np.array(pc.match_substring_regex(cells, r"^-?[1-9][0-9]{0,2}[.,][0-9]{3}$").fill_null(False))
         for values, other in (point, comma), (comma, point):
             rows = grouped & np.isnan(values)
