@@ -177,7 +177,7 @@ class Source:
                 data = datasets.load_from_disk(str(path))
                 data = data[self.split] if isinstance(data, dict) else data
             elif path.is_file():
-                data = datasets.IterableDataset.from_parquet(glob.escape(str(path)), batch_size=256)
+                data = datasets.Dataset.from_parquet(glob.escape(str(path)), streaming=True, batch_size=256)
             else:
                 data = datasets.load_dataset(name, self.subset, split=self.split, streaming=self.streaming)
             if names := data.column_names:

@@ -102,7 +102,7 @@ def test_a_hub_data_set_is_read_once(load, tmp_path, monkeypatch, streaming):
 
     def local(name, subset, split, streaming):
         calls.append((name, subset, split, streaming))
-        return (datasets.IterableDataset if streaming else datasets.Dataset).from_json("a.jsonl")
+        return datasets.Dataset.from_json("a.jsonl", streaming=streaming)
 
     monkeypatch.setattr(datasets, "load_dataset", local)
     for _ in range(2):
