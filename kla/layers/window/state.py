@@ -81,7 +81,8 @@ class Layout:
 
     def groups(self) -> Iterator[HeadGroup]:
         head = slot = covariance = 0
-        for (keep, has_covariance), run in groupby((keep, h in self.covariance) for h, keep in enumerate(self.keep)):
+        kinds = [(keep, h in self.covariance) for h, keep in enumerate(self.keep)]  # torch 2.10 traces only a list
+        for (keep, has_covariance), run in groupby(kinds):
             count, size = len(list(run)), SINKS + keep
             stops = head + count, slot + count * size, covariance + count * has_covariance
             yield HeadGroup(slice(head, stops[0]), size, slice(slot, stops[1]), slice(covariance, stops[2]))
