@@ -201,7 +201,8 @@ def test_encoders_swap_train_save_and_load(family, part, tmp_path, recwarn):
     ],
 )
 def test_what_cannot_be_served_is_refused_by_name(family, options, message):
-    model = tiny(family, transformers.AutoModel)
+    sizes = {"mamba_d_state": 4, "mamba_chunk_size": 4} if family == "falcon_h1" else {}  # 256 can take gigabytes
+    model = tiny(family, transformers.AutoModel, **sizes)
     before = model.config.to_dict(), model.config._attn_implementation
     with pytest.raises(ValueError, match=message):
         replace_attention(model, **options)
