@@ -4,9 +4,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from kla.layers.inputs import TokenInfo, previous
+from kla.layers.inputs import TokenInfo
 from kla.ops.block import conv_silu
-from kla.ops.inputs import check_shape, is_single
+from kla.ops.inputs import check_shape, is_single, previous
 
 
 class ShortConv(nn.Module):
@@ -25,32 +25,26 @@ class ShortConv(nn.Module):
 
     def forward(self, x: Tensor, conv_state: Tensor | None, info: TokenInfo, backend: str) -> tuple[Tensor, Tensor]:
         """Encode x [B, T, M], given the inputs before it [B, size − 1, M]. Return the next conv state too."""
-        lags, sources = self.weight.shape[0] - 1, None
+        lags, sources, mask = self.weight.shape[0] - 1, None, info.mask
+        has_past = mask if info.reset is None else ~info.reset if mask is None else mask > info.reset
         if lags and info.ranks is not None:
-            conv_state = info.ranks.conv_state(x, _sources(x, lags, info.mask, info.reset, info.observed)[:, -1])
+            conv_state = info.ranks.conv_state(x, _sources(x, lags, mask, has_past, info.observed)[:, -1])
         if conv_state is None:
             conv_state = x.new_zeros(x.shape[0], lags, x.shape[2])
         check_shape("state.window", conv_state, "BKM", {"B": x.shape[0], "K": lags, "M": x.shape[2]})
         past = conv_state = conv_state.to(x.dtype)
         if is_single(x) and info.observed is None:  # it sees all of the state or none, which takes fewer launches
-            if (goes_on := _has_past(info.mask, info.reset)) is not None:
-                past = torch.where(goes_on[..., None], past, 0)
-        elif lags and any(flags is not None for flags in (info.mask, info.reset, info.observed)):
-            sources = _sources(x, lags, info.mask, info.reset, info.observed)
+            past = past if has_past is None else torch.where(has_past[..., None], past, 0)
+        elif lags and (has_past is not None or info.observed is not None):
+            sources = _sources(x, lags, mask, has_past, info.observed)
         features, after = conv_silu(x, past, self.weight, self.bias, sources, backend)
-        if sources is None and info.mask is not None and lags:  # padding leaves the state as it was
-            after = torch.where(info.mask[..., None], after, conv_state)
+        if sources is None and mask is not None and lags:  # padding leaves the state as it was
+            after = torch.where(mask[..., None], after, conv_state)
         return features, after
 
 
-def _has_past(mask: Tensor | None, reset: Tensor | None) -> Tensor | None:
-    """Which tokens are real and start no document."""
-    return mask if reset is None else ~reset if mask is None else mask > reset
-
-
-def _sources(x: Tensor, lags: int, mask: Tensor | None, reset: Tensor | None, observed: Tensor | None) -> Tensor:
+def _sources(x: Tensor, lags: int, mask: Tensor | None, has_past: Tensor | None, observed: Tensor | None) -> Tensor:
     """[B, T + 1, lags]: the row of [zeros, conv state, x] that each token, and the next to come, reads at each lag."""
-    has_past = _has_past(mask, reset)
     has_past = F.pad(x.new_ones(x.shape[:2], dtype=torch.bool) if has_past is None else has_past, (lags, 1), value=True)
     before = F.pad(has_past * previous(None if mask is None else F.pad(mask, (lags, 1), value=True), has_past), (1, 0))
     chain = [before[:, 1 + lags :]]

@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.ops.inputs import belief_dtype, check_device, check_dt, check_flags, check_shape, latest
+from kla.ops.inputs import belief_dtype, check_device, check_dt, check_flags, check_shape, previous
 
 if TYPE_CHECKING:  # it would import the compiler
     from kla.ops.context import Ranks
@@ -35,13 +35,6 @@ class TokenInfo(NamedTuple):
             dt = F.pad(dt, (1, 0), value=1).gather(1, before)
             dt = dt if reset is None else torch.where(reset, 1, dt)
         return TokenInfo(mask, reset, observed, dt)
-
-
-def previous(real: Tensor | None, like: Tensor) -> Tensor:
-    """For the tokens of `like` [B, T, ...]: the position, counted from 1, of the real token before each; or 0."""
-    if real is None:
-        return torch.arange(like.shape[1], device=like.device).expand(like.shape[:2])
-    return F.pad(latest(real), (1, -1))
 
 
 def check_tokens(

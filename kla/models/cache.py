@@ -45,16 +45,13 @@ class StateLayer(CacheLayerMixin):
         real = torch.ones_like(flags) if masks.real is None else masks.real
         added = (~real).sum(1, keepdim=True).expand(-1, 2)
         self.skipped = added if self.skipped is None else self.skipped + added
-        if masks.reset is None:
-            return
-        starts, (padding, before) = masks.reset & real, self.skipped.unbind(1)
-        if is_single(real):  # in fewer launches
-            before = torch.where(starts[:, 0], self.length, before)
-        else:
-            document = starts.cumsum(1)
-            others = self.length + real.shape[1] - (real & (document == document[:, -1:])).sum(1)
-            before = torch.where(document[:, -1] > 0, others, before)
-        self.skipped = torch.stack([padding, before], 1)
+        if masks.reset is not None:
+            starts, (padding, before) = masks.reset & real, self.skipped.unbind(1)
+            others: Tensor | int = self.length  # which is all for one token, and saves it six launches
+            if not is_single(real):
+                last = (document := starts.cumsum(1))[:, -1:]
+                starts, others = last > 0, self.length + real.shape[1] - (real & (document == last)).sum(1)
+            self.skipped = torch.stack([padding, torch.where(starts[:, 0], others, before)], 1)
 
     def advance(self, state: Any, tokens: int) -> None:
         self.state, self.length = state, self.length + tokens

@@ -7,8 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.layers.inputs import previous
 from kla.layers.masks import refuse_learned, shown_and_hidden
+from kla.ops.inputs import previous
 from kla.ops.modes import can_read, require
 
 PACKING = "seq_idx", "cu_seq_lens_q", "cu_seq_lens_k", "max_length_q", "max_length_k"

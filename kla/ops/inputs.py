@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from kla.belief import Belief
@@ -94,11 +95,14 @@ def check_flags(name: str, flags: Tensor | None, sizes: dict[str, int], device: 
     return flags.bool()
 
 
-def latest(flags: Tensor) -> Tensor:
-    """For flags [B, T]: the position, counted from 1, of the last true one up to each token; or 0."""
-    count, positions = flags.cumsum(1), torch.arange(1, flags.shape[1] + 1, device=flags.device)
-    by_count = count.new_zeros(flags.shape[0], flags.shape[1] + 1).scatter_add(1, count, positions * flags)
-    return by_count.gather(1, count)
+def previous(flags: Tensor | None, like: Tensor) -> Tensor:
+    """For the tokens of `like` [B, T, ...]: the position, from 1, of the last before each whose flag is true; or 0."""
+    positions = torch.arange(like.shape[1], device=like.device).expand(like.shape[:2])
+    if flags is None:  # all are true
+        return positions
+    flags = F.pad(flags, (1, -1))
+    count = flags.cumsum(1)  # each true flag has a count of its own, under which it leaves its position
+    return torch.zeros_like(count).scatter_add(1, count, positions * flags).gather(1, count)
 
 
 def check_dt(dt: Tensor) -> Tensor:
@@ -189,9 +193,7 @@ def cleaned(x: Inputs) -> Inputs:
     v = torch.where((precision if v.ndim == 3 else precision[..., None]) == 0, 0, v)
     dt = None if x.dt is None else clean(x.dt)
     reset = x.reset if x.reset is None or x.mask is None else x.reset & x.mask
-    mean, cov = x.mean, x.cov
-    if reset is not None:  # a state that the first token forgets may hold NaN
-        mean, cov = (fill(t, reset[:, 0], 0) for t in (mean, cov))
+    mean, cov = (t if reset is None else fill(t, reset[:, 0], 0) for t in (x.mean, x.cov))  # they may be NaN
     return Inputs(q, k, v, precision, log_decay, process_var, mean, cov, dt, x.mask, reset)
 
 

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.ops.inputs import Inputs, Outputs, fill, latest
+from kla.ops.inputs import Inputs, Outputs, fill, previous
 from kla.ops.modes import can_read
 
 
@@ -30,15 +30,13 @@ def quarantined(scan: Callable[[Inputs], Outputs], x: Inputs) -> Outputs:
         """A sum is finite only if its terms are, and it takes one pass over them."""
         return t.sum(-1, keepdim=not is_full, dtype=x.mean.dtype)
 
-    with torch.no_grad():
-        key = total(x.k)
-        token = key + x.precision + torch.where(x.precision == 0, 0, total(x.v) if is_full else x.v)
-        if is_full:
-            token = token + x.log_decay.exp() + x.process_var
-        bad, bad_query = _not_finite(token if x.dt is None else token + x.dt), _not_finite(total(x.q))
-        bad_state = _not_finite(x.mean.flatten(2).sum(2) + x.cov.flatten(2).sum(2))
+    key, state = total(x.k), x.mean.flatten(2).sum(2) + x.cov.flatten(2).sum(2)
+    token = key + x.precision + torch.where(x.precision == 0, 0, total(x.v) if is_full else x.v)
+    token = token + x.log_decay.exp() + x.process_var if is_full else token if x.dt is None else token + x.dt
+    # This takes two launches, and `isfinite` four.
+    bad, bad_key, bad_query, bad_state = (t != t.nan_to_num() for t in (token, key, total(x.q), state))
 
-    flags = {"q": bad_query, "k": bad if is_full else _not_finite(key), "mean": bad_state, "cov": bad_state}
+    flags = {"q": bad_query, "k": bad_key, "mean": bad_state, "cov": bad_state}
     flags |= dict.fromkeys(("v", "precision", "log_decay", "process_var") if is_full else ("v", "precision", "dt"), bad)
     clean = {name: fill(getattr(x, name), flags[name], 0) for name in flags if getattr(x, name) is not None}
     out_mean, out_var, *belief = scan(x._replace(**clean))
@@ -52,13 +50,8 @@ def quarantined(scan: Callable[[Inputs], Outputs], x: Inputs) -> Outputs:
     return fill(out_mean, unread, torch.nan), out_var, mean, cov
 
 
-def _not_finite(x: Tensor) -> Tensor:
-    """Two launches, where `isfinite` takes four."""
-    return x != x.nan_to_num()
-
-
 def _since_reset(bad: Tensor, reset: Tensor) -> Tensor:
     """Whether a token, or an earlier one of its document, is bad. The first of the T + 1 is the state before them."""
     before = F.pad(bad.mT, (1, 0)).cumsum(2)  # time comes last: along another axis, a GPU sums in series
-    start = latest(reset)[:, None].expand(-1, bad.shape[2], -1)
+    start = previous(F.pad(reset, (0, 1)), bad)[:, None, 1:].expand(-1, bad.shape[2], -1)
     return (before[..., 2:] > before.gather(2, start)).mT

@@ -19,7 +19,6 @@ from kla.models.config import KLAConfig
 from kla.models.language import KLAForCausalLM
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
-from kla.ops.inputs import latest
 from kla.training.health import filters, watch_filters
 from kla.training.loss import LazyLogits, has_known_head, run_lazily
 from kla.training.optimizer import Muon, parameter_groups
@@ -192,7 +191,8 @@ class LanguageModule(LightningModule):
         inputs = {name: tensor for name, tensor in batch.items() if name != "labels"}
         if "reset" in inputs and not isinstance(self.model, KLAForCausalLM):  # transformers goes by the positions
             reset = inputs.pop("reset")
-            inputs["position_ids"] = torch.arange(reset.shape[1], device=reset.device) - (latest(reset) - 1).clamp(0)
+            positions = torch.arange(reset.shape[1], device=reset.device)
+            inputs["position_ids"] = positions - (positions * reset).cummax(1).values
         return inputs | {"use_cache": False}
 
     def training_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:

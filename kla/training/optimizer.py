@@ -15,7 +15,7 @@ from transformers.pytorch_utils import Conv1D
 from kla.layers.filters import undecayed
 
 Group = dict[str, Any]  # as in torch: "params", and their options
-CPU_BATCH, GPU_BATCH = 2**18, 2**25  # numbers orthogonalised at once: they fit a CPU's cache, and bound a GPU's memory
+CPU_BATCH, GPU_BATCH = 2**16, 2**25  # numbers orthogonalised at once: they fit a CPU's cache, and bound a GPU's memory
 
 
 def parameter_groups(model: nn.Module, weight_decay: float, muon_except: nn.Module | None = None) -> list[Group]:
@@ -69,11 +69,10 @@ class Muon(torch.optim.AdamW):
         grads, averages = [cast(Tensor, m.grad) for m in matrices], [self.state[m]["exp_avg"] for m in matrices]
         torch._foreach_lerp_(averages, grads, 1 - momentum)
         stacked = torch.stack(torch._foreach_lerp(grads, averages, momentum))
-        if isinstance(first, DTensor):  # each rank works on the whole matrices, and keeps its own shards
-            whole = orthogonalise(cast(DTensor, stacked).full_tensor())
-            updates = [distribute_tensor(m, first.device_mesh, first.placements, src_data_rank=None) for m in whole]
-        else:
-            updates = [*orthogonalise(stacked).contiguous()]  # with other strides, a GPU would add them one by one
+        whole = orthogonalise(stacked.full_tensor() if isinstance(stacked, DTensor) else stacked)
+        updates = [*whole.contiguous()]  # with other strides, a GPU would add them one by one
+        if isinstance(first, DTensor):  # each rank has worked on the whole matrices, and keeps its own shards
+            updates = [distribute_tensor(m, first.device_mesh, first.placements, src_data_rank=None) for m in updates]
         torch._foreach_mul_(matrices, 1 - group["lr"] * group["weight_decay"])
         torch._foreach_add_(matrices, updates, alpha=-0.2 * group["lr"] * max(first.shape) ** 0.5)
 

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from kla.ops.inputs import latest
+from kla.ops.inputs import previous
 from tests.ops.cases import Scan, assert_same, cast, differentiate, fast_backends
 
 
@@ -19,6 +19,8 @@ def assert_nan_stays_inside(scan, poison, starts, bad, T, names):
         x[name][row, bad] = poison
     found = differentiate(lambda x: [t * (1 + 0 * t.detach()) for t in scan(x)], x)  # a NaN output gets a NaN gradient
     assert torch.equal(found["output 0"].isfinite()[x["attention_mask"]], loop(x)[0].isfinite()[x["attention_mask"]])
+
+    assert not found["output 0"][~x["attention_mask"]].any()
 
     def others(results):
         """Without the second document, and without the gradients of the dynamics that all three share."""
@@ -47,6 +49,7 @@ def test_one_token_drops_a_spoilt_state_only_at_a_real_reset(scan):
     assert found[2][[1, 2, 4]].isnan().all()
 
 
-def test_the_latest_flag():
+def test_the_previous_flag():
     flags = torch.rand(20, 9) < torch.linspace(0, 1, 20)[:, None]
-    assert torch.equal(latest(flags), (torch.arange(1, 10) * flags).cummax(1).values)
+    expected = [[max((i + 1 for i in range(t) if row[i]), default=0) for t in range(9)] for row in flags]
+    assert previous(flags, flags).tolist() == expected

@@ -17,11 +17,11 @@ def conv_silu(x: Tensor, conv_state: Tensor, weight: Tensor, bias: Tensor, sourc
     """
     length, lags = x.shape[1], conv_state.shape[1]
     past = rows(x, conv_state) if sources is not None else conv_state if is_single(x) else torch.cat([conv_state, x], 1)
-    taps = weight.unbind()  # whose gradient is one stack
-    total = torch.addcmul(bias, x, taps[0])
-    for lag in range(lags):
+    first, *taps = weight.unbind()  # whose gradient is one stack
+    total = torch.addcmul(bias, x, first)
+    for lag, tap in enumerate(taps):
         lagged = past.narrow(1, lags - 1 - lag, length) if sources is None else pick(past, sources[:, :length, lag])
-        total = torch.addcmul(total, lagged, taps[1 + lag])
+        total = torch.addcmul(total, lagged, tap)
     return F.silu(total).to(x.dtype)
 
 

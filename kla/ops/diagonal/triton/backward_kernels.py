@@ -61,7 +61,7 @@ def _backward_tile(
     _, _, s, _, has_s = at
     block, group = own
     tokens, steps = tile
-    a, _, k, precision, _, real, _ = steps
+    a, _, k, precision, _, real, restart = steps
     q, d_out_mean, d_out_var = _read_out(x, d_out, at, tokens)
     mean, cov, g, old_mean, old_cov = parts.filter_tile(belief[0], belief[1], steps)
     residual, alpha, gamma = _linearise(steps, old_mean, g)
@@ -72,7 +72,7 @@ def _backward_tile(
     for i in tl.static_range(k.shape[0] - 1, -1, -1):
         u, w, shrink = u + row(d_mean, i), w + row(d_cov, i), row(alpha, i)
         d_mean, d_cov = with_row(d_mean, i, u), with_row(d_cov, i, w)
-        cut = parts.restarts(steps, i)
+        cut = row(restart, i) != 0
         u, w = tl.where(cut, 0.0, shrink * u), tl.where(cut, 0.0, shrink * shrink * w + row(gamma, i) * u)
 
     d_p = tl.where(real, g * (g * d_cov + k * precision * residual * d_mean), 0.0)
@@ -81,15 +81,15 @@ def _backward_tile(
         log_decay, _, diffusion = dynamics
         dt = parts.by_channel(x.dt, tokens, at)
         d_dt = log_decay * d_log_a + diffusion * a * a * d_p
-        parts.add_over_slots(d.dt, partial[2], tokens, at, d_dt, group, GROUPS)
+        parts.add_over_groups(d.dt, partial[2], tokens, at, tl.sum(d_dt, 1), group, GROUPS)
         value, slope = parts.exprel(2 * (dt * log_decay), a * a)
         d_log_a, d_p = dt * (d_log_a + 2 * diffusion * dt * slope * d_p), dt * value * d_p
     results = (u, w), tl.sum(d_log_a, 0)[None], tl.sum(d_p, 0)[None]
 
     pull, spread = cov * d_mean, k * cov * cov * d_cov
     parts.store_tokens(d.k, tokens, columns, has_s, tl.sum(precision * (pull * (residual - k * mean) - 2 * spread), 2))
-    parts.add_over_slots(d.v, partial[0], tokens, at, precision * k * pull, group, GROUPS)
-    parts.add_over_slots(d.precision, partial[1], tokens, at, k * (pull * residual - spread), group, GROUPS)
+    parts.add_over_groups(d.v, partial[0], tokens, at, tl.sum(precision * k * pull, 1), group, GROUPS)
+    parts.add_over_groups(d.precision, partial[1], tokens, at, tl.sum(k * (pull * residual - spread), 1), group, GROUPS)
     return results
 
 
@@ -181,7 +181,7 @@ def summarize_adjoint(
         alpha, gamma = _linearise(steps, old_mean, g)[1:]
         u, w = alpha * q * d_out_mean, alpha * alpha * q * q * d_out_var + gamma * q * d_out_mean
         for j in tl.static_range(TILE):
-            cut |= parts.restarts(steps, j)  # from there on, u and w stay, and α and γ mean nothing
+            cut |= row(steps[6], j) != 0  # from there on, u and w stay, and α and γ mean nothing
             longer = _compose(row(alpha, j), row(gamma, j), row(u, j), row(w, j), run[0], run[1], run[2], run[3])
             run = longer[0], longer[1], tl.where(cut, run[2], longer[2]), tl.where(cut, run[3], longer[3])
         mean, cov = last_row(means), last_row(covs)

@@ -37,11 +37,13 @@ def scan(
                 if first // CHUNK * CHUNK == first:
                     parts.store_filters(checkpoints, first // CHUNK, at, (mean, cov))
             tokens, steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)
-            q = parts.by_slot(x.q, tokens, at)
+            q, real = parts.by_slot(x.q, tokens, at), tokens[3][:, None]
             means, covs = parts.filter_tile(mean, cov, steps)[:2]
-            parts.add_over_slots(out[0], partial[0], tokens, at, q * means, group, GROUPS)
+            read = tl.where(real, tl.sum(q * means, 1), 0.0)  # padding reads zeros, even from NaN
+            parts.add_over_groups(out[0], partial[0], tokens, at, read, group, GROUPS)
             if out[1] is not None:
-                parts.add_over_slots(out[1], partial[1], tokens, at, q * q * covs, group, GROUPS)
+                read = tl.where(real, tl.sum(q * q * covs, 1), 0.0)
+                parts.add_over_groups(out[1], partial[1], tokens, at, read, group, GROUPS)
             mean, cov = last_row(means), last_row(covs)
         if split == splits - 1:
             parts.store_filters(last, 0, at, (mean, cov))
@@ -76,7 +78,7 @@ def summarize(
         steps = parts.read_tile(x, at, dynamics, first + tl.arange(0, TILE), T)[1]
         terms = parts.terms(steps)
         for i in tl.static_range(TILE):
-            restart = parts.restarts(steps, i)
+            restart = row(steps[6], i) != 0
             run = _extend(run, restart, row(terms[0], i), row(terms[1], i), row(terms[2], i), row(terms[3], i))
             cut |= restart
     parts.store_filters(runs, split, at, (run[0], run[1], run[2], run[3], run[4], zero + cut))

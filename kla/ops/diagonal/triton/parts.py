@@ -2,8 +2,6 @@
 
 A program is one warp, and a tile is [TILE tokens, slots, channels]. Each lane has a channel, with all the tile's tokens
 and slots. So neither the scan over time nor the sum over slots needs an exchange between threads.
-
-A reset cuts the past off by a select, never by a factor of zero, so a NaN stays inside its document in both passes.
 """
 
 import triton
@@ -91,19 +89,16 @@ def _load_tokens(view: View, tokens: tl.tuple, columns: Tile, has_column: Tile) 
 
 @triton.jit
 def store_tokens(view: View, tokens: tl.tuple, columns: Tile, has_column: Tile, values: Tile) -> None:
-    """Padded tokens get zeros, also after a NaN."""
-    b, t, inside, real, _ = tokens
-    values = tl.where(real[:, None], values, 0.0)
+    b, t, inside, _, _ = tokens
     store(view, (b, t[:, None], columns[None, :]), values, inside[:, None] & has_column[None, :])
 
 
 @triton.jit
-def add_over_slots(
-    view: View, partial: View, tokens: tl.tuple, at: tl.tuple, values: Tile, group: Tile, GROUPS: tl.constexpr
+def add_over_groups(
+    view: View, partial: View, tokens: tl.tuple, at: tl.tuple, total: Tile, group: Tile, GROUPS: tl.constexpr
 ) -> None:
-    """Sum a tile over its slots. The groups before the last add to `partial`, in float32; the last stores in `view`."""
+    """Add a group's `total`. The groups before the last add to `partial`, in float32; the last stores in `view`."""
     _, m, _, has_m, _ = at
-    total = tl.sum(values, 1)
     if GROUPS > 1:
         total += _load_tokens(partial, tokens, m, has_m & (group > 0))
         store_tokens(partial, tokens, m, has_m & (group < GROUPS - 1), total)
@@ -147,7 +142,7 @@ def discretise(log_decay: Tile, diffusion: Tile, dt: Tile) -> tl.tuple:
 
 @triton.jit
 def read_tile(x: View, at: tl.tuple, dynamics: tl.tuple, t: Tile, T: Tile) -> tl.tuple:
-    """The tokens `t`, and their (a, p, k, λ, v, real, restart)."""
+    """The tokens `t`, and their (a, p, k, λ, v, real, restart). The last is 0 or 1, as `row` takes floats."""
     b = at[0]
     real, restart = flags(x, b, t, t < T)
     tokens = b, t, t < T, real, restart
@@ -156,7 +151,7 @@ def read_tile(x: View, at: tl.tuple, dynamics: tl.tuple, t: Tile, T: Tile) -> tl
     log_decay, a, p = dynamics
     if x.dt is not None:
         a, p = discretise(log_decay, p, by_channel(x.dt, tokens, at))
-    return tokens, (a, p, k, precision, v, real[:, None, None], restart[:, None, None])
+    return tokens, (a, p, k, precision, v, real[:, None, None], restart[:, None, None].to(tl.float32))
 
 
 @triton.jit
@@ -167,14 +162,8 @@ def terms(steps: tl.tuple) -> tl.tuple:
 
 
 @triton.jit
-def restarts(steps: tl.tuple, i: tl.constexpr) -> Tile:
-    """Whether token `i` of a tile starts a document."""
-    return row(steps[6].to(tl.float32), i) != 0
-
-
-@triton.jit
 def restarted(restart: Tile, mean: Tile, cov: Tile) -> tl.tuple:
-    """The belief that a token predicts from: N(0, 1) at a reset."""
+    """The belief that a token predicts from: N(0, 1) at a reset. A factor of zero would let a NaN through."""
     return tl.where(restart, 0.0, mean), tl.where(restart, 1.0, cov)
 
 
@@ -191,7 +180,7 @@ def filter_tile(mean: Tile, cov: Tile, steps: tl.tuple) -> tl.tuple:
     a, p, phi, r = terms(steps)
     means, covs, gains, old_means, old_covs = phi, phi, phi, phi, phi
     for i in tl.static_range(phi.shape[0]):
-        mean, cov = restarted(restarts(steps, i), mean, cov)
+        mean, cov = restarted(row(steps[6], i) != 0, mean, cov)
         old_means, old_covs, decay = with_row(old_means, i, mean), with_row(old_covs, i, cov), row(a, i)
         mean, cov, g = update(decay * mean, decay * decay * cov + row(p, i), row(phi, i), row(r, i))
         means, covs, gains = with_row(means, i, mean), with_row(covs, i, cov), with_row(gains, i, g)
