@@ -68,7 +68,7 @@ class Muon(torch.optim.AdamW):
         first, momentum = matrices[0], group["betas"][0]
         grads, averages = [cast(Tensor, m.grad) for m in matrices], [self.state[m]["exp_avg"] for m in matrices]
         torch._foreach_lerp_(averages, grads, 1 - momentum)
-        stacked = torch.stack(torch._foreach_lerp(grads, averages, momentum))
+        stacked = torch.stack(grads).lerp_(torch.stack(averages), momentum)  # torch 2.10 shards no `_foreach_lerp`
         whole = orthogonalise(stacked.full_tensor() if isinstance(stacked, DTensor) else stacked)
         updates = [*whole.contiguous()]  # with other strides, a GPU would add them one by one
         if isinstance(first, DTensor):  # each rank has worked on the whole matrices, and keeps its own shards
