@@ -15,6 +15,7 @@ from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
 _KERNELS = ("cpu", "triton", "auto")  # which also serve `Options` and grouped queries
+MAX_SLOTS, MAX_VALUES = 128, 256  # a larger full belief outgrows a GPU's multiprocessor
 _PLAIN = {
     ("diagonal", "reference"): diagonal_reference.scan,
     ("diagonal", "torch"): diagonal_torch.scan,
@@ -71,6 +72,12 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
     if is_onnx():  # the runtime that loads the file has its own kernels
         return spelled_out(_PLAIN[covariance, "reference"], x, options, "reference")
     backend = choose_backend(backend, x.v)
+    if (
+        covariance == "full"
+        and backend in ("triton", "auto")
+        and (x.k.shape[3] > MAX_SLOTS or x.v.shape[3] > MAX_VALUES)
+    ):
+        backend = "torch"
     if x.v.numel() == 0 or x.q.numel() == 0:
         # Sums of nothing rather than new zeros, so that a backward pass still reaches every input.
         zero = sum(t[:0].sum() for t in x if t is not None and t.is_floating_point())

@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
+import torch
 
 
 def in_tf32(dot):
@@ -15,6 +16,19 @@ def in_tf32(dot):
         return dot(self, a, b, total, precision, *rest)
 
     return create_dot
+
+
+def to_nearest(convert):
+    """The interpreter cuts float32 off to get bfloat16, where a GPU rounds."""
+
+    def convert_float(data, source, target, rounding):
+        if (source.name, target.name) == ("fp32", "bf16"):
+            return torch.from_numpy(np.array(data).view(np.float32)).bfloat16().view(torch.int16).numpy()
+        if (source.name, target.name) == ("bf16", "fp32"):
+            return data.astype(np.uint32) << 16
+        return convert(data, source, target, rounding)
+
+    return convert_float
 
 
 def cached(function):
@@ -40,5 +54,6 @@ def quick_interpreter(request, monkeypatch):
         return call(function, *args, **kwargs)
 
     monkeypatch.setattr(interpreter, "_get_np_dtype", cached(interpreter._get_np_dtype))
+    monkeypatch.setattr(interpreter, "_convert_float", to_nearest(interpreter._convert_float))
     monkeypatch.setattr(builder, "create_dot", in_tf32(builder.create_dot))
     monkeypatch.setattr(interpreter.InterpretedFunction, "__call__", call_quickly)

@@ -45,11 +45,13 @@ def store(view: View, index: tl.tuple, value: Tile, mask: Tile) -> None:
 
 
 @triton.jit
+def is_set(given: View, b: Tile, t: Tile, inside: Tile, DEFAULT: tl.constexpr) -> Tile:
+    """The flags of the tokens `t`, of which there may be none."""
+    return inside & DEFAULT if given is None else tl.load(address(given, (b, t)), inside, 0) != 0
+
+
+@triton.jit
 def flags(x: View, b: Tile, t: Tile, inside: Tile) -> tl.tuple:
     """Which of the tokens `t` are real, and at which the belief restarts."""
-    real, restart = inside, inside & False
-    if x.mask is not None:
-        real = load(x.mask, (b, t), inside) != 0
-    if x.reset is not None:
-        restart = real & (load(x.reset, (b, t), inside) != 0)
-    return real, restart
+    real = is_set(x.mask, b, t, inside, True)
+    return real, real & is_set(x.reset, b, t, inside, False)

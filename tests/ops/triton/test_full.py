@@ -1,11 +1,14 @@
 """The full-covariance kernels at sizes that reach every branch of their launcher, and where rounding matters."""
 
+from functools import partial
+
 import pytest
 import torch
 import torch.nn.functional as F
-from triton.runtime import interpreter
 
+from kla.ops.dispatch import run_scan
 from kla.ops.full import triton as backend
+from kla.ops.inputs import Options, check_inputs
 from tests.ops.cases import Scan, assert_same, cast, differentiate
 
 SCAN, REFERENCE = Scan("full", "triton"), Scan("full", "reference")
@@ -25,29 +28,68 @@ def assert_covariance(cov):
     assert torch.linalg.eigvalsh(cov.double()).min() >= 0
 
 
-@pytest.fixture
-def settled(monkeypatch):
-    """For each forward pass, how many tokens of each task float32 served."""
+def layer_like(T=200, S=64, precision=1.0, keys=None, noise=1.0, rates=(0.1, 0.01, 0.001), recall=False):
+    """In bfloat16, with a head for each rate of decay. `keys` is how many different keys there are."""
+    H = len(rates)
+    q, k, v = torch.randn(3, 1, T, H, S)
+    if keys:
+        book, which = torch.randn(keys, H, S), torch.randint(keys, (1, T))
+        k, q = book[which], book[torch.randint(keys, (1, T))] + 0.3 * q
+        v = torch.randn(keys, H, S)[which] + 0.1 * v if recall else v
+    weight, speed, spread = F.softplus(0.5 * torch.randn(3, 1, T, H) + 0.54)
+    x = {"q": F.normalize(q, dim=-1).bfloat16(), "k": F.normalize(k, dim=-1).bfloat16(), "v": v.bfloat16()}
+    x |= {"precision": precision * weight, "log_decay": -torch.tensor(rates) * speed}
+    return x | {"process_var": -(2 * x["log_decay"]).expm1() * spread * noise}
+
+
+def worst_head(x, with_var):
+    """The largest error of any head in the read-outs and their gradients, against that head's own norm."""
+
+    def read_outs(scan, x):
+        inputs = check_inputs("full", [t.to(scan.device) for t in x.values()], None, None, None, None)
+        return [t.cpu() for t in run_scan("full", inputs, scan.backend, Options(with_var, unit=True))[: 1 + with_var]]
+
+    found = differentiate(partial(read_outs, SCAN), x)
+    expected = differentiate(partial(read_outs, REFERENCE), cast(x, torch.float64))
+
+    def norms(t):
+        return t.movedim(2, 0).flatten(1).norm(dim=1)
+
+    return max((float((norms(found[name] - t) / norms(t)).max()), name) for name, t in expected.items())
+
+
+def watch_first_build(monkeypatch, after, name):
     found, launch = [], backend.launch
 
-    def watch(kernel, *args, **options):
-        launch(kernel, *args, **options)
-        if kernel.__name__ == "scan" and not args[-1].precise:
-            found.append(args[5].tolist())
+    def watch(kernel, *args, **named):
+        launch(kernel, *args, **named)
+        if kernel.__name__ == after and not named["N"].TIER:
+            found.append(named[name].tolist())
 
     monkeypatch.setattr(backend, "launch", watch)
     return found
 
 
-@pytest.mark.parametrize(("B", "H", "M", "S"), [(2, 2, 20, 5), (1, 1, 3, 33), (1, 1, 70, 130)])
+@pytest.fixture
+def settled(monkeypatch):
+    """For each forward pass, how many tokens of each head needed no float64."""
+    return watch_first_build(monkeypatch, "covariance", "settled")
+
+
+@pytest.fixture
+def tiers(monkeypatch):
+    return watch_first_build(monkeypatch, "transition", "tiers")
+
+
+@pytest.mark.parametrize(("B", "H", "M", "S"), [(2, 2, 20, 5), (1, 1, 3, 33), (1, 1, 130, 70), (1, 1, 70, 130)])
 def test_several_heads_and_blocks(B, H, M, S):
     x = SCAN.inputs(*EVERYTHING, B=B, T=4, H=H, M=M, S=S)
     x["reset"][0, 2] = x["attention_mask"][0, 2] = True
     SCAN.check(x, 1e-5)
 
 
-def test_several_segments_stay_in_float32(settled):
-    T = backend.SEGMENT * backend.CHUNK + 40
+def test_several_chunks_stay_in_float32(settled):
+    T = 136
     x = SCAN.inputs("state", "mask", B=1, T=T, M=64, S=64)
     SCAN.check(x | {name: x[name] / 50 for name in ("log_decay", "process_var")}, 1e-5)
     assert settled == [[T + 1]]
@@ -63,8 +105,7 @@ def test_one_head_turns_precise_and_earlier_outputs_keep_their_bits(settled):
     assert_same(after, differentiate(REFERENCE, cast(precise, torch.float64)), 1e-5)
 
 
-def test_the_float64_kernels_cross_segments(monkeypatch, settled):
-    monkeypatch.setattr(backend, "SEGMENT", 1)
+def test_the_float64_kernels_cross_chunks(settled):
     x = SCAN.inputs("state", B=1, T=35, M=40, S=40)
     SCAN.check(x | {"precision": x["precision"] * 1e6}, 1e-6)
     assert settled == [[0]]
@@ -106,70 +147,68 @@ def test_slow_decays_are_not_rounded_to_one():
     assert_same({"mean": SCAN(x)[2]}, {"mean": x["mean"].double() * (1 - 30 * 2e-8)}, 1e-7)
 
 
-@pytest.mark.parametrize("precision", [1, 1e6])
-def test_a_barrier_lies_between_a_store_and_any_other_access(monkeypatch, precision):
-    """The interpreter runs a program as one thread, so it would hide a race."""
-    builder, seen, barriers = interpreter.interpreter_builder, {"load": set(), "store": set()}, []
-
-    def watch(kind, mask_position, rivals):
-        def access(*args):
-            addresses = set(args[0].data[args[mask_position].data].tolist())
-            assert all(addresses.isdisjoint(seen[rival]) for rival in rivals)
-            seen[kind] |= addresses
-            return original(*args)
-
-        original = getattr(builder, f"create_masked_{kind}")
-        monkeypatch.setattr(builder, f"create_masked_{kind}", access)
-
-    def barrier():
-        barriers.append([addresses.clear() for addresses in seen.values()])
-
-    if torch.cuda.is_available():
-        pytest.skip("needs the interpreter")
-    watch("load", 1, ["store"]), watch("store", 2, ["load", "store"])
-    launch = backend.launch
-    monkeypatch.setattr(builder, "create_barrier", barrier)
-    monkeypatch.setattr(backend, "launch", lambda *args, **options: (launch(*args, **options), barrier()))
-    monkeypatch.setattr(backend, "SEGMENT", 2)
-    x = SCAN.inputs(B=1, T=66 if precision == 1 else 2, H=1 if precision == 1 else 2, M=17)
-    differentiate(SCAN, x | {"q": x["q"].repeat(1, 1, 2, 1), "precision": x["precision"] * precision})
-    assert len(barriers) > 50
-
-
 def test_in_the_stock_interpreter():
     SCAN.check(SCAN.inputs(*EVERYTHING, B=1, T=2))
 
 
-@pytest.fixture
-def split(monkeypatch):
-    """Splits of one chunk. For each forward pass, how many tokens of each task float32 served."""
-    for name, value in {"SEGMENT": 1, "MIN_SPLITS": 2, "MIN_SPLIT_LENGTH": 1, "multiprocessors": lambda _: 9}.items():
-        monkeypatch.setattr(backend, name, value)
-    found, settled = [], backend.splits.settled
-    monkeypatch.setattr(backend.splits, "settled", lambda *args: found.append(settled(*args)) or found[-1])
-    return found
-
-
-def test_split_time(split):
+def test_a_long_sequence_with_every_option():
     x = SCAN.inputs("state", "mask", "missing", B=2, T=100, M=5, S=17)
-    x |= {name: x[name] / 50 for name in ("log_decay", "process_var")}  # the first split still matters to the last
+    x |= {name: x[name] / 50 for name in ("log_decay", "process_var")}  # the first chunk still matters to the last
     x["reset"] = torch.arange(200).view(2, 100) == 140
     x["attention_mask"] |= x["reset"]
     SCAN.check(x, 1e-5)
     with torch.no_grad():
         assert_same(dict(enumerate(SCAN(x))), dict(enumerate(REFERENCE(cast(x, torch.float64)))), 1e-5)
-    assert [counts.tolist() for counts in split] == [[101, 101]] * 2
 
 
-def test_float64_takes_over_from_a_split_that_is_too_precise_or_starts_wrong(split, monkeypatch):
-    def one_wrong(*args):
-        elements = original(*args)
-        elements.b[0, 0, 0] *= 1.01
-        return elements
+@pytest.mark.parametrize(
+    ("case", "with_var", "tier"),
+    [
+        ({}, False, 0),
+        ({}, True, 0),
+        ({"precision": 100, "keys": 8, "recall": True}, True, 1),
+        ({"precision": 100, "keys": 1}, False, 1),
+        ({"precision": 100, "keys": 1, "rates": (0.5,)}, False, 1),  # so much noise that no variance cancels
+        ({"precision": 1e4, "keys": 8, "noise": 1e-4}, False, 2),
+    ],
+    ids=str,
+)
+def test_bfloat16_gradients_are_good_to_five_percent(case, with_var, tier, tiers):
+    error, name = worst_head(layer_like(**{"T": 130, "rates": (0.01,)} | case), with_var)
+    assert error < 0.05, name
+    assert tiers == [[tier]]
 
-    original = backend._elements
-    monkeypatch.setattr(backend, "_elements", one_wrong)
-    x = SCAN.inputs("state", B=1, T=40, H=3)
-    x["precision"][0, 35, 1] = 1e8
-    SCAN.check(x, 1e-5)
-    assert split[0].tolist() == [32, 35, 41]
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_half_precision_with_every_option(dtype):
+    x = SCAN.inputs(*EVERYTHING, B=1, T=70, M=70, S=17)
+    x["q"] = torch.cat([x["q"], x["q"].flip(-1)], 2)
+    SCAN.check(x | {name: x[name].to(dtype) for name in "qkv"}, 2e-2 if dtype == torch.bfloat16 else 2e-3)
+
+
+def test_each_head_gets_its_own_build_also_when_they_take_turns_with_the_scratch_memory(tiers, monkeypatch):
+    x = layer_like(T=40, S=16, keys=2, rates=(0.01,) * 3)
+    x["precision"] *= torch.tensor([1e5, 0.01, 30])
+    x["process_var"][..., 0] *= 1e-4
+    together = differentiate(SCAN, x)
+    monkeypatch.setattr(backend, "SCRATCH", 1)
+    assert_same(differentiate(SCAN, x), together, 0)
+    assert tiers == [[2, 0, 1]] * 2
+    assert worst_head(x, with_var=True)[0] < 0.05
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32], ids=str)
+def test_no_gradient_passes_a_reset(dtype):
+    x = layer_like(T=70, S=16, rates=(0.01,))
+    x |= {name: x[name].to(dtype) for name in "qkv"} | {"reset": torch.arange(70)[None] == 21}
+    found = differentiate(lambda x: [t[:, 21:] for t in SCAN(x)[:2]], x)
+    for name in x.keys() - {"reset"}:
+        assert not found[f"gradient of {name}"][:, :21].any(), name
+        assert found[f"gradient of {name}"][:, 21:].any(), name
+
+
+def test_the_memory_kept_is_under_twice_that_of_the_tokens():
+    with torch.device("meta"):
+        tokens, each = torch.empty(8, 2048, 12, 64, dtype=torch.bfloat16), torch.empty(8, 2048, 12)
+        x = check_inputs("full", (*[tokens] * 3, *[each] * 3), None, None, None, None)
+    assert 4 * backend.checkpoint_size(x) < 2 * 3 * tokens.nbytes

@@ -1,7 +1,6 @@
 """What both scans promise about their launches. The last tests need a GPU."""
 
 from importlib import import_module
-from unittest import mock
 
 import pytest
 import torch
@@ -41,27 +40,28 @@ def test_a_step_only_launches_and_reads_nothing_back(scan, monkeypatch):
     x = checked(scan, scan.inputs("state", "dt", "mask", "reset", T=1, M=200, S=128, dtype=torch.bfloat16), "meta")
     with Record():
         backend.forward(x, None)
-    assert work == ["launch"] * (1 if scan.covariance == "diagonal" else 2)
+    assert work == ["launch"]
 
 
 @pytest.mark.parametrize(("heads", "width"), [(12, 64), (1, 100)])
-def test_prompts_of_any_length_share_two_builds_of_the_full_triton_kernel(heads, width, monkeypatch):
-    """One in float32 and one in float64. A build is for the constants, and for what Triton sees in the tuples."""
+def test_prompts_of_any_length_share_the_builds_of_the_full_triton_kernels(heads, width, monkeypatch):
+    """Five kernels, in float32 and in float64. Triton builds one for its constants and for what it sees in the rest."""
     triton = pytest.importorskip("triton")
     backend, builds = import_module("kla.ops.full.triton"), set()
     compiler = triton.compiler.make_backend(triton.backends.compiler.GPUTarget("cuda", 80, 32))
 
-    def record(*args, **options):
-        views = tuple(arg for arg in args if isinstance(arg, tuple))
-        builds.add((args[-1], triton.runtime.jit.native_specialize_impl(compiler, views, False, True, True)))
+    def record(kernel, programs, device, **named):
+        views = tuple(named[name] for name in kernel.arg_names if name not in ("T", "first_head", "N"))
+        seen = triton.runtime.jit.native_specialize_impl(compiler, views, False, True, True)
+        builds.add((kernel.__name__, named["N"], seen))
 
-    monkeypatch.setattr(backend.forward_kernels, "scan", mock.MagicMock(**{"__getitem__.return_value": record}))
+    monkeypatch.setattr(backend, "launch", record)
     with torch.device("meta"):
         for T in range(2, 35):
             keys, each = torch.empty(2, heads, T, width).transpose(1, 2), torch.empty(2, T, heads)
             mask = torch.empty(2, T, dtype=torch.bool)
             backend.forward(check_inputs("full", (*[keys] * 3, *[each] * 3), None, None, mask, mask), None)
-    assert len(builds) == 2
+    assert len(builds) == 10
 
 
 @on_triton
