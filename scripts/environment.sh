@@ -3,6 +3,7 @@ set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
 
 TORCH=2.13.0 # the version that the project is tested with
+OLDEST_TRITON=3.6.0
 
 install() {
     if [[ -z "${VIRTUAL_ENV:-}${CONDA_PREFIX:-}" ]]; then
