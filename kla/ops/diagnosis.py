@@ -10,23 +10,21 @@ from importlib import metadata
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 import kla
-from kla.belief import Belief
+from kla.ops import samples
 from kla.ops.dispatch import auto_backend, run_scan
-from kla.ops.inputs import LAYOUTS, Options, check_inputs
+from kla.ops.inputs import DEFAULT, Inputs, Options
+from kla.ops.triton.check import OUTPUTS
 from kla.ops.triton.launch import TritonUnavailableError, interpreting, missing_tools
 
 # The default layers of width 256. The length ends inside a chunk, and is enough for a GPU to split it.
 SIZES = {"diagonal": {"B": 2, "T": 300, "M": 256, "S": 16}, "full": {"B": 2, "T": 300, "H": 8, "S": 32, "D": 32}}
-INTERPRETED_SIZES = {"B": 1, "T": 10, "M": 4, "S": 4, "H": 1, "D": 4}
+INTERPRETED_SIZES = {"B": 1, "T": 20, "M": 4, "S": 4, "H": 1, "D": 4}
 TOLERANCE = {torch.float32: 2e-4, torch.bfloat16: 2e-2}  # of the largest expected value in each tensor
+BFLOAT16_PRODUCTS = {torch.bfloat16: 5e-2}  # the other backends round only their results
 TIMING_SECONDS = 0.3
-LAYER = "as a layer calls it"
-
-Tensors = dict[str, Tensor]
 
 
 class Finding(NamedTuple):
@@ -94,99 +92,70 @@ def examine(covariance: str, device: torch.device) -> Iterator[Finding]:
 
 def _examine(covariance: str, backend: str, device: torch.device) -> Finding:
     interpreted = backend == "triton" and interpreting()
-    cases, worst = _cases(covariance, INTERPRETED_SIZES if interpreted else SIZES[covariance], backend), 0.0
-    for case, x in cases.items():
-        dtype, gradients = x["v"].dtype, x["v"].shape[1] > 1  # decoding has its own kernel
-        exact = {name: t.double() if t.is_floating_point() else t for name, t in x.items()}
-        options = Options(with_var=False, unit=covariance == "full") if case == LAYER else Options()
-        expected = _run(covariance, "reference", exact, gradients, options)
-        for name, found in _run(covariance, backend, _to(x, device), gradients, options).items():
-            error = float((found.cpu().double() - expected[name]).abs().max() / expected[name].abs().max())
-            if not error <= TOLERANCE[dtype]:  # NaN too
+    found, worst = cases(covariance, INTERPRETED_SIZES if interpreted else SIZES[covariance], backend), 0.0
+    tolerances = TOLERANCE | (BFLOAT16_PRODUCTS if (covariance, backend) == ("full", "triton") else {})
+    for case, (x, options) in found.items():
+        expected = run(covariance, "reference", samples.cast(x, torch.float64), options, torch.device("cpu"))
+        for name, result in run(covariance, backend, x, options, device).items():
+            error = float((result.cpu().double() - expected[name]).abs().max() / expected[name].abs().max())
+            if not error <= tolerances[x.v.dtype]:  # NaN too
                 return Finding(covariance, backend, "FAILED", f"{name} is off by {error:.1e} ({case})")
-            worst = max(worst, error if dtype == torch.float32 else 0)
+            worst = max(worst, error if x.v.dtype == torch.float32 else 0)
     if interpreted:
         return Finding(covariance, backend, "ok", f"error {worst:.0e}, interpreted")
-    seconds = _time(covariance, backend, _to(cases["plain call"], device))
-    return Finding(covariance, backend, "ok", f"error {worst:.0e}", seconds)
+    return Finding(
+        covariance, backend, "ok", f"error {worst:.0e}", _time(covariance, backend, *found["plain call"], device)
+    )
 
 
-def _to(x: Tensors, device: torch.device) -> Tensors:
-    return {name: t.to(device) for name, t in x.items()}
+def cases(covariance: str, sizes: dict[str, int], backend: str) -> dict[str, tuple[Inputs, Options]]:
+    """Between them, these reach every Triton kernel, in each of its builds."""
 
+    def plain(sizes: dict[str, int], *halved: str) -> Inputs:
+        x = samples.sample(covariance, sizes | {"Q": sizes.get("H", 1)})
+        x = x._replace(v=x.v.nan_to_num(), dt=None, mask=None, reset=None)
+        return x._replace(**{name: getattr(x, name).bfloat16() for name in halved})
 
-def _cases(covariance: str, sizes: dict[str, int], backend: str) -> dict[str, Tensors]:
-    """Between them, these reach every Triton kernel."""
-    plain = _inputs(covariance, sizes, options=False)
-    cases = {
-        "plain call": plain,
-        "every option": _inputs(covariance, sizes, options=True),
-        "one token": _inputs(covariance, sizes | {"T": 1}, options=True),
-        "bfloat16": plain | {name: plain[name].bfloat16() for name in ("v", "precision")},
+    grouped = sizes | {"Q": 2 * sizes.get("H", 1)}
+    found = {
+        "plain call": (plain(sizes), DEFAULT),
+        "every option": (samples.sample(covariance, grouped), DEFAULT),
+        "one token": (samples.sample(covariance, grouped | {"T": 1}), DEFAULT),
+        "bfloat16": (plain(sizes, "v", "precision"), DEFAULT),
     }
-    if backend == "triton":  # wider heads are multiplied in other blocks, and the full scan has a float64 path
-        wide = sizes | {axis: 2 * sizes[axis] for axis in "SD" if axis in sizes}
-        x = _inputs(covariance, wide, options=False)
-        cases[LAYER] = x | {name: x[name].bfloat16() for name in "qkv"}
+    if backend == "triton":  # wider heads are multiplied in other blocks
+        wide = plain(sizes | {"B": 2, "S": max(16, 2 * sizes["S"]), "D": 2 * sizes.get("D", 1)}, "q", "k", "v")
+        found["as a layer calls it"] = wide, Options(with_var=False, unit=True)
         if covariance == "full":
-            cases["precise readings"] = plain | {"precision": plain["precision"] * 1e4}
-    return cases
+            found["precise readings"] = samples.with_hard_heads(plain(sizes | {"B": 2})), DEFAULT
+            found["repeated keys"] = samples.with_hard_heads(wide), Options(with_var=False, unit=True)
+    return found
 
 
-def _inputs(covariance: str, sizes: dict[str, int], options: bool) -> Tensors:
-    layout, generator = LAYOUTS[covariance], torch.Generator().manual_seed(0)
-
-    def uniform(axes: str, low: float, high: float) -> Tensor:
-        return torch.empty([sizes[axis] for axis in axes]).uniform_(low, high, generator=generator)
-
-    x = {name: F.normalize(uniform(layout["q"], -1, 1), dim=-1) for name in "qk"}
-    x |= {"v": uniform(layout["v"], -2, 2), "precision": uniform(layout["precision"], -2, 2).exp()}
-    x["log_decay"] = -uniform(layout["dynamics"], -6, 0).exp()
-    x["process_var"] = uniform(layout["dynamics"], 0, 0.3)
-    if options:
-        t = torch.arange(sizes["T"]).expand(sizes["B"], -1)
-        x |= {"attention_mask": t % 7 != 3, "reset": t == sizes["T"] // 2 + 1}
-        x["precision"][:, 2::5], x["v"][:, 2::5] = 0, torch.nan
-        x["mean"], root = uniform(layout["mean"], -1, 1), uniform(layout["cov"], -1, 1)
-        x["cov"] = root * root if covariance == "diagonal" else root @ root.mT / sizes["S"]
-        if covariance == "diagonal":
-            x["dt"] = uniform("BTM", 0, 3)
-        else:  # two query heads for each belief
-            x["q"] = torch.cat([x["q"], x["q"].flip(-1)], 2)
-    return x
+def _leaves(x: Inputs, device: torch.device) -> tuple[Inputs, dict[str, Tensor]]:
+    """x on the device, and those of its tensors that take a gradient. Decoding takes none, to reach its own kernel."""
+    moved = {name: t.to(device).detach() for name, t in x._asdict().items() if t is not None}
+    floats = {name: t.requires_grad_() for name, t in moved.items() if t.is_floating_point() and x.v.shape[1] > 1}
+    return x._replace(**moved), floats
 
 
-def _scan(covariance: str, backend: str, x: Tensors, options: Options) -> Tensors:
-    tensors = x["q"], x["k"], x["v"], x["precision"], x["log_decay"], x["process_var"]
-    state = Belief(x["mean"], x["cov"]) if "mean" in x else None
-    inputs = check_inputs(covariance, tensors, state, x.get("dt"), x.get("attention_mask"), x.get("reset"))
-    found = zip(("mean", "var", "state.mean", "state.cov"), run_scan(covariance, inputs, backend, options), strict=True)
-    return {name: t for name, t in found if name != "var" or options.with_var}
-
-
-def _leaves(x: Tensors) -> Tensors:
-    return {name: t.detach().requires_grad_() for name, t in x.items() if t.is_floating_point()}
-
-
-def _run(covariance: str, backend: str, x: Tensors, gradients: bool, options: Options) -> Tensors:
+def run(covariance: str, backend: str, x: Inputs, options: Options, device: torch.device) -> dict[str, Tensor]:
     """The outputs, and the gradients of a fixed random sum of them."""
-    if not gradients:
-        return _scan(covariance, backend, x, options)
-    leaves, generator = _leaves(x), torch.Generator().manual_seed(1)
-    out = _scan(covariance, backend, x | leaves, options)
-    weights = [torch.randn(t.shape, generator=generator).bfloat16().to(t) for t in out.values()]
-    found = torch.autograd.grad(list(out.values()), list(leaves.values()), weights)
-    named = {f"the gradient of {name}": gradient for name, gradient in zip(leaves, found, strict=True)}
-    return {name: t.detach() for name, t in out.items()} | named
+    x, leaves = _leaves(x, device)
+    outputs = zip(OUTPUTS, run_scan(covariance, x, backend, options), strict=True)
+    found = {name: t for name, t in outputs if name != "var" or options.with_var}
+    if leaves:
+        gradients = torch.autograd.grad([*found.values()], [*leaves.values()], samples.weights(found.values()))
+        found |= {f"the gradient of {name}": gradient for name, gradient in zip(leaves, gradients, strict=True)}
+    return {name: t.detach() for name, t in found.items()}
 
 
-def _time(covariance: str, backend: str, x: Tensors) -> float:
-    """The median over a few passes, after one that may compile."""
-    leaves, times = _leaves(x), list[float]()
+def _time(covariance: str, backend: str, x: Inputs, options: Options, device: torch.device) -> float:
+    """The median over a few passes. They use every output, as `run` does, so that nothing more is compiled."""
+    (x, leaves), times = _leaves(x, device), list[float]()
     while len(times) < 4 or sum(times[1:]) < TIMING_SECONDS:
         start = time.perf_counter()
-        mean = _scan(covariance, backend, leaves, Options())["mean"]
-        gradients = torch.autograd.grad(mean, list(leaves.values()), x["v"])
-        gradients[0].flatten()[0].item()  # waits for the device
+        outputs = run_scan(covariance, x, backend, options)
+        torch.autograd.grad(outputs, [*leaves.values()], outputs)[0].flatten()[0].item()  # waits for the device
         times.append(time.perf_counter() - start)
-    return statistics.median(times[1:]) / math.prod(x["v"].shape[:2])
+    return statistics.median(times[1:]) / math.prod(x.v.shape[:2])

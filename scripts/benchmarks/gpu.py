@@ -20,8 +20,9 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._pytree import tree_leaves, tree_map
 
 import kla
+from kla.ops import diagnosis
 from kla.ops.dispatch import run_scan
-from kla.ops.inputs import Options, check_inputs
+from kla.ops.inputs import Inputs, Options, check_inputs
 
 
 class Shape(NamedTuple):
@@ -64,7 +65,7 @@ def normal(*shape: int) -> Tensor:
 
 def scan(covariance: str, backend: str, B: int, T: int, H: int, D: int) -> Case:
     """As the layers call it. The diagonal scan has H × D channels."""
-    options = Options(with_var=False, unit=covariance == "full")
+    options = Options(with_var=False, unit=True)
 
     def run(*tensors: Tensor) -> Tensor:
         return run_scan(covariance, check_inputs(covariance, tensors, None, None, None, None), backend, options)[0]
@@ -275,11 +276,24 @@ def show(table: Table) -> bool:
     return not errors
 
 
+def doctors_cases() -> list[Cell]:
+    """`kla doctor` would compile the full kernels for these one after the other, which takes minutes."""
+
+    def compiled(x: Inputs, options: Options) -> Iterator[str]:
+        yield from diagnosis.run("full", KERNELS, x, options, DEVICE)
+
+    cases = diagnosis.cases("full", diagnosis.SIZES["full"], KERNELS)
+    return [
+        partial(compiled, *cases[name]) for name in ("plain call", "every option", "bfloat16", "as a layer calls it")
+    ]
+
+
 def build(claims: Path) -> None:
     """Run the cells to fill the compilers' caches. Each process claims a part of them by making its folder."""
     lengths = len(SIZES.lengths)
     rows = [cells for table in tables().values() for cells in table.rows.values()]
-    parts = [part for cells in rows for part in (cells[:lengths], *([cell] for cell in cells[lengths:]))]
+    parts = [[cell] for cell in doctors_cases()] if ON_GPU else []
+    parts += [part for cells in rows for part in (cells[:lengths], *([cell] for cell in cells[lengths:]))]
     for number, part in enumerate(parts):
         try:
             (claims / str(number)).mkdir(parents=True)

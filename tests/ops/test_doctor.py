@@ -46,6 +46,25 @@ def test_interpreted_triton_is_checked_but_not_timed(doctor):
     assert re.fullmatch(r"ok: error \de-0\d, interpreted", said["triton"])
 
 
+@pytest.mark.skipif(not diagnosis.interpreting(), reason="the builds are those of an A100")
+def test_the_cases_reach_every_build_of_the_full_triton_kernels(monkeypatch):
+    pytest.importorskip("triton")
+    kernels, reached = import_kernels("full"), set()
+
+    def watch(kernel, *args, **named):
+        launch.launch(kernel, *args, **named)
+        if "tiers" not in named or not named["N"].TIER or (named["tiers"] == named["N"].TIER.value).any():
+            reached.add((kernel.__name__, named["N"].HOW.value, named["N"].TIER.value))
+
+    monkeypatch.setattr(kernels, "launch", watch)
+    for x, options in diagnosis.cases("full", diagnosis.INTERPRETED_SIZES, "triton").values():
+        diagnosis.run("full", "triton", x, options, torch.device("cpu"))
+    names = {name for name, _, _ in reached}
+    assert len(names) == 9
+    for build in (("bf16", 0), ("bf16x3", 0), ("tf32x3", 0), ("bf16x3", 1), ("float64", 2)):
+        assert {name for name, *rest in reached if tuple(rest) == build} >= names - {"step", "read"}
+
+
 @pytest.mark.parametrize(
     ("function", "index", "factor", "when", "verdict"),
     [

@@ -15,6 +15,7 @@ from kla.ops.loop import Tensors, over_time
 from kla.ops.modes import (
     Context,
     can_fuse,
+    is_capturing,
     is_onnx,
     is_plain_backward,
     is_traced,
@@ -69,7 +70,7 @@ def _can_choose_dtype(v: Tensor) -> bool:
         return False
     if torch.compiler.is_compiling():
         return not torch.compiler.is_exporting()
-    return not (is_traced(v) or (v.is_cuda and torch.cuda.is_current_stream_capturing()))
+    return not (is_traced(v) or is_capturing(v.device))
 
 
 def _plain(*inputs: Tensor, guarded: bool = False) -> Outputs:

@@ -1,4 +1,4 @@
-"""`backend="auto"` on a GPU: the Triton kernels until one cannot be built, and the torch backend from then on.
+"""`backend="auto"` on a GPU: the Triton kernels until one is wrong or cannot be built, and then the torch backend.
 
 A kernel is built at its first launch, which may be in a backward pass or inside a compiled graph. So the switch is made
 inside the custom op, by a kernel backend that wraps the Triton one. What the op saves keeps its size, since activation
@@ -9,18 +9,18 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from types import ModuleType
 
 from torch import Tensor
 
-from kla.ops.inputs import Inputs, Options, Outputs
+from kla.ops.inputs import Inputs, KernelBackend, Options, Outputs
 from kla.ops.recompute import Recomputed
+from kla.ops.triton.check import is_sound
 from kla.ops.triton.launch import TritonUnavailableError
 
 failed: set[str] = set()  # the covariances whose kernels `auto` has given up on
 
 
-def import_kernels(covariance: str) -> ModuleType:
+def import_kernels(covariance: str) -> KernelBackend:
     try:
         import_module("triton")
     except Exception as error:  # a broken installation raises more than ImportError
@@ -35,7 +35,7 @@ class Fallback:
 
     def __init__(self, covariance: str) -> None:
         self.covariance, self.plain = covariance, Recomputed(covariance)
-        self.kernels: ModuleType | None = None
+        self.kernels: KernelBackend | None = None
         with self._or_give_up():
             self.kernels = import_kernels(covariance)
 
@@ -54,13 +54,18 @@ class Fallback:
     def forward(self, x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
         if self.kernels and self.covariance not in failed:
             with self._or_give_up():
-                return self.kernels.forward(x, checkpoints, options)
+                out = self.kernels.forward(x, checkpoints, options)
+                if is_sound(
+                    self.covariance, self.kernels, x, options, "inference" if checkpoints is None else "forward"
+                ):
+                    return out
         return self.plain.forward(x, None if self.kernels else checkpoints, options)
 
     def backward(self, x: Inputs, checkpoints: Tensor, grads: Outputs, options: Options) -> list[Tensor]:
         if self.kernels and self.covariance not in failed:
             with self._or_give_up():
-                return self.kernels.backward(x, checkpoints, grads, options)
+                if is_sound(self.covariance, self.kernels, x, options, "backward"):
+                    return self.kernels.backward(x, checkpoints, grads, options)
         if self.kernels:  # the checkpoints are laid out for Triton, and may be unfilled
             checkpoints = x.mean.new_empty(self.plain.checkpoint_size(x))
             self.plain.forward(x, checkpoints, options)
