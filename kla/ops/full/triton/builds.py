@@ -50,7 +50,7 @@ class Sizes(NamedTuple):
 
 def sizes(x: Inputs, build: Build, unit: bool) -> Sizes:
     (H, S), D = map(int, x.k.shape[2:]), int(x.v.shape[3])
-    padded = [max(16, power_of_two(size)) for size in (S, D)]
+    padded = [max(32 if build.how == "float64" else 16, power_of_two(n)) for n in (S, D)]  # or Triton 3.7 would crash
     blocks = [min(size, build.chunk) for size in padded]
     return Sizes._make([H, int(x.q.shape[2]) // H, S, D, *padded, *blocks, build.chunk, unit, build.how, build.tier])
 
