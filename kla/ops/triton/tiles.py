@@ -18,6 +18,16 @@ def reciprocal(x: Tile) -> Tile:
 
 
 @triton.jit
+def bound(count: Tile) -> Tile:
+    """The end of a `tl.range`. Under NumPy 2.4, Triton 3.6's interpreter cannot read it from a tensor."""
+    return count
+
+
+if INTERPRETED:
+    bound = lambda count: count.handle.data.item()  # noqa: E731
+
+
+@triton.jit
 def _stride(given: View) -> Tile:
     if hasattr(given, "__len__"):  # `launch` has hidden it from the compiler
         return (given[0] >> 1) - 1

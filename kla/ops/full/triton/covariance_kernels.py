@@ -7,7 +7,7 @@ from kla.ops.full import rounding
 from kla.ops.full.triton import chunks as c
 from kla.ops.full.triton.chunks import STEP, block, each, get
 from kla.ops.full.triton.products import dot, wide
-from kla.ops.triton.tiles import Tile, View, is_set, load, store
+from kla.ops.triton.tiles import Tile, View, bound, is_set, load, store
 
 MIN_PRECISION = tl.constexpr(2.0**-50)  # stands in for 0, where the precision's gradient would be 0/0
 MAX_CANCELLATION, MIN_NOISE, SLACK = map(tl.constexpr, (rounding.MAX_CANCELLATION, rounding.MIN_NOISE, rounding.SLACK))
@@ -148,7 +148,7 @@ def covariance(
     P, K = (P + P.T) * 0.5, get(k, b, token, h, s, is_set(mask, b, token, token < T, True), N.S)
     extent, added, w = tl.zeros((), P.dtype), tl.zeros((), P.dtype), tl.zeros((STEP,), P.dtype)
     first_hard, worst = tl.full((STEP,), T + 1, tl.int32), tl.zeros((STEP,), tl.int32)
-    for start in tl.range(0, chunks * N.C, STEP, num_stages=2):
+    for start in tl.range(0, bound(chunks * N.C), STEP, num_stages=2):
         start = tl.cast(start, tl.int32)
         n, i, t = tl.program_id(0) * chunks + start // N.C, start % N.C + token, start + token
         if start % N.C == 0:
@@ -214,10 +214,10 @@ def step(
     P -= beta * (u[:, None] * u[None, :])
     store(last_cov, index, _round_up(P, eye, N), inside)
     if out_var is not None:
-        for query in tl.range(h * N.GROUP, (h + 1) * N.GROUP):
-            Q = _vector(q, b, query, real, N)
+        for member in tl.range(N.GROUP):
+            Q = _vector(q, b, h * N.GROUP + member, real, N)
             var = tl.sum(Q * tl.sum(P * Q[None, :], 1))
-            store(out_var, (b, t, query), tl.maximum(var, 0.0, tl.PropagateNan.ALL), t == 0)
+            store(out_var, (b, t, h * N.GROUP + member), tl.maximum(var, 0.0, tl.PropagateNan.ALL), t == 0)
     gain, key, a = (beta * u).to(tl.float32), key.to(tl.float32), a.to(tl.float32)
     for first in tl.range(0, N.D, N.VALUE_BLOCK):
         d = tl.arange(0, N.VALUE_BLOCK) + first
@@ -225,6 +225,6 @@ def step(
         X = a * tl.where(restart, 0.0, load(mean, at, exists))
         X += (load(v, (b, t, h, d), (d < N.D) & (weight != 0)) - tl.sum(X * key[None, :], 1))[:, None] * gain[None, :]
         store(last_mean, at, X, exists)
-        for query in tl.range(h * N.GROUP, (h + 1) * N.GROUP):
-            Q = _vector(q, b, query, real, N).to(tl.float32)
-            store(out_mean, (b, t, query, d), tl.sum(X * Q[None, :], 1), d < N.D)
+        for member in tl.range(N.GROUP):
+            Q = _vector(q, b, h * N.GROUP + member, real, N).to(tl.float32)
+            store(out_mean, (b, t, h * N.GROUP + member, d), tl.sum(X * Q[None, :], 1), d < N.D)
