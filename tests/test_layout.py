@@ -20,6 +20,7 @@ FLOORS = [
     "layers",
     "ops",
     "kalman",
+    "sizes",
     "belief",
 ]
 

@@ -19,6 +19,7 @@ from kla.ops.block import gate
 from kla.ops.block.torch import off_zero
 from kla.ops.dispatch import check_backend
 from kla.ops.step import Pair
+from kla.sizes import check_sizes
 
 if TYPE_CHECKING:
     from kla.ops.context import Ranks
@@ -223,12 +224,6 @@ class KalmanLinearAttention(nn.Module):
         rotate = f", rotate={self.rotate!r}" if self.rotate else ""
         options = f"covariance={self.covariance!r}, causal={self.causal}{rotate}"
         return f"{self.d_model}, {options}, backend={self.backend!r}"
-
-
-def check_sizes(**sizes: int | None) -> None:
-    for name, size in sizes.items():
-        if size is not None and (not isinstance(size, int) or size < 1):
-            raise ValueError(f"{name} must be a positive integer, got {size!r}")
 
 
 def reset_children(module: nn.Module) -> None:

@@ -12,11 +12,11 @@ import torch
 from torch import Tensor, nn
 
 from kla.belief import map_tensors, portable
-from kla.layers.attention import check_sizes
 from kla.regression import sequences
 from kla.regression.network import SCALES, Ensemble, Network, NetworkState
 from kla.regression.sequences import Array, Clock, Data, Names, Row, Sequences, Time
 from kla.regression.training import Recipe, Windows, train
+from kla.sizes import check_sizes, refusing_too_much
 from kla.storage import Format
 
 FORMAT = Format("regressor", 1, "fit it again")
@@ -121,7 +121,7 @@ class SequenceRegressor:
         _check_any_reading(inputs)
         if (fewest := int((~known.isnan()).sum(0).min())) < FEWEST_TARGETS:
             raise ValueError(f"each target in y needs at least {FEWEST_TARGETS} finite values, and one has {fewest}")
-        with torch.random.fork_rng(devices=[]):
+        with torch.random.fork_rng(devices=[]), refusing_too_much("width, d_state, num_heads, batch_size or window"):
             torch.default_generator.manual_seed(self.seed)
             shapes = list(inputs.values.shape[1:]), list(targets.values.shape[1:])
             names = sequences.column_names(x), sequences.column_names(y)

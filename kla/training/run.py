@@ -18,10 +18,10 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from kla.data.text import TextDataModule
-from kla.layers.attention import check_sizes
 from kla.models.loading import model_folder
 from kla.ops.dispatch import backend_in_use
 from kla.output import check_writable, remove_stages, resolve, staged_file
+from kla.sizes import check_sizes, refusing_too_much
 from kla.training.checkpoints import LAST, AtomicCheckpointIO, Diverged, Guard, Interrupted, check_checkpoint
 from kla.training.health import filters
 from kla.training.language import ARCHITECTURE, LanguageModule
@@ -69,7 +69,8 @@ def train(arguments: list[str]) -> Result | None:
     """Do what `kla train` does with these arguments. Only the first rank gets a result."""
     for name in ("lightning.pytorch", "lightning.fabric"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings():
+    sizes = "--data.batch_size, --data.seq_len or the model's sizes"
+    with warnings.catch_warnings(), refusing_too_much(sizes):
         for message in _NOISE:
             warnings.filterwarnings("ignore", f"(?s).*{message}")
         try:
@@ -125,6 +126,11 @@ class Run(LightningCLI):
         own = ["--config", str(self.out / "config.yaml")] if self.resume else _default_precision(given)
         if self.resume and not (self.out / "config.yaml").is_file():
             raise FileNotFoundError(f"{self.out} holds no run to resume; leave out --resume to start one")
+        if self.resume and (self.out / "model").exists() and not (self.out / LAST).exists():
+            raise FileNotFoundError(
+                f"{self.out} has no {LAST}, and starting again would replace its trained model; "
+                f"go on from that model with --init-from {self.out} and another --out"
+            )
         saved = parser.read(own, defaults=False)
         self.start = self._find_start(given.get("init_from"), saved.get("init_from"))
         if self.start is not None:
