@@ -104,6 +104,18 @@ def _check_weights(path: Path) -> None:
                 raise SafetensorError("the checksum does not match")
 
 
+@torch.no_grad()
+def check_causal(model: PreTrainedModel) -> None:
+    """A model that sees the next token would get a loss near 0 without learning anything."""
+    if model.config.model_type != "kla":
+        texts = torch.tensor([[[3, 4, 5, 6]], [[3, 4, 7, 8]]], device=model.device)
+        first, second = (model(ids, use_cache=False).logits[0, :2].float() for ids in texts)
+        if (first - second).norm() > torch.finfo(model.dtype).eps ** 0.5 * first.norm():  # experts round by their load
+            raise ValueError(
+                f"this {model.config.model_type} model sees later tokens, so it cannot predict them; use a causal model"
+            )
+
+
 def position_limit(model: PreTrainedModel) -> int | None:
     """The most tokens that the model can see at once, if there is such a limit."""
     return None if is_endless(model) else getattr(model.config.get_text_config(), "max_position_embeddings", None)

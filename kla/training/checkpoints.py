@@ -120,8 +120,7 @@ class Guard(Callback):
     def save(self, trainer: Trainer, module: Any) -> None:
         state = trainer.strategy.lightning_module_state_dict()
         weights = {k.removeprefix("model."): v for k, v in state.items() if k.startswith("model.")}
-        weights = {name: tensor.to(module.saved_dtypes.get(name, tensor.dtype)) for name, tensor in weights.items()}
-        if not trainer.strategy.broadcast(all(t.isfinite().all() for t in (state | weights).values())):
+        if not trainer.strategy.broadcast(all(t.isfinite().all() for t in state.values())):
             self._diverged("the weights are", trainer.global_step)
         if trainer.is_global_zero:  # the model first: a last checkpoint then implies the last model
             tokenizer = getattr(trainer.datamodule, "tokenizer", None)  # type: ignore[attr-defined]

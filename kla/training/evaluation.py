@@ -16,7 +16,7 @@ from kla.data.sources import Source
 from kla.data.tokens import IGNORE, Piece, encode
 from kla.layers.attention import check_sizes
 from kla.models.compat import CACHE
-from kla.models.loading import frequency_switch, is_endless, position_limit
+from kla.models.loading import check_causal, frequency_switch, is_endless, position_limit
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
 from kla.training.loss import has_known_head, run_lazily
@@ -60,6 +60,7 @@ def evaluate(
         raise ValueError(f"--readout-samples is for models from kla train, and this is a {model.config.model_type}")
     options = {} if readout_samples is None else {"readout_samples": readout_samples}
     check_sizes(window=window)
+    check_causal(model)
     limit = position_limit(model)
     if window is not None and limit is not None and window > limit:
         raise ValueError(f"this model has {limit} positions; set --window to at most that")

@@ -17,6 +17,7 @@ from kla.layers.filters import upcast
 from kla.models.compat import recompute_activations
 from kla.models.config import KLAConfig
 from kla.models.language import KLAForCausalLM
+from kla.models.loading import check_causal
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
 from kla.training.health import filters, watch_filters
@@ -105,7 +106,7 @@ class LanguageModule(LightningModule):
             num_hidden_layers = 4 if isinstance(mixers, str) else len(mixers)
         if rotate == "if_full":
             rotate = "full" in ([mixers] if isinstance(mixers, str) else mixers)
-        check_sizes(hidden_size=hidden_size)
+        check_sizes(hidden_size=hidden_size, num_hidden_layers=num_hidden_layers)
         self.embedding_range = None if initializer_range else 1.7 / math.sqrt(hidden_size)
         initializer_range = initializer_range or math.sqrt(0.4 / hidden_size)  # Nguyen and Salazar, arXiv 1910.05895
         arguments = locals()
@@ -117,23 +118,25 @@ class LanguageModule(LightningModule):
         self.weight_decay, self.betas, self.label_smoothing = weight_decay, betas, label_smoothing
         self.model: Any = None
         self.is_configured, self.is_random, self.known_head = False, readout_samples > 0, True
-        self.saved_dtypes: dict[str, torch.dtype] = {}
         self.decoder: nn.Module | None = None
         self.grad_norm = torch.tensor(math.nan)
         self.health: dict[str, float] = {}
         self.validation: dict[str, float] = {}
 
     def start_from(self, model: PreTrainedModel, seq_len: int) -> None:
-        """Train this model in place of a new one. It learns in float32, and is saved in the types that it came in."""
-        self.saved_dtypes = {name: tensor.dtype for name, tensor in model.state_dict().items()}
+        """Train this model in place of a new one. It is saved in float32 too: half precision would lose small steps."""
         if isinstance(model, KLAForCausalLM):  # the layers take their backend as they are built
             model.config.backend = self.backend
             model.config.trained_length = max(seq_len, model.config.trained_length or 0)
             loaded, model = model, KLAForCausalLM(model.config)
             model.load_state_dict(loaded.state_dict())
             model.generation_config = loaded.generation_config
-        self.model, self.architecture, self.is_random = model.float().train(), {}, True
-        self.known_head = has_known_head(model)
+        self.model, self.architecture, self.is_random = model.float(), {}, True
+        for config in (model.config, *(getattr(model.config, name) for name in model.config.sub_configs)):
+            if config is not None:
+                config.dtype = torch.float32
+        check_causal(model.eval())
+        self.known_head = has_known_head(model.train())
 
     def configure_model(self) -> None:
         """Here the data's vocabulary and the devices are known."""

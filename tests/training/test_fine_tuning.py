@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 import yaml
 from torch.testing import assert_close
-from transformers import GPT2Config, GPT2LMHeadModel
+from transformers import BertConfig, BertForMaskedLM, GPT2Config, GPT2LMHeadModel
 
 import kla
 from kla.data.sources import Source
@@ -62,16 +62,37 @@ def test_every_answer_token_of_a_step_counts_alike_however_it_is_split(tune, out
     assert (found["loss"], found["grad_norm"]) == pytest.approx((expected["loss"], expected["grad_norm"]), rel=1e-3)
 
 
-def test_a_converted_model_keeps_its_cache_and_its_types(tune, out):
+def test_a_converted_model_keeps_its_cache(tune, out):
     model, tokenizer = load_model(FITTED)
     for part in (model.bfloat16(), tokenizer):
         part.save_pretrained("converted")
     assert tune("converted", "--model.lr=1e-2", "--trainer.max_steps=3", "--trainer.precision=32") == 0
     before, after = load_model("converted")[0], load_model(out)[0]
-    assert (after.config.kalman, after.dtype) == (before.config.kalman, torch.bfloat16)
+    assert (after.config.kalman, after.dtype) == (before.config.kalman, torch.float32)
     for (name, old), new in zip(before.state_dict().items(), after.state_dict().values(), strict=True):
         assert old.shape == new.shape
-        assert "proj" not in name or not old.equal(new), name
+        assert "proj" not in name or not old.float().equal(new), name
+
+
+def test_a_half_precision_model_is_saved_with_all_that_it_has_learned(tune, out):
+    sizes = {"vocab_size": 260, "n_positions": 16, "n_embd": 8, "n_layer": 1, "n_head": 2, "initializer_range": 0.5}
+    for part in (GPT2LMHeadModel(GPT2Config(**sizes)).bfloat16(), load_model(FITTED)[1]):
+        part.save_pretrained("gpt2")
+    assert tune("gpt2", "--model.lr=1e-5", "--trainer.max_steps=2") == 0
+    trained = torch.load(out / "checkpoints" / "last.ckpt", weights_only=True)["state_dict"]
+    saved = {f"model.{name}": t for name, t in load_model(out)[0].state_dict().items()}
+    assert_close(saved, dict(trained), atol=0, rtol=0)
+
+
+def test_a_model_that_sees_ahead_is_refused(tune, out, capsys):
+    sizes = {"vocab_size": 260, "hidden_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
+    for part in (BertForMaskedLM(BertConfig(**sizes, intermediate_size=8)), load_model(FITTED)[1]):
+        part.save_pretrained("bert")
+    Path("text.txt").write_text("some text")
+    for run in (lambda: tune("bert"), lambda: command("evaluate", "bert", "text.txt")):
+        assert run() == 1
+        assert "this bert model sees later tokens" in capsys.readouterr().err
+    assert not out.exists()
 
 
 def test_another_family_keeps_documents_apart_and_resumes_with_dropout(tune, out, config, monkeypatch):
@@ -118,3 +139,11 @@ def test_a_resumed_run_cannot_change_its_start(tune, out, unbroken, capsys):
     shutil.copytree(unbroken, out)
     assert tune(FITTED, "--resume") == 1
     assert "did not start from" in only_error(capsys)
+
+
+def test_a_run_without_its_checkpoint_keeps_its_model(train, tune, out, unbroken, capsys):
+    shutil.copytree(unbroken, out, ignore=shutil.ignore_patterns("checkpoints"))
+    assert train("--resume") == 1
+    assert "would replace its trained model; go on from that model with --init-from" in only_error(capsys)
+    assert_close(weights(out), weights(unbroken), atol=0, rtol=0)
+    assert tune(out, "--out=more", "--trainer.max_steps=1") == 0
