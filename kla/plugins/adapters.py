@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
@@ -17,15 +16,23 @@ from kla.storage import Format
 
 _CONFIG, _FILE = "adapter_config.json", "kalman.safetensors"
 FORMAT = Format("set of filters", 1, "restore it, or save the adapter again")
-# PEFT shows an unknown key in a warning, which is how a process that has not imported kla hears of the swap.
+# This follows the adapter's type on disk, so a process that has not imported kla stops at it, and shows it.
 _MARK = "this adapter needs Kalman attention: import kla before you load it"
 LOADING = "check that an adapter meets the swapped model that it was trained on"
 
 
 def extend_peft_models(module: ModuleType) -> None:
-    warnings.filterwarnings("ignore", f".*{_MARK}")
+    around(module.PeftConfig.__base__, "from_json_file", _read, "read the configuration of a swapped model's adapter")
     around(module.PeftModel, "save_pretrained", _save, "save a swapped model's filters with its adapter")
     around(module.PeftModel, "load_adapter", load_adapter, LOADING)
+
+
+def _read(original: Callable[..., dict[str, Any]], *args: Any, **kwargs: Any) -> dict[str, Any]:
+    config = original(*args, **kwargs)
+    config.pop(_MARK, None)  # earlier releases saved it as a key
+    if isinstance(config.get("peft_type"), str):
+        config["peft_type"] = config["peft_type"].removesuffix(f" ({_MARK})")
+    return config
 
 
 def _filters(model: nn.Module) -> dict[str, nn.Module]:
@@ -63,7 +70,8 @@ def save_filters(model: nn.Module, folder: Path) -> None:
     if (folder / _CONFIG).is_file() and (filters := _filters(model)):
         whole = {name: t for name, t in _tensors(filters).items() if not hasattr(t, "placements")}
         FORMAT.write(folder / _FILE, _describe(filters), whole)
-        config = json.loads((folder / _CONFIG).read_text(encoding="utf-8")) | {_MARK: True}
+        config = json.loads((folder / _CONFIG).read_text(encoding="utf-8"))
+        config["peft_type"] = f"{config['peft_type'].partition(' ')[0]} ({_MARK})"
         (folder / _CONFIG).write_text(json.dumps(config, indent=2, sort_keys=True), encoding="utf-8")
 
 

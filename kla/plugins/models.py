@@ -16,7 +16,7 @@ from kla.plugins.wrapping import around
 
 def extend_models(module: ModuleType) -> None:
     models = module.PreTrainedModel
-    around(models, "post_init", _build, "give a loaded model its filters, and it will run as softmax")
+    around(models, "post_init", _build, "give a loaded model its filters")
     around(models, "initialize_weights", _initialise, "initialise filters that a checkpoint lacks")
     around(models, "save_pretrained", _save, "record a part that was swapped by itself")
     around(models, "load_adapter", adapters.load_adapter, adapters.LOADING, "add_adapter")

@@ -1,6 +1,5 @@
-"""Wrap a method of another library, once, and get by if that library has renamed it."""
+"""Wrap a method of another library, once. If that library has renamed it, only our own models are refused."""
 
-import warnings
 from collections.abc import Callable
 from functools import wraps
 from inspect import getattr_static
@@ -12,23 +11,22 @@ from torch import nn
 def around(owner: type, name: str, wrapper: Callable[..., Any], feature: str, near: str = "__init__") -> None:
     """From now on, `owner.name(...)` calls `wrapper(original, ...)`.
 
-    If there is no such method, `feature` is lost. Then the method `near` warns of that when it meets a model of ours.
+    If there is no such method, `feature` is lost. Then the method `near` refuses a model of ours.
     """
 
-    def warn(original: Callable[..., Any], *args: object, **kwargs: object) -> Any:
+    def refuse(original: Callable[..., Any], *args: object, **kwargs: object) -> Any:
         if any(map(_is_ours, (*args, *kwargs.values()))):
             library = owner.__module__.split(".")[0]
-            warnings.warn(
+            raise RuntimeError(
                 f"this version of {library} has no {owner.__name__}.{name}, so kla cannot {feature}; "
-                f"upgrade kalman-linear-attention, or install an older {library}",
-                stacklevel=3,
+                f"upgrade kalman-linear-attention, or install an older {library}"
             )
         return original(*args, **kwargs)
 
     if hasattr(owner, name):
         _wrap(owner, name, wrapper, feature)
-    elif hasattr(owner, near):
-        _wrap(owner, near, warn, feature)
+    else:
+        _wrap(owner, near if hasattr(owner, near) else "__init__", refuse, feature)
 
 
 def _wrap(owner: type, name: str, wrapper: Callable[..., Any], feature: str) -> None:

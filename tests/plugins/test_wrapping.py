@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import json
+import subprocess
 import sys
 
 import pytest
@@ -27,14 +28,14 @@ def test_a_reload_wraps_nothing_again(tmp_path):
     assert json.loads((tmp_path / "config.json").read_text())["model_type"] == "kla_llama"
 
 
-def test_a_renamed_method_costs_one_feature_and_warns_only_those_who_need_it(recwarn):
+def test_a_renamed_method_refuses_only_those_who_need_it(recwarn):
     class Trainer:
         def __init__(self, model):
             self.model = model
 
     around(Trainer, "renamed", None, "spare the dynamics")
     assert Trainer(torch.nn.Linear(1, 1)).model and not recwarn
-    with pytest.warns(UserWarning, match=r"has no Trainer\.renamed, so kla cannot spare the dynamics"):
+    with pytest.raises(RuntimeError, match=r"has no Trainer\.renamed, so kla cannot spare the dynamics"):
         Trainer(kla.KalmanLinearAttention(8))
 
 
@@ -63,3 +64,11 @@ def test_an_adapter_reloads_with_its_filters_or_is_refused(window, through_peft,
         with pytest.raises(ValueError, match=r"trained on a model with 2 swapped layers.*replace_attention"):
             load(adapter)
     assert_close(PeftModel.from_pretrained(base(window), adapter)(ids).logits, model(ids).logits)
+
+
+def test_an_adapter_stops_a_process_that_has_not_imported_kla(tmp_path):
+    get_peft_model(kla.replace_attention(tiny("llama"), window=8), LoraConfig()).save_pretrained(tmp_path)
+    code = f"import peft; peft.LoraConfig.from_pretrained({str(tmp_path)!r})"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.returncode and "import kla before you load it" in done.stderr
+    assert LoraConfig.from_pretrained(tmp_path).peft_type == "LORA"
