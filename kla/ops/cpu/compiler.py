@@ -7,8 +7,10 @@ override private steps of Numba's, so that compiling only gets slower if those a
 
 import gc
 import logging
+import zlib
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 
 import numba
 from llvmlite import binding as llvm
@@ -25,9 +27,17 @@ def kernel(function: Callable[..., object], **options: object) -> Dispatcher:
     """Compile `function` at its first call, and cache it on disk where possible."""
     options |= _OPTIONS | {"pipeline_class": _KernelCompiler}
     try:
-        return numba.njit(function, cache=True, **options)
+        compiled = numba.njit(function, cache=True, **options)
     except RuntimeError:  # no folder is writable
         return numba.njit(function, **options)
+    compiled._cache._cache_file._source_stamp = _sources()  # Numba would look only at the kernel's own file
+    return compiled
+
+
+@cache
+def _sources() -> int:
+    """A checksum of all files from which a kernel may take code or constants."""
+    return zlib.crc32(b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py"))))
 
 
 def helper(function: Callable[..., object], **options: object) -> Dispatcher:
