@@ -20,6 +20,7 @@ from kla.ops.dispatch import run_scan
 from kla.ops.full.conditioning import condition_on_all
 from kla.ops.full.quadratic import attend_at_once, is_short
 from kla.ops.inputs import Options, belief_dtype, check_inputs
+from kla.ops.quarantine import surely_finite
 
 RANK = 16  # of the projections to a precision, and a time step, for every channel
 STEPS = (0.001, 0.1)  # the range of the slowest rates at first
@@ -151,7 +152,9 @@ class HeadFilter(nn.Module):
             return condition_on_all(q, k, v, _if_observed(precision, info), backend, with_var)
         tensors = q, k, v, *self.noise(features, info)
         if not (with_var or with_state) and state is info.mask is info.reset is None and is_short(tensors, backend):
-            return attend_at_once(tensors)
+            out = attend_at_once(tensors)
+            if surely_finite(out.mean[:, -1]):  # or a NaN may have reached earlier tokens
+                return out
         return scan("full", tensors, state, info._replace(dt=None), backend, Options(with_var, unit=True))
 
     def noise(self, features: Tensor, info: TokenInfo) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,5 +1,7 @@
 """Choose a backend for a scan, and run it."""
 
+from functools import partial
+
 import torch
 
 from kla.ops.custom_op import kernel_scan
@@ -8,9 +10,9 @@ from kla.ops.diagonal import torch as diagonal_torch
 from kla.ops.full import reference as full_reference
 from kla.ops.full import torch as full_torch
 from kla.ops.inputs import Inputs, Options, Outputs, is_single
-from kla.ops.modes import is_onnx, is_transformed
+from kla.ops.modes import can_read, is_onnx, is_transformed
 from kla.ops.options import spelled_out
-from kla.ops.quarantine import quarantined
+from kla.ops.quarantine import quarantined, sparing_the_past
 from kla.ops.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
@@ -92,4 +94,6 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
 def _run_backend(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
     if backend in _KERNELS or (backend == "torch" and _should_recompute(x)):
         return kernel_scan(covariance, x, backend, options)
-    return spelled_out(_PLAIN[covariance, backend], x, options, backend)
+    scan = partial(spelled_out, _PLAIN[covariance, backend], options=options, backend=backend)
+    found = scan(x)
+    return sparing_the_past(scan, x, found) if backend == "torch" and can_read(found[2]) else found

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from kla.belief import Belief
-from kla.ops.modes import can_read
+from kla.ops.modes import can_read, require
 
 # One letter for each axis: batch, time, slots, channels, heads, values per head.
 LAYOUTS = {
@@ -106,9 +106,10 @@ def previous(flags: Tensor | None, like: Tensor) -> Tensor:
 
 
 def check_dt(dt: Tensor) -> Tensor:
-    """Refuse a negative time step. Where looking would stall a GPU or freeze a graph, it counts as 0 instead."""
+    """Refuse a negative time step. An exported graph may drop the check, so there it gives NaN."""
     if not can_read(dt):
-        return dt.clamp(min=0)
+        require(~(negative := dt < 0), "dt is the time since the last token and cannot be negative")
+        return dt.masked_fill(negative, torch.nan) if torch.compiler.is_exporting() or torch.jit.is_tracing() else dt
     if (negative := dt < 0).any():
         raise ValueError(
             f"dt is the time since the last token and cannot be negative, got {dt.detach()[negative].min():g}; "

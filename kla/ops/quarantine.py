@@ -1,4 +1,4 @@
-"""Keep a NaN or an infinity inside its own document.
+"""Keep a NaN or an infinity inside its own document, and away from earlier tokens.
 
 The parallel scans forget the past at a reset by a decay of 0, and 0·NaN is NaN. So they are given finite numbers only,
 and the NaN is put back afterwards, in the outputs that a plain loop would have spoilt.
@@ -18,6 +18,13 @@ def surely_finite(*tensors: Tensor | None) -> bool:
     """False also where the values cannot be read."""
     given = [t.detach() for t in tensors if t is not None]
     return all(map(can_read, given)) and all(t.sum(dtype=torch.float32).isfinite() for t in given)
+
+
+def sparing_the_past(scan: Callable[[Inputs], Outputs], x: Inputs, found: Outputs) -> Outputs:
+    """Mend what the full scan has `found`, if a NaN has reached the last belief: it spoils its whole chunk."""
+    if x.v.ndim == 3 or x.reset is not None or x.v.shape[1] == 1 or found[2][..., :1, :].sum().isfinite():
+        return found
+    return quarantined(scan, x._replace(reset=x.v.new_zeros(x.v.shape[:2], dtype=torch.bool)))
 
 
 def quarantined(scan: Callable[[Inputs], Outputs], x: Inputs) -> Outputs:

@@ -17,7 +17,7 @@ every_kind = pytest.mark.parametrize("options", KINDS, ids=str)
 
 
 @every_kind
-def test_a_negative_dt_is_refused_or_counts_as_zero(options):
+def test_a_negative_dt_is_refused(options):
     layer, x = kla.KalmanLinearAttention(8, backend="torch", **options), torch.randn(1, 3, 8)
     dt = torch.tensor([[1.0, -5.0, 1.0]])
     with pytest.raises(ValueError, match="cannot be negative, got -5"):
@@ -25,8 +25,17 @@ def test_a_negative_dt_is_refused_or_counts_as_zero(options):
     with pytest.raises(ValueError, match="cannot be negative"):
         layer.step(x[:, 0], dt=-1)
     assert layer(x, attention_mask=dt > 0, dt=dt).isfinite().all()
-    unread = torch.func.vmap(lambda dt: layer.filter(x, dt=dt).var)(dt[None])[0]
-    torch.testing.assert_close(unread, layer.filter(x, dt=dt.clamp(min=0)).var)
+    with pytest.raises(ValueError, match="cannot be negative"):
+        torch.func.vmap(lambda dt: layer.filter(x, dt=dt).var)(dt[None])
+
+
+def test_a_graph_refuses_a_negative_dt_too():
+    layer, x, dt = kla.KalmanLinearAttention(8, backend="torch"), torch.randn(1, 3, 8), torch.ones(1, 3)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    for graph in (compiled, torch.export.export(layer, (x,), {"dt": dt}).module()):
+        torch.testing.assert_close(graph(x, dt=dt), layer(x, dt=dt))
+        with pytest.raises(RuntimeError, match="cannot be negative"):
+            graph(x, dt=dt * torch.tensor([1, -1, 1]))
 
 
 def test_the_scan_refuses_a_negative_dt_on_real_tokens():

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+import kla
 from kla.ops.inputs import previous
 from tests.ops.cases import Scan, assert_same, cast, differentiate, fast_backends
 
@@ -47,6 +48,37 @@ def test_one_token_drops_a_spoilt_state_only_at_a_real_reset(scan):
     torch.testing.assert_close([t[[0, 3]] for t in found], [t[[0, 3]] for t in expected], atol=1e-5, rtol=1e-4)
     assert found[0][[1, 4]].isnan().all()
     assert found[2][[1, 2, 4]].isnan().all()
+
+
+@fast_backends
+@pytest.mark.parametrize("poison", [torch.nan, torch.inf])
+@pytest.mark.parametrize("trains", [True, False])
+def test_earlier_outputs_stay_as_they_are(scan, poison, trains):
+    if scan.covariance == "full" and scan.device == "cuda":
+        pytest.skip("to look for a NaN would make a GPU wait")
+    names = ["k", "v", "precision", "q", "dt" if scan.covariance == "diagonal" else "process_var"]
+    x = scan.inputs("dt", B=len(names), T=7, M=2, S=2)
+    expected = scan(x)
+    for row, name in enumerate(names):
+        x[name][row, 5] = poison
+    found = scan(x | {"q": x["q"].requires_grad_(trains)})
+    torch.testing.assert_close([t[:, :5] for t in found[:2]], [t[:, :5] for t in expected[:2]])
+    assert not found[0][:2, 5:].isfinite().all(-1).any()
+
+
+@pytest.mark.parametrize("T", [8, 40])
+@pytest.mark.parametrize("kind", ["full", "rotating", "steady", "compiled", "drop-in"])
+def test_a_causal_layer_spares_the_tokens_before_a_nan(kind, T):
+    def attend(x):
+        return layer(x, x, x, is_causal=True, need_weights=False)[0] if kind == "drop-in" else layer(x)
+
+    layer = kla.KalmanLinearAttention(32, covariance="full", rotate={"rotating": True, "steady": kind}.get(kind, False))
+    layer = kla.KalmanMultiheadAttention(32, 2, batch_first=True) if kind == "drop-in" else layer
+    layer = torch.compile(layer, fullgraph=True, backend="aot_eager") if kind == "compiled" else layer
+    x = torch.randn(1, T, 32)
+    found = attend(x.index_fill(1, torch.tensor(T - 2), torch.nan))
+    torch.testing.assert_close(found[:, :-2], attend(x)[:, :-2])
+    assert found[:, -2:].isnan().all()
 
 
 def test_the_previous_flag():
