@@ -1,6 +1,8 @@
 """How every command writes its results: checked before the work, whole or not at all, and never lost."""
 
+import glob
 import os
+import re
 import secrets
 import shutil
 import signal
@@ -11,6 +13,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from pathlib import Path
 from typing import Any, TextIO
+
+from filelock import FileLock, Timeout
+
+_STAGE = ".kla-" + "[0-9a-f]" * 8
 
 
 def stop_signals() -> list[int]:
@@ -75,16 +81,40 @@ def staged_folder(folder: str | os.PathLike[str], overwrite: bool = True) -> Ite
 
 
 @contextmanager
-def staged_file(path: str | os.PathLike[str]) -> Iterator[Path]:
+def staged_file(path: str | os.PathLike[str], private: bool = False) -> Iterator[Path]:
     """`staged_folder` for one file."""
     target = resolve(path) if os.path.islink(os.path.expanduser(path)) else Path(path)
     with staged_folder(target.parent) as stage:
+        if private:
+            stage.chmod(0o700)  # the file takes its mode from the stage, or else from the file that it replaces
+            if target.exists() and target.stat().st_mode & 0o004:
+                target.chmod(0o600)
+        (stage / target.name).touch()  # so that `sole_writer` knows whose stage this is
         yield stage / target.name
+
+
+@contextmanager
+def sole_writer(path: Path) -> Iterator[None]:
+    """Keep other processes from writing this resolved path, and delete the copies of it that killed ones left."""
+    lock = FileLock(path.with_name(f".{path.name}.lock"), timeout=2, is_singleton=True)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise OSError(f"{path} is in use by another process; end that one, or choose another file") from None
+    try:
+        for copy in path.parent.glob(f"{_STAGE}/{glob.escape(path.name)}"):
+            shutil.rmtree(copy.parent, ignore_errors=True)
+        yield
+    finally:
+        if lock.lock_counter == 1:
+            with suppress(OSError):
+                os.unlink(lock.lock_file)
+        lock.release()
 
 
 def remove_stages(folder: Path) -> None:
     """Delete what killed writers left in a folder that no other process may write."""
-    for stage in folder.rglob(".kla-" + "[0-9a-f]" * 8):
+    for stage in folder.rglob(_STAGE):
         shutil.rmtree(stage, ignore_errors=True)
 
 
@@ -140,6 +170,13 @@ def _signals_deferred() -> Iterator[None]:
         yield
     for number in received:
         signal.raise_signal(number)
+
+
+def show(text: str) -> None:
+    """Print a model's text. A terminal would obey the control characters in it, so there they are spelt out."""
+    if sys.stdout.isatty():
+        text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+    print(text, end="", flush=True)
 
 
 class _Lenient:

@@ -13,7 +13,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from kla.output import staged_file
+from kla.output import resolve, sole_writer, staged_file
 
 Description = dict[str, Any]  # whatever JSON can hold
 
@@ -30,31 +30,48 @@ class Format(NamedTuple):
     kind: str
     version: int
     remedy: str  # for a damaged file
+    private: bool = False
 
-    def write(self, path: Path, description: Description, tensors: dict[str, Tensor]) -> None:
-        text = json.dumps(description)
+    def write(self, path: Path, description: Description, tensors: dict[str, Tensor], seen: str | None = None) -> str:
+        """Replace only a file of this kind, and if `seen` is given, with that checksum. Return the new checksum."""
+        text, path = json.dumps(description), resolve(path)
         # Copies, since safetensors refuses tensors that share memory.
         tensors = {name: t.detach().to("cpu", copy=True).contiguous() for name, t in tensors.items()}
-        header = {"kind": self.kind, "format_version": str(self.version), "description": text}
-        with staged_file(path) as staged:
-            try:
-                save_file(tensors, staged, header | {"sha256": _checksum(text, tensors)})
-            except SafetensorError as error:
-                raise OSError(error) from error
+        digest = _checksum(text, tensors)
+        header = {"kind": self.kind, "format_version": str(self.version), "description": text, "sha256": digest}
+        with sole_writer(path):
+            if path.exists() and (path.stat().st_size or not path.is_file()):
+                found = self.header(path, "save under another name, or delete it first")
+                if seen not in (None, found.get("sha256")):
+                    raise ValueError(f"another {self.kind} was saved to {path} meanwhile; save under another name")
+            with staged_file(path, self.private) as staged:
+                try:
+                    save_file(tensors, staged, header)
+                except SafetensorError as error:
+                    raise OSError(error) from error
+        return digest
 
-    def read(self, path: Path) -> tuple[Description, dict[str, Tensor]]:
+    def header(self, path: Path, remedy: str = "") -> dict[str, str]:
         if not path.is_file():
-            raise FileNotFoundError(f"no such file: {path}; pass the place where a {self.kind} was saved")
+            raise FileNotFoundError(
+                f"no such file: {path}; {remedy or f'pass the place where a {self.kind} was saved'}"
+            )
         try:
             with safe_open(path, "pt") as file:
-                header, tensors = file.metadata() or {}, {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-            version, text = int(header["format_version"]), header.get("description", "")
+                header = file.metadata() or {}
+            version = int(header["format_version"])
         except (SafetensorError, KeyError, ValueError) as error:
-            raise ValueError(f"{path} is damaged, or is no saved {self.kind} ({error}); {self.remedy}") from error
+            raise ValueError(f"{path} is damaged, or is no saved {self.kind}; {remedy or self.remedy}") from error
         if (kind := header.get("kind", "forecaster")) != self.kind:  # only forecasters were saved without a kind
-            raise ValueError(f"{path} is no saved {self.kind}, but a {kind}")
+            raise ValueError(f"{path} is no saved {self.kind}, but a {kind}; choose another file")
         check_format(version, self.version, str(path))
-        if header.get("sha256") != _checksum(text, tensors):
+        return header
+
+    def read(self, path: Path) -> tuple[Description, dict[str, Tensor]]:
+        self.header(path)
+        with safe_open(path, "pt") as file:  # both parts from one opening, as a writer may replace the file
+            header, tensors = file.metadata(), {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        if header.get("sha256") != _checksum(text := header.get("description", ""), tensors):
             raise ValueError(f"{path} is damaged: its checksum does not match; {self.remedy}")
         return json.loads(text), tensors
 

@@ -12,6 +12,7 @@ from kla.chat.transcript import Message, Transcript, exchange
 from kla.models.loading import load_model, model_folder, pick_device, to_device
 from kla.models.sampling import Context, Sampler, check_sampling
 from kla.models.tokenizer import PLAIN_CHAT, encode
+from kla.output import resolve
 
 _RECEIPT = "I have read it."  # the assistant's turn after a document
 _DOCUMENTS = 32  # the latest, which a chat recognises
@@ -62,6 +63,7 @@ class Chat:
         self._transcript, self._turns = Transcript(tokenizer, system), 0
         self._history: list[Message] = []
         self._documents: list[str] = []
+        self._files: dict[Path, str | None] = {}  # their checksums when this chat or a fork last loaded or saved them
         self._context = Context(unread=encode(tokenizer, self._transcript.settled([])))
 
     @property
@@ -106,7 +108,7 @@ class Chat:
         return copy.copy(self)  # a turn works on a copy of the context, and replaces the lists
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one safetensors file. An older file of that name stays whole until the new one is."""
+        """Write one private safetensors file. It may replace a saved chat, but not turns that others have added."""
         description = {
             "folder": str(self._folder),
             "fingerprint": self._fingerprint,
@@ -118,12 +120,14 @@ class Chat:
             "unread": self._context.unread,
             "early": self._context.early,
         }
-        storage.write(Path(path), description, self._context.cache)
+        file = resolve(path)
+        self._files[file] = storage.write(file, description, self._context.cache, self._files.get(file))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], folder: str | os.PathLike[str] | None = None, **options: Any) -> "Chat":
         """Resume a saved chat. Give the model's `folder` if it has moved. `options` replace the saved keywords."""
-        saved, tensors = storage.FORMAT.read(Path(path).expanduser())
+        file = resolve(path)
+        seen, (saved, tensors) = storage.FORMAT.header(file).get("sha256"), storage.FORMAT.read(file)
         if folder is None and not Path(saved["folder"]).is_dir():
             raise FileNotFoundError(f"{path} was saved with the model in {saved['folder']}; pass its new folder")
         if options.pop("system", saved["system"]) != saved["system"]:
@@ -138,7 +142,7 @@ class Chat:
             )
         chat._turns, chat._history, chat._documents = saved["turns"], saved["history"], saved["documents"]
         cache = storage.restore_cache(chat._model, tensors, saved["counts"])
-        chat._context = Context(cache, saved["unread"], saved["early"])
+        chat._context, chat._files = Context(cache, saved["unread"], saved["early"]), {file: seen}
         return chat
 
     def _going_on(self, text: str) -> tuple[Sampler, list[int]]:

@@ -14,7 +14,7 @@ from kla.models.compat import CACHE
 from kla.models.loading import checksum
 from kla.storage import Description, Format
 
-FORMAT = Format("chat", 1, "restore it, or start a new chat")
+FORMAT = Format("chat", 1, "restore it, or start a new chat", private=True)
 
 
 def fingerprint(folder: Path, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> str:
@@ -25,7 +25,7 @@ def fingerprint(folder: Path, model: PreTrainedModel, tokenizer: PreTrainedToken
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 
-def write(path: Path, description: Description, cache: Cache | None) -> None:
+def write(path: Path, description: Description, cache: Cache | None, seen: str | None) -> str:
     tensors: dict[str, Tensor] = {}
     counts: dict[str, int] = {}
     for index, layer in enumerate([] if cache is None else cache.layers):
@@ -35,7 +35,7 @@ def write(path: Path, description: Description, cache: Cache | None) -> None:
                     tensors[f"{index}.{field}.{part}"] = leaf
                 elif isinstance(leaf, int):
                     counts[f"{index}.{field}.{part}"] = leaf
-    FORMAT.write(path, description | {"counts": counts}, tensors)
+    return FORMAT.write(path, description | {"counts": counts}, tensors, seen)
 
 
 @torch.no_grad()

@@ -3,11 +3,12 @@
 import argparse
 import sys
 from collections.abc import Iterator
+from contextlib import nullcontext
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from kla.output import check_writable, resolve
+from kla.output import check_writable, resolve, show, sole_writer
 
 
 def main(argv: list[str]) -> int:
@@ -26,18 +27,16 @@ def main(argv: list[str]) -> int:
     add("--system", metavar="TEXT", help="the system prompt")
     add("--file", type=Path, metavar="DOCUMENT", help="a text file to read first")
     add("--encoding", metavar="NAME", help="of that file (default: detected)")
-    add(
-        "--session",
-        type=Path,
-        metavar="FILE",
-        help="resume from this file if it exists, and save to it after each turn",
-    )
+    add("--session", type=resolve, metavar="FILE", help="resume from this file if it exists, and save each turn to it")
     options = {name: value for name, value in vars(parser.parse_args(argv)).items() if value is not None}
     folder, prompt = options.pop("folder"), options.pop("prompt")
     if "encoding" in options and "file" not in options:
         raise ValueError("--encoding is that of --file; add --file, or leave it out")
     if options.pop("chat"):
-        _converse(folder, prompt, **options)
+        if session := options.get("session"):
+            check_writable(session.parent)
+        with sole_writer(session) if session else nullcontext():
+            _converse(folder, prompt, **options)
     elif unused := [name for name in ("system", "file", "session") if name in options]:
         raise ValueError(f"--{unused[0]} is for a conversation; add --chat")
     else:
@@ -54,7 +53,7 @@ def _continue(folder: str, prompt: str, device: str | None = None, **sampling: A
     model, tokenizer = load_model(folder)
     pieces = stream_text(to_device(model, chosen), tokenizer, prompt, **sampling)
     for piece in chain([prompt], pieces, ["\n"]):
-        _show(piece)
+        show(piece)
 
 
 def _converse(
@@ -71,10 +70,7 @@ def _converse(
     document = None if file is None else read_text(file.expanduser(), encoding)
     if document is not None and not document.strip():
         raise ValueError(f"{file} is empty: it holds no text")
-    if session is not None:
-        check_writable(resolve(session).parent)
-    resumes = session is not None and resolve(session).exists()
-    chat = Chat.load(session, folder, **options) if session and resumes else Chat(folder, **options)
+    chat = Chat.load(session, folder, **options) if session and session.exists() else Chat(folder, **options)
 
     def save() -> None:
         if session is not None:
@@ -87,13 +83,13 @@ def _converse(
             print(f"{session} has read {file} already", file=sys.stderr)
     for turn in _turns(first):
         try:
-            chat.reply(turn, _show)
+            chat.reply(turn, show)
         except KeyboardInterrupt:
             if not sys.stdin.isatty():
                 raise
         finally:
             save()
-        _show("\n")
+        show("\n")
 
 
 def _turns(first: str) -> Iterator[str]:
@@ -115,7 +111,3 @@ def _turns(first: str) -> Iterator[str]:
             return
         if text.strip():
             yield text
-
-
-def _show(piece: str) -> None:
-    print(piece, end="", flush=True)

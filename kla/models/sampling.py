@@ -50,12 +50,8 @@ class Sampler:
         seed: int | None = None,
     ) -> None:
         check_sampling(max_new_tokens, temperature, top_k, top_p, seed)
-        self.model, self.tokenizer, self.max_new_tokens, self.temperature = (
-            model,
-            tokenizer,
-            max_new_tokens,
-            temperature,
-        )
+        self.model, self.tokenizer = model, tokenizer
+        self.max_new_tokens, self.temperature = max_new_tokens, temperature
         self.warpers: list[Callable[..., Tensor]] = [TopKLogitsWarper(top_k)] if top_k else []
         self.warpers += [TopPLogitsWarper(top_p)] if top_p < 1 else []
         self.generator = torch.Generator()
@@ -119,9 +115,6 @@ class Sampler:
         for warper in self.warpers:
             scores = warper(None, scores)
         return int(torch.multinomial(scores.softmax(-1), 1, generator=self.generator))
-
-
-Writer = Sampler  # its name in earlier releases
 
 
 def check_sampling(
