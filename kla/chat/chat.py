@@ -9,9 +9,10 @@ from typing import Any
 
 from kla.chat import storage
 from kla.chat.transcript import Message, Transcript, exchange
+from kla.convert.turns import check_system_prompt
 from kla.models.loading import load_model, model_folder, pick_device, to_device
 from kla.models.sampling import Context, Sampler, check_sampling
-from kla.models.tokenizer import PLAIN_CHAT, encode
+from kla.models.tokenizer import PLAIN_CHAT
 from kla.output import resolve
 
 _RECEIPT = "I have read it."  # the assistant's turn after a document
@@ -59,16 +60,18 @@ class Chat:
                 "this model's tokenizer has no chat template; leave out --chat, or use an instruction-tuned model"
             )
         tokenizer.chat_template = tokenizer.chat_template or PLAIN_CHAT
-        self._model, self._tokenizer, self._system = to_device(model, chosen), tokenizer, system
+        self._model, self._tokenizer = to_device(model, chosen), tokenizer
         self._transcript, self._turns = Transcript(tokenizer, system), 0
         self._history: list[Message] = []
         self._documents: list[str] = []
         self._files: dict[Path, str | None] = {}  # their checksums when this chat or a fork last loaded or saved them
-        self._context = Context(unread=encode(tokenizer, self._transcript.settled([])))
+        self._context = Context(unread=self._transcript.encode(self._transcript.settled([])))
+        if system:
+            check_system_prompt(model, self._context.unread)
 
     @property
     def system(self) -> str | None:
-        return self._system
+        return self._transcript.system
 
     def reply(self, text: str, stream: Callable[[str], object] | None = None) -> str:
         """Answer the user's `text`. `stream` is called with each piece of the answer as it is written.
@@ -88,7 +91,7 @@ class Chat:
             if answer:  # the sampler's cache may be half updated, so the turn is read again later
                 self._end_turn(text, answer, None, "")
             raise
-        self._end_turn(text, answer, sampler.context, prompt + answer)
+        self._end_turn(text, answer, sampler.context, prompt + self._transcript.template.guarded(answer, "assistant"))
         return answer
 
     def read(self, document: str, progress: bool = False) -> bool:
@@ -112,7 +115,7 @@ class Chat:
         description = {
             "folder": str(self._folder),
             "fingerprint": self._fingerprint,
-            "system": self._system,
+            "system": self.system,
             "sampling": self._sampling,
             "turns": self._turns,
             "history": self._history,
@@ -134,12 +137,13 @@ class Chat:
             raise ValueError(
                 f"{path} has another system prompt, which cannot change; leave it out, or start a new chat"
             )
-        chat = cls(saved["folder"] if folder is None else folder, saved["system"], **saved["sampling"] | options)
+        chat = cls(saved["folder"] if folder is None else folder, **saved["sampling"] | options)
         if chat._fingerprint != saved["fingerprint"]:
             raise ValueError(
                 f"{path} belongs to another model than the one in {chat._folder}; "
                 f"use the model that was in {saved['folder']} when it was saved, or start a new chat"
             )
+        chat._transcript = Transcript(chat._tokenizer, saved["system"])  # the cache has read it, whatever its length
         chat._turns, chat._history, chat._documents = saved["turns"], saved["history"], saved["documents"]
         cache = storage.restore_cache(chat._model, tensors, saved["counts"])
         chat._context, chat._files = Context(cache, saved["unread"], saved["early"]), {file: seen}
@@ -153,14 +157,14 @@ class Chat:
         sampler = Sampler(self._model, self._tokenizer, **options)
         if text.startswith(known):
             sampler.context, text = copy.deepcopy(self._context), text.removeprefix(known)
-        return sampler, encode(self._tokenizer, text)
+        return sampler, self._transcript.encode(text)
 
     def _end_turn(self, text: str, answer: str, context: Context | None, known: str) -> None:
         """`context` has read `known`. If the template now renders the turn otherwise, the turn is read again."""
         history = [*self._history, *exchange(text, answer)]
         settled = self._transcript.settled(history)
         if context is not None and settled.startswith(known):
-            context.unread += encode(self._tokenizer, settled.removeprefix(known))
+            context.unread += self._transcript.encode(settled.removeprefix(known))
         else:
             sampler, new = self._going_on(settled)
             sampler.context.unread += new

@@ -2,10 +2,11 @@
 
 import warnings
 
-from jinja2 import TemplateError
 from transformers import PreTrainedTokenizerBase
 
-from kla.models.tokenizer import shared_start
+from kla.data.chats import GUARD, Conversation, Template
+from kla.data.tokens import encode_rendered
+from kla.models.tokenizer import encode, shared_start
 
 Message = dict[str, str]
 _GLUE = 24  # characters that a template may put between its last special token and a user's text
@@ -19,11 +20,12 @@ class Transcript:
     """Most templates render a turn alike whatever came before it. Then a stand-in replaces the earlier turns."""
 
     def __init__(self, tokenizer: PreTrainedTokenizerBase, system: str | None) -> None:
-        self.tokenizer = tokenizer
+        self.template, self.system = Template(tokenizer), system
         self.opening = [] if system is None else [{"role": "system", "content": system}]
         self.marks = [token.content for token in tokenizer.added_tokens_decoder.values()]
         if system and self.prompt([], "?") == self._render(exchange("?", "")[:1]):
             raise ValueError("this model's chat template leaves out a system prompt; put the text in the first turn")
+        self.template.check(Conversation([]), [*self.opening, *exchange("a question", "an answer")])
         self.needs_history = not self._is_local()
         if self.needs_history:
             warnings.warn(
@@ -43,6 +45,11 @@ class Transcript:
         end = max((text.rfind(mark) + len(mark) for mark in self.marks if mark in text), default=0)
         return text[:end] if len(text) - end <= _GLUE and (end or not history) else text
 
+    def encode(self, text: str) -> list[int]:
+        if not self.template.tokenizer.is_fast and GUARD not in text:
+            return encode(self.template.tokenizer, text)
+        return [token for block in encode_rendered(self.template, text) for token in block[:, 0].tolist()]
+
     def shortened(self, history: list[Message]) -> list[Message]:
         return history if self.needs_history else exchange("Hello.", "Hello.")
 
@@ -61,7 +68,4 @@ class Transcript:
         return True
 
     def _render(self, messages: list[Message]) -> str:
-        try:
-            return str(self.tokenizer.apply_chat_template(messages, add_generation_prompt=True, tokenize=False))
-        except TemplateError as error:
-            raise ValueError(f"this model's chat template refuses the conversation: {error}") from error
+        return self.template.render(Conversation([]), [self.template.guarded(m, m["role"]) for m in messages], True)

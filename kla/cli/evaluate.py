@@ -10,7 +10,7 @@ def main(argv: list[str]) -> int:
     add("name", metavar="SOURCE", help="a text, JSON Lines, CSV or Parquet file, a folder, a glob or a hub data set")
     add("--window", type=int, metavar="N", help="score independent windows of N tokens (default: carry the state)")
     add("--readout-samples", "--readout_samples", type=int, metavar="N", help="of KLA+, or 0 (default: as trained)")
-    add("--column", default="text", help="the column or key that holds the text (default: text)")
+    add("--column", help="the column or key that holds the text (default: messages, or else text)")
     add("--encoding", help="of the files (default: detected)")
     add("--subset", help="the hub data set's configuration")
     add("--split", default="train", help="the hub data set's split (default: train)")

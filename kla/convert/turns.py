@@ -8,9 +8,12 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
+from kla.layers.window import WindowAttention
 from kla.layers.window.eviction import PINNED
 from kla.layers.window.schedule import count_tokens
+from kla.layers.window.state import SINKS
 from kla.models.cache import StateLayer
 from kla.models.masks import TokenMasks
 
@@ -22,6 +25,20 @@ class Template(NamedTuple):
 
     turn_marks: list[int]  # the special ones between turns
     system_prompt: list[int]  # those that open one, and then the one that ends it. Empty if there is no such
+
+
+def check_system_prompt(model: PreTrainedModel, ids: list[int]) -> None:
+    """It is pinned, so it has to leave room: in the roomiest head's kept slots, and in the mean head's whole cache."""
+    marks = getattr(model.config, "kalman", {}).get("template", {}).get("system_prompt")
+    layouts = [module.layout for module in model.modules() if isinstance(module, WindowAttention)]
+    if marks and len(layouts) == model.config.get_text_config().num_hidden_layers:  # softmax forgets nothing
+        keep = [budget for layout in layouts for budget in layout.keep]
+        room = SINKS + min(max(keep) - 1, layouts[0].window + sum(keep) // len(keep))
+        if (length := [*ids, marks[-1]].index(marks[-1], len(marks) - 1) + 1) > room:
+            raise ValueError(
+                f"the system prompt takes {length} tokens, and this model's cache can keep {room} for it; "
+                "shorten it, give its text as a document, or convert the model with a larger --keep"
+            )
 
 
 class Turns:

@@ -56,11 +56,19 @@ def cache_folder() -> Path:
 
 
 def load_corpus(
-    source: Source, tokenizer: Tokenizer, val_fraction: float, max_tokens: int | None, cache: Path
+    source: Source,
+    tokenizer: Tokenizer,
+    val_fraction: float,
+    max_tokens: int | None,
+    cache: Path,
+    resumed: str | None = None,
 ) -> Corpus:
     """From the cache, which is filled first if these files, this tokenizer or these options are new to it."""
-    folder = cache / _key(source, tokenizer, val_fraction, max_tokens)
-    if corpus := _open(folder):
+    key = _key(source, tokenizer, val_fraction, max_tokens)
+    # Earlier releases read conversations otherwise. Their tokens serve only a run that resumes with that digest.
+    if (corpus := _open(cache / key)) and (not corpus.is_chat or corpus.digest == resumed):
+        return corpus
+    if corpus := _open(folder := cache / f"{key}-2"):
         return corpus
     try:
         cache.mkdir(parents=True, exist_ok=True)

@@ -42,7 +42,7 @@ class IndexedDataModule(LightningDataModule):
             raise ValueError(f"num_workers must be at least 0, got {num_workers}")
         self.batch_size, self.num_workers = batch_size, num_workers
         self.seed = torch.initial_seed() if seed is None else seed
-        self._resumed = {"step": 0, "sample": 0}
+        self._resumed: dict[str, Any] = {"step": 0, "sample": 0}
         self._batches_a_step = 1
 
     def train_batch(self, samples: range) -> Batch:

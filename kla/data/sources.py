@@ -10,12 +10,12 @@ import json
 import logging
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
-from kla.data.chats import Conversation
+from kla.data.chats import ROW_KEYS, Conversation
 from kla.data.encoding import COMPRESSED, format_suffix, open_text
 
 _JSON, _CSV = (".jsonl", ".ndjson", ".json"), (".csv", ".tsv")
@@ -29,7 +29,7 @@ class Source:
     """Where text comes from; the fields are those of `TextDataModule`. `prefix` begins the options named in errors."""
 
     name: str | None = None
-    column: str = "text"
+    column: str | None = None
     encoding: str | None = None
     subset: str | None = None
     split: str = "train"
@@ -99,17 +99,18 @@ class Source:
         empty: list[str] = []
         count = 0
         for place, row in rows:
-            name = self.column if self.column in row else self._column(f"{origin}, {place}", list(row))
+            names = self._columns(f"{origin}, {place}", list(row))
+            name = next((name for name in names if _holds_messages(name, row[name])), names[0])
             value, chat = row[name], None
-            is_messages = name.strip().casefold() != self.column.casefold()  # found in place of a text column
+            is_messages = name.strip().casefold() != (self.column or "text").casefold()  # in place of a text column
             if value and (is_messages or _holds_messages(name, value)):
-                chat = Conversation.read(value, row.get("tools"), f"{origin}, {place}")
+                chat = Conversation.read(row.pop(name), row, f"{origin}, {place}")
             if value in (None, "", []) or (chat and not chat.answers):
                 empty, count = empty or [place], count + 1
             elif chat:
                 yield chat
             elif not isinstance(value, str):
-                raise ValueError(f"{origin}, {place}: {self.column!r} holds {repr(value)[:40]}, which is not text")
+                raise ValueError(f"{origin}, {place}: {name!r} holds {repr(value)[:40]}, which is not text")
             elif not value.isascii() and re.search("[\ud800-\udfff]", value):
                 raise ValueError(f"{origin}, {place}: the text has half of a surrogate pair; repair that escape")
             else:
@@ -117,25 +118,26 @@ class Source:
         if count:
             _log.warning(f"{origin}: skipping {count} row(s) with no text or no answer, the first at {empty[0]}")
 
-    def _matches(self, names: Sequence[str]) -> list[str]:
-        exact = [name for name in names if name == self.column]
-        return exact or [name for name in names if name.strip().casefold() == self.column.casefold()]
+    def _matches(self, names: Sequence[str]) -> list[list[str]]:
+        """The names that can stand for the column. By default messages come second, but win where a row has them."""
+        wanted = [self.column] if self.column else ["text", "messages"]
+        found = [[w] if w in names else [n for n in names if n.strip().casefold() == w.casefold()] for w in wanted]
+        if self.column == "text" and not found[0]:  # earlier releases wrote this default into each run's config
+            return replace(self, column=None)._matches(names)
+        return list(filter(None, found))
 
-    def _column(self, where: str, names: Sequence[str]) -> str:
-        matches = self._matches(names)
-        if not matches and self.column == "text":
-            matches = [name for name in names if name.strip().casefold() == "messages"]
-        if len(matches) != 1:
+    def _columns(self, where: str, names: Sequence[str]) -> list[str]:
+        if not (matches := self._matches(names)) or max(map(len, matches)) > 1:
             raise ValueError(
-                f"{where}: {'several columns are' if matches else 'no column is'} called {self.column!r}, among "
-                f"{', '.join(repr(name[:30]) for name in names[:20])}; choose one with {self.prefix}column"
+                f"{where}: {'several columns are' if matches else 'no column is'} called {self.column or 'text'!r}, "
+                f"among {', '.join(repr(name[:30]) for name in names[:20])}; choose one with {self.prefix}column"
             )
-        return matches[0]
+        return [name for (name,) in matches]
 
     def _json_rows(self, path: Path, file: TextIO) -> Rows:
         for place, row in _json_values(path, file):
             if not isinstance(row, dict):
-                raise ValueError(f'{path}, {place}: expected an object such as {{"{self.column}": "..."}}')
+                raise ValueError(f'{path}, {place}: expected an object such as {{"{self.column or "text"}": "..."}}')
             yield place, row
 
     def _csv_rows(self, path: Path, file: TextIO) -> Rows:
@@ -150,7 +152,7 @@ class Source:
             return
         start = next((i for i in filled if self._matches(best[i][1])), filled[0])
         delimiter, names = best[start]
-        self._column(f"{path}, line {start + 1}", names)
+        self._columns(f"{path}, line {start + 1}", names)
         if start != filled[0]:
             _log.warning(f"{path}: the header is on line {start + 1}; skipping what stands above it")
 
@@ -181,12 +183,14 @@ class Source:
             else:
                 data = datasets.load_dataset(name, self.subset, split=self.split, streaming=self.streaming)
             if names := data.column_names:
-                data = data.select_columns([key for key in names if key in (self._column(name, names), "tools")])
+                data = data.select_columns(
+                    [k for k in names if k in self._columns(name, names) or ROW_KEYS.fullmatch(k)]
+                )
             for batch in data.iter(256):
-                self._column(name, list(batch))
+                self._columns(name, list(batch))
                 for values in zip(*batch.values(), strict=True):
                     row += 1
-                    yield f"row {row}", dict(zip(batch, values, strict=True))
+                    yield f"row {row}", dict(zip(batch, map(_without_nulls, values), strict=True))
         except Exception as error:  # the hub, Arrow and the network each have their own kinds
             if str(error).startswith(f"{name}: "):
                 raise
@@ -198,8 +202,15 @@ class Source:
 def _holds_messages(column: str, value: object) -> bool:
     """A list of objects, which a column called "messages" may hold as JSON text."""
     if isinstance(value, str):
-        return column == "messages" and re.match(r"\s*\[\s*\{", value) is not None
-    return isinstance(value, list) and isinstance(value[0], dict)
+        return column.strip().casefold() == "messages" and re.match(r"\s*\[\s*\{", value) is not None
+    return isinstance(value, list) and any(isinstance(item, dict) for item in value[:1])
+
+
+def _without_nulls(value: Any) -> Any:
+    """Arrow gives every object the keys of all the others."""
+    if isinstance(value, dict):
+        return {key: _without_nulls(item) for key, item in value.items() if item is not None}
+    return list(map(_without_nulls, value)) if isinstance(value, list) else value
 
 
 def _json_values(path: Path, file: TextIO) -> Iterator[tuple[str, object]]:

@@ -29,7 +29,7 @@ class TextDataModule(IndexedDataModule):
         seq_len: tokens in a window, or the most in a conversation.
         batch_size: windows in a batch, on each device.
         val_fraction: the share at the end of the text that is held out for validation.
-        column: the column or key that holds the text or the messages. Default: text, or else messages.
+        column: the column or key that holds the text or the messages. Default: messages, or else text.
         encoding: of the files. Default: detected.
         subset: the hub data set's configuration.
         split: the hub data set's split.
@@ -47,7 +47,7 @@ class TextDataModule(IndexedDataModule):
         seq_len: int = 128,
         batch_size: int = 8,
         val_fraction: float = 0.1,
-        column: str = "text",
+        column: str | None = None,
         encoding: str | None = None,
         subset: str | None = None,
         split: str = "train",
@@ -70,7 +70,8 @@ class TextDataModule(IndexedDataModule):
 
     @cached_property
     def corpus(self) -> Corpus:
-        corpus = load_corpus(self.source, self.tokenizer, self.val_fraction, self.max_tokens, self.cache_dir)
+        options = self.val_fraction, self.max_tokens, self.cache_dir
+        corpus = load_corpus(self.source, self.tokenizer, *options, self._resumed.get("text"))
         if corpus.is_chat:  # it is saved with the model
             self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT
         elif corpus.sizes["train"] <= self.seq_len:
@@ -137,12 +138,14 @@ class TextDataModule(IndexedDataModule):
         return super().state_dict() | {"text": self.corpus.digest, "seq_len": self.seq_len}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        for name in ("corpus", "_tokens", "_chats"):  # the state tells which cache the run used
+            vars(self).pop(name, None)
         if (state_dict.get("text"), state_dict.get("seq_len")) != (self.corpus.digest, self.seq_len):
             raise ValueError(
                 f"the text in {self.source}, its tokenizer, seq_len or val_fraction has changed since the checkpoint; "
                 "restore it, or start a new run"
             )
-        super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in super().__getstate__().items() if name != "_tokens"}

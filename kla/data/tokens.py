@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from itertools import chain, groupby
 from typing import NamedTuple, cast
 
 import numpy as np
 from transformers import PreTrainedTokenizerBase as Tokenizer
 
-from kla.data.chats import Conversation
+from kla.data.chats import GUARD, Conversation, Template
 from kla.models.tokenizer import document_marks, is_byte_tokenizer
 
 IGNORE = -100  # the label of a position with nothing to predict
@@ -36,30 +36,43 @@ class _Text(NamedTuple):
 def encode(documents: Iterable[Iterable[str] | Conversation], tokenizer: Tokenizer) -> Iterator[Piece]:
     for is_chat, group in groupby(documents, lambda document: isinstance(document, Conversation)):
         if is_chat:
-            yield from (piece for chat in group for piece in _encode_chat(cast(Conversation, chat), tokenizer))
+            template = Template(tokenizer)
+            yield from (piece for chat in group for piece in _encode_chat(cast(Conversation, chat), template))
         else:
             yield from _encode_texts(cast(Iterable[Iterable[str]], group), tokenizer)
 
 
-def _encode_chat(chat: Conversation, tokenizer: Tokenizer) -> Iterator[Piece]:
+def encode_rendered(template: Template, text: str, where: str = "this chat") -> Iterator[np.ndarray]:
+    """Blocks with a row of (id, first character, end) for each token of what a template has rendered."""
+    if re.search("[\ud800-\udfff]", text):
+        raise ValueError(f"{where}: the text has half of a surrogate pair, so it is not valid UTF-8; repair it")
+    place = 0
+    for before, piece in _cut([text], template.marks):
+        found, past = template.encode(before + piece), template.encode(before).ids if before else []
+        if found.ids[: len(past)] != past:
+            found, past, before = template.encode(piece), [], ""
+        offsets = np.reshape(found.offsets, (-1, 2)) + place - len(before)
+        yield np.column_stack([found.ids, offsets])[len(past) :].astype(np.int64)
+        place += len(piece)
+
+
+def _encode_chat(chat: Conversation, template: Template) -> Iterator[Piece]:
     """Only the answers have labels. If the template closes one with no special token, it predicts the end mark."""
-    marks = [token.content for token in tokenizer.added_tokens_decoder.values() if token.special]
-    if not tokenizer.is_fast:
-        raise ValueError("conversations need a tokenizer with a tokenizer.json, which tells where each token stands")
-    for text, answers in chat.texts(tokenizer):
-        if re.search("[\ud800-\udfff]", text):
-            raise ValueError(f"{chat.where}: the text has half of a surrogate pair; repair that escape")
-        encoded = tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
-        ids, (starts, ends) = np.array(encoded["input_ids"]), np.array(encoded["offset_mapping"]).T
-        labels, size = np.full(len(ids) + 1, IGNORE), 0
-        for span in answers:
-            answer = text[span.start : span.stop].rstrip()
-            inside = np.flatnonzero((ends > span.start) & (starts < span.start + len(answer)))
-            labels[inside], size = ids[inside], size + len(answer.encode())
-            if not any(mark in answer for mark in marks):
-                labels[np.count_nonzero(starts < span.start + len(answer))] = document_marks(tokenizer)[1]
-        rows = np.stack([ids, labels[1:], np.arange(len(ids)) == 0], 1)
-        yield Piece(rows[: np.flatnonzero(labels != IGNORE)[-1]], size, True)
+    for text, spans in template.texts(chat):
+        answers = [text[span.start : span.stop].rstrip() for span in spans]
+        size = sum(len(answer.replace(GUARD, "").encode(errors="replace")) for answer in answers)
+        firsts, count = np.array([*(span.start for span in spans), len(text)]), 0
+        stops, tokens = firsts[:-1] + [len(answer) for answer in answers], np.empty((0, 3), np.int64)
+        is_open = np.array([not any(mark in answer for mark in template.special.values()) for answer in answers])
+        for block in chain(encode_rendered(template, text, chat.where), [[(0, len(text), len(text))]]):
+            ids, starts, ends = (tokens := np.concatenate([tokens[-1:], block])).T
+            turn = stops.searchsorted(starts, "right")  # the first answer that is not over
+            labels, closing = np.where(ends > firsts[turn], ids, IGNORE)[1:], np.flatnonzero(np.diff(turn))
+            labels[closing[is_open[turn[closing]]]] = document_marks(template.tokenizer)[1]
+            rows = np.stack([ids[:-1], labels, count + np.arange(len(labels)) == 0], 1)
+            if len(rows := rows[(turn[1:] < len(spans)) | (labels != IGNORE)]):
+                yield Piece(rows, 0 if count else size, not count)
+                count += len(rows)
 
 
 def _encode_texts(documents: Iterable[Iterable[str]], tokenizer: Tokenizer) -> Iterator[Piece]:
@@ -80,13 +93,15 @@ def _encode_texts(documents: Iterable[Iterable[str]], tokenizer: Tokenizer) -> I
     yield from _encode_batch(batch, tokenizer)
 
 
-def _cut(document: Iterable[str]) -> Iterator[_Text]:
+def _cut(document: Iterable[str], whole: re.Pattern[str] | None = None) -> Iterator[_Text]:
     before = rest = ""
     for block in document:
         rest, start = rest + block, 0
         while len(rest) - start > PIECE:
             match = next(filter(None, (b.match(rest, start, start + PIECE) for b in _BOUNDARIES)), None)
             stop = match.end() if match else start + PIECE
+            for mark in whole.finditer(rest, start, stop + 256) if whole else ():
+                stop = mark.end() if mark.start() < stop < mark.end() else stop
             yield _Text(before, rest[start:stop])
             before, start = rest[max(start, stop - 32) : stop], stop
         rest = rest[start:]

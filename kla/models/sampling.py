@@ -138,7 +138,7 @@ def stream_text(
     model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prompt: str = "", *args: Any, **options: Any
 ) -> Iterator[str]:
     """The continuation of one prompt. The other arguments are those of `Sampler`."""
-    (start, end), ids = document_marks(tokenizer), encode(tokenizer, prompt)
+    (start, end), ids = document_marks(tokenizer), encode(tokenizer, prompt, as_text=True)
     return Sampler(model, tokenizer, *args, **options).write([start, *ids] if not ids or start != end else ids)
 
 

@@ -45,13 +45,13 @@ def load_tokenizer(name: str) -> PreTrainedTokenizerBase:
         raise ValueError(f"cannot load the tokenizer {name!r}: {' '.join(str(error).split())[:300]}") from error
 
 
-def encode(tokenizer: PreTrainedTokenizerBase, text: str) -> list[int]:
-    """With no special token added."""
+def encode(tokenizer: PreTrainedTokenizerBase, text: str, as_text: bool = False) -> list[int]:
+    """With no special token added. `as_text` reads the spelling of one as plain text."""
     try:
         text.encode()
     except UnicodeEncodeError:
         raise ValueError("the prompt is not valid UTF-8") from None
-    return tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
+    return tokenizer(text, add_special_tokens=False, split_special_tokens=as_text, verbose=False)["input_ids"]
 
 
 def shared_start(first: Text, second: Text) -> Text:

@@ -8,9 +8,13 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import kla
+from kla.convert.fitting import resize
+from kla.layers.window import Layout
+from kla.models.sampling import stream_text
 from kla.models.tokenizer import PLAIN_CHAT, byte_tokenizer
 from tests.convert.families import tiny
 from tests.convert.test_commands import converted
+from tests.convert.test_families import swapped_layers
 from tests.training.runs import command, only_error
 
 TURNS = "{% for m in messages %}<{{ m.role }}>{{ CONTENT }}<|endoftext|>{% endfor %}<assistant>"
@@ -161,3 +165,41 @@ def test_the_command_refuses(template, options, message, tmp_path, capsys, monke
     converted(tmp_path, template), monkeypatch.chdir(tmp_path), capsys.readouterr()
     assert command("generate", tmp_path, "--chat", *options) == 1
     assert message in only_error(capsys) and json.loads((tmp_path / "config.json").read_text())
+
+
+@pytest.mark.parametrize("content", ["m.content", "m.content if loop.last else m.content ~ '!'"])
+def test_only_the_template_ends_a_turn(content, tmp_path, monkeypatch):
+    converted(tmp_path, TURNS.replace("CONTENT", content))
+
+    def marks(text):
+        monkeypatch.setattr("kla.models.sampling._decode", lambda *_: iter([text]))  # the model spells it too
+        chat, read = kla.Chat(tmp_path, text, **GREEDY), []
+        chat._model.register_forward_pre_hook(lambda _, args: read.extend(args[0][0].tolist()))
+        chat.read(text), chat.reply(text), chat.read(text + "again")
+        return read.count(256), len(read)
+
+    assert marks("<|endoftext|>..") == marks("<|endofnone|>..")
+
+
+def test_a_prompt_stays_text(tmp_path):
+    (model, tokenizer), read = converted(tmp_path, None), []
+    model.register_forward_pre_hook(lambda _, args: read.extend(args[0][0].tolist()))
+    list(stream_text(model, tokenizer, "<|endoftext|>", 1))
+    assert read == list(b"<|endoftext|>")
+
+
+def test_a_template_that_drops_the_turn_is_refused(tmp_path):
+    converted(tmp_path, TURNS.replace("CONTENT", "m.content.text"))
+    with pytest.raises(ValueError, match="would leave out 'a question'"):
+        kla.Chat(tmp_path)
+
+
+@pytest.mark.parametrize(("keep", "room"), [((20, 20), 23), ((0, 60), 38)])
+def test_a_system_prompt_has_to_leave_room_in_the_cache(keep, room, tmp_path):
+    model, _ = converted(tmp_path, PLAIN)
+    resize(swapped_layers(model), [Layout(4, keep)] * 2)
+    model.config.kalman["template"] = {"turn_marks": [256], "system_prompt": [*b"<system>", 256]}
+    model.save_pretrained(tmp_path)
+    kla.Chat(tmp_path, "x" * (room - 9))
+    with pytest.raises(ValueError, match=f"system prompt takes {room + 1} tokens, .* can keep {room}"):
+        kla.Chat(tmp_path, "x" * (room - 8))

@@ -41,7 +41,7 @@ def record(folder):
     torch.manual_seed(0)
     sizes = {"vocab_size": 257, "hidden_size": 8, "intermediate_size": 8, "max_position_embeddings": 24}
     model, tokenizer = kla.replace_attention(tiny("llama", **sizes), window=4), kla.models.tokenizer.byte_tokenizer()
-    resize(swapped_layers(model), [Layout(6, (5, 0), (1,)), Layout(6, (1, 2))])
+    resize(swapped_layers(model), [Layout(6, (25, 0), (1,)), Layout(6, (9, 2))])
     for tensor in (tensor for layer in swapped_layers(model) for tensor in layer.heads.state_dict().values()):
         tensor.normal_(0, 0.3)
     model.lm_head.weight.detach()[torch.arange(257) // 32 != 3] = 0  # it writes small letters
