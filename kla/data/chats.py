@@ -36,10 +36,10 @@ class Conversation(NamedTuple):
     @classmethod
     def read(cls, messages: Any, row: Json, where: str) -> "Conversation":
         """A table may hold any list or object as JSON text."""
-        row, messages = _filled(row), _parsed(messages, where)
+        row, messages = {key.strip().lower(): v for key, v in _filled(row).items()}, _parsed(messages, where)
         system, tools, options = row.pop("system", None), row.pop("tools", []), row.pop("chat_template_kwargs", None)
         for key, value in row.items():
-            if value is False if key == "label" else ROW_KEYS.fullmatch(key) and value != 1:
+            if ROW_KEYS.fullmatch(key) and value not in (1, "1") and (key != "label" or value is False):
                 raise ValueError(f"{where}: {key!r} beside the messages is not read; move it into them, or remove it")
         if not isinstance(messages, list) or not isinstance(tools := _parsed(tools, where), list):
             raise ValueError(f"{where}: the messages, and any tools, must be lists")

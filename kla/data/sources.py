@@ -183,9 +183,8 @@ class Source:
             else:
                 data = datasets.load_dataset(name, self.subset, split=self.split, streaming=self.streaming)
             if names := data.column_names:
-                data = data.select_columns(
-                    [k for k in names if k in self._columns(name, names) or ROW_KEYS.fullmatch(k)]
-                )
+                wanted = self._columns(name, names)
+                data = data.select_columns([k for k in names if k in wanted or ROW_KEYS.fullmatch(k.strip().lower())])
             for batch in data.iter(256):
                 self._columns(name, list(batch))
                 for values in zip(*batch.values(), strict=True):

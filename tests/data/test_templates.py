@@ -105,7 +105,7 @@ def test_an_answer_of_weight_zero_is_shown_and_not_asked_for(exchanges):
 @pytest.mark.parametrize("suffix", [".jsonl", ".parquet"])
 @pytest.mark.parametrize("messages", [turns("Q", "A"), [SYSTEM, *turns("Q", "A")]])
 def test_the_keys_of_a_row_are_honoured(tmp_path, suffix, messages):
-    row = {"id": 7, "label": "maths", "system": "S", "chat_template_kwargs": {"mood": "calm"}, "text": "copy"}
+    row = {"id": 7, "label": "maths", "System": "S", "chat_template_kwargs": {"mood": "calm"}, "text": "copy"}
     data = load(tmp_path, [row | {"messages": messages}], "{{ mood }}" + MARKED, suffix)
     assert read(data) == (f"calm[system]S{END} [user]Q{END} [assistant]A", f"A{END}")
     assert list(Source(data.source.name, "text").documents()) == [["copy"]]
