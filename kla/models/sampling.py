@@ -50,12 +50,8 @@ class Sampler:
         seed: int | None = None,
     ) -> None:
         check_sampling(max_new_tokens, temperature, top_k, top_p, seed)
-        self.model, self.tokenizer, self.max_new_tokens, self.temperature = (
-            model,
-            tokenizer,
-            max_new_tokens,
-            temperature,
-        )
+        self.model, self.tokenizer = model, tokenizer
+        self.max_new_tokens, self.temperature = max_new_tokens, temperature
         self.warpers: list[Callable[..., Tensor]] = [TopKLogitsWarper(top_k)] if top_k else []
         self.warpers += [TopPLogitsWarper(top_p)] if top_p < 1 else []
         self.generator = torch.Generator()
@@ -121,9 +117,6 @@ class Sampler:
         return int(torch.multinomial(scores.softmax(-1), 1, generator=self.generator))
 
 
-Writer = Sampler  # its name in earlier releases
-
-
 def check_sampling(
     max_new_tokens: int | None = None,
     temperature: float = 0.8,
@@ -145,7 +138,7 @@ def stream_text(
     model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prompt: str = "", *args: Any, **options: Any
 ) -> Iterator[str]:
     """The continuation of one prompt. The other arguments are those of `Sampler`."""
-    (start, end), ids = document_marks(tokenizer), encode(tokenizer, prompt)
+    (start, end), ids = document_marks(tokenizer), encode(tokenizer, prompt, as_text=True)
     return Sampler(model, tokenizer, *args, **options).write([start, *ids] if not ids or start != end else ids)
 
 
