@@ -37,8 +37,8 @@ def main(argv: list[str]) -> int:
     add("--encoding", help="such as cp1252 or shift_jis")
     add = parser.add_argument_group("refused unless given").add_argument
     add("--duplicates", choices=CHOICES["duplicates"], help="merge values that share a time")
-    add("--stray", choices=CHOICES["stray"], help="skip cells that are not numbers, and rows with no readable time")
-    parser.add_argument("--outliers", choices=CHOICES["outliers"], help="do not take values such as -9999 as missing")
+    add("--stray", choices=CHOICES["stray"], help="skip unreadable cells, and rows that lack a time or a covariate")
+    add("--outliers", choices=CHOICES["outliers"], help="what to do with values such as 999, if they last or come last")
     arguments = vars(parser.parse_args(argv))
 
     from kla.forecast.forecaster import Forecaster

@@ -95,11 +95,10 @@ class Forecaster:
             raise ValueError(f"floor must be a finite number, got {floor!r}")
         tables, layout = tidy(data, Options(**options, covariates=covariates))
         learns = self.model in FITTED
-        series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, self._least, halves=learns)
+        series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, self._least, learns, layout.stray)
         regressors = Regressors.of(covariates_of(next(iter(tables.values()))), holidays, series, clock)
-        if layout.outliers is None:
-            series = {name: self._screened(one, clock, regressors) for name, one in series.items()}
-            outliers.report({name: (one, tables[name].index) for name, one in series.items()})
+        rows = {name: pd.Series(tables[name].index, one.steps) for name, one in series.items()}
+        series = self._screened(series, {}, rows, clock, regressors, layout.outliers)
         if regressors:
             regressors.fit(series, clock, self._seasons([one.observed for one in series.values()], clock)[1])
         observed = {name: regressors.without_effects(name, one, clock) for name, one in series.items()}
@@ -172,7 +171,7 @@ class Forecaster:
             For each row its `series`, `time` and `value`, the `mean` and `std` that were forecast just before it, and
             its `surprise`: −log of the chance of so large an error. An ordinary value exceeds 6.9 once in a thousand.
         """
-        state, grown, new = self._state, {}, {}
+        state, grown, rows = self._state, {}, {}
         takes_new, nothing = state.selection.predictor.takes_new_series, next(iter(state.series.values()))[:0]
         tables, layout = tidy(data, state.layout if takes_new else replace(state.layout, unused=None))
         for name, table in tables.items():
@@ -180,17 +179,15 @@ class Forecaster:
                 old = state.series.get(name, nothing)
                 if (table := panel.own_rows(table, state.clock, old.times)).empty:
                     continue
-                tables[name] = table
-                both, rows = panel.extend(name, old, table, state.clock, not state.layout.time, self.horizon)
-                if layout.outliers is None:
-                    both = self._screened(both, state.clock, state.regressors, int((~np.isnan(old.values)).sum()))
-                grown[name], new[name] = both, both[np.searchsorted(both.steps, rows.steps)]
+                grown[name], steps = panel.extend(name, old, table, state.clock, layout, self.horizon)
+                rows[name] = pd.Series(table.index, steps)
             elif not self.skip_short:
                 raise ValueError(f"row {table.index[0]}: the series {quote(name)} is new; fit again to include it")
         if not grown:
             raise ValueError("these rows hold none of the series that were fitted")
+        grown = self._screened(grown, state.series, rows, state.clock, state.regressors, layout.outliers)
         state.layout = replace(state.layout, columns=[*dict.fromkeys([*state.layout.columns, *layout.columns])])
-        outliers.report({name: (rows, tables[name].index) for name, rows in new.items()})
+        new = {name: one[np.searchsorted(one.steps, rows[name].index)] for name, one in grown.items()}
         return state.absorb(grown, new, self.horizon)
 
     def smooth(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
@@ -251,10 +248,23 @@ class Forecaster:
         return found, with_calendar(found, clock.calendar, max((np.ptp(steps) for steps, _ in series), default=0))
 
     def _screened(
-        self, series: panel.Series, clock: Clock, regressors: Regressors, judged: int | None = None
-    ) -> panel.Series:
-        cycles = [season for season in (*clock.cycles, *(self.season or ())) if season > 1]
-        return outliers.screen(series, cycles, regressors.unusual(series, clock), self._least, judged)
+        self,
+        series: dict[str, panel.Series],
+        earlier: dict[str, panel.Series],
+        rows: dict[str, pd.Series],
+        clock: Clock,
+        regressors: Regressors,
+        choice: str | None,
+    ) -> dict[str, panel.Series]:
+        """With their outliers marked. Of the `earlier` values only the latest is judged, now that others follow it."""
+        cycles, result, places = [s for s in (*clock.cycles, *(self.season or ())) if s > 1], dict(series), []
+        for name, one in series.items() if choice != "keep" else ():
+            judged = max(len(earlier[name].observed[0]) - 1, 0) if name in earlier else 0
+            result[name] = outliers.screen(one, cycles, regressors.unusual(one, clock), self._least, judged)
+            if (new := result[name].wild & ~one.wild).any():
+                places += outliers.settle(name, result[name], new, rows[name], choice == "missing")
+        outliers.report(places)
+        return result
 
     @property
     def _least(self) -> int:

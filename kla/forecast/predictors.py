@@ -104,7 +104,8 @@ class FittedPredictor:
         self.widening[name] = np.r_[widening, calibration.track(forecast, values[new], widening[-1], horizon)]
 
     def forget(self, name: str) -> None:
-        """Only the past of a series that came after the fit can change, and this model takes none."""
+        """Only the latest value can change here, by turning out to be an outlier."""
+        self.widening[name] = self._widening(name)[: max(len(self._widening(name)) - 1, 1)]
 
     def pack(self, names: Sequence[str]) -> Packed:
         arrays = {f"widening.{i}": self._widening(name) for i, name in enumerate(names)}

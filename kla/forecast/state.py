@@ -71,6 +71,9 @@ class State:
     def absorb(self, grown: dict[str, panel.Series], new: dict[str, panel.Series], horizon: int) -> pd.DataFrame:
         """Score the `new` rows with which series have `grown`, or with which they begin."""
         predictor, targets, able = self.selection.predictor, {}, {}
+        for name in grown.keys() & self.series.keys():
+            if not np.isin(self.series[name].observed[0][-1:], grown[name].observed[0]).all():  # it proved an outlier
+                predictor.forget(name)
         self.series |= grown
         for name, rows in new.items():
             observed = self.regressors.without_effects(name, grown[name], self.clock)

@@ -20,7 +20,7 @@ def changed(values, rows, to):
 
 def wild(y):
     (series,) = panel.build({"y": pd.DataFrame({"time": y.index, "value": y})}, 1, None, False, 4, False)[0].values()
-    return list(np.flatnonzero(outliers.screen(series, [7, 365.25], np.zeros(len(y), bool), 4, None).wild))
+    return list(np.flatnonzero(outliers.screen(series, [7, 365.25], np.zeros(len(y), bool), 4).wild))
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,7 @@ def wild(y):
     [
         *(([row], -9999) for row in (0, 100, 799)),
         *(([300], to) for to in (0, 1000, 1e9)),
-        ([5, 6], 1000),
+        ([5, 6], 1e9),
         ([5, 50, 400], [-9999, 1000, -999]),
         (list(range(100, 400, 3)), 9999),
         (list(range(100, 200)), -200),
@@ -57,6 +57,8 @@ def test_real_peaks_are_kept():
         changed(WEEKLY, t % 30 == 0, 2000),
         changed(WEEKLY, t % 7 == 0, 0),
         changed(WEEKLY, t > 796, 5000),  # a new level
+        changed(WEEKLY, [799], 5000),
+        changed(WEEKLY, [5, 6], 1000),
         changed(np.zeros(800), [70], 40),
         changed(np.full(800, 999), t % 50 < 4, 399),  # a price
         changed(2.0 ** np.arange(30), [], 0),
@@ -87,7 +89,52 @@ def test_outliers_can_be_kept_or_explained_and_a_new_level_is_taken(caplog):
     assert "outliers" not in caplog.text
     forecaster = Forecaster(1).fit(changed(WEEKLY[:60], [], 0))
     forecaster.update(changed(WEEKLY[:80] + 1000, [], 0)[60:])
-    assert "79 values" in str(forecaster)
+    assert "80 values" in str(forecaster)
+
+
+@pytest.mark.parametrize(
+    ("rows", "to"),
+    [(slice(200, 300), 999), (slice(100, 200), 999), ([299], 999), (slice(5, 290, 7), 999), (slice(280, 300), -999)],
+)
+def test_what_looks_like_a_code_but_lasts_or_comes_last_is_a_question(rows, to):
+    y = changed(np.full(300, 399), rows, to)
+    with pytest.raises(ValueError, match=f"holds {to}.*--outliers keep.*--outliers missing"):
+        Forecaster(1).fit(y)
+    assert Forecaster(1).fit(y, outliers="missing").predict()["mean"][0] == 399
+    assert "300 values" in str(Forecaster(1).fit(y, outliers="keep"))
+    forecaster = Forecaster(1).fit(y[:5])
+    with pytest.raises(ValueError, match="--outliers"):
+        forecaster.update(y[5:])
+    assert "5 values" in str(forecaster)
+
+
+def test_a_run_of_an_unmistakable_code_is_a_gap():
+    assert "80 values" in str(Forecaster(1).fit(changed(WEEKLY[:100], slice(40, 60), -9999)))
+
+
+@pytest.mark.parametrize("model", ["pretrained", "structural"])
+@pytest.mark.parametrize("fitted", [60, 71])
+def test_the_latest_value_counts_until_the_next_shows_it_to_be_a_slip(model, fitted):
+    y = changed(WEEKLY[:100], [70], 5000)
+    forecaster = Forecaster(1, model=model).fit(y[:fitted])
+    if fitted < 71:
+        forecaster.update(y[fitted:71])
+    assert "71 values" in str(forecaster)
+    forecaster.predict()
+    forecaster.update(y[71:])
+    assert "99 values" in str(forecaster)
+    assert len(forecaster.replay(1)) == 100 - fitted
+    if fitted < 71:
+        whole = Forecaster(1, model=model).fit(y[:fitted])
+        whole.update(y[fitted:])
+        assert_frame_equal(forecaster.predict(), whole.predict(), rtol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [slice(70, 100), [99]])
+def test_a_covariate_of_999_that_lasts_or_is_planned_is_a_question(rows):
+    frame = changed(WEEKLY[:100], [99], np.nan).to_frame().assign(price=changed(np.full(100, 399), rows, 999))
+    with pytest.raises(ValueError, match=r"999.*--outliers keep"):
+        Forecaster(1).fit(frame, covariates="price")
 
 
 def test_a_code_in_a_covariate_does_not_hide_its_effect(caplog):

@@ -96,7 +96,9 @@ def test_missing_and_constant_covariates(tmp_path, capsys, caplog):
     assert "row 207 has no 'price'" in capsys.readouterr().err
     assert not (tmp_path / "out").exists()
     table.assign(price=table["price"].mask(np.arange(214) == 5), promo=1).to_csv(file)
-    assert main([*command, "--covariates", "price", "promo"]) == 0
+    assert main([*command, "--covariates", "price", "promo"]) == 1
+    assert re.search("row 7 has no 'price'.*--stray missing", capsys.readouterr().err)
+    assert main([*command, "--covariates", "price", "promo", "--stray", "missing"]) == 0
     assert "row 7 has no 'price'" in caplog.text
     assert "'promo' never changes" in caplog.text
     assert list(pd.read_csv(tmp_path / "out" / "effects.csv")["std"].isna()) == [False, True]

@@ -1,6 +1,7 @@
 """Find values that cannot be meant: codes for a missing value, such as −9999, and a few that lie far from all others.
 
 The rules are strict, since a real peak that is set aside is lost to the forecast. The models bear milder outliers.
+Only the values after it show that a value is a slip, so the latest, or one that lasts, is kept or asked about.
 """
 
 import logging
@@ -17,45 +18,55 @@ from kla.forecast.table.options import quote
 
 _FEW, _FAR = 3, 5  # so many values, each so many times further from its neighbours than the others ever move
 _SHARE, _VERY_FAR = 0.02, 50  # or this share of the values, and so many times
+_ABSURD = 500  # times, from which even two values in a row are suspect
 _LEAST, _WINDOW = 8, 2000  # values that say how far a series moves; and the latest that judge a new one
 _NEAR = 5  # values whose median is a value's neighbourhood
 _NINES = re.compile(r"(-99|999)9*(\.9+)?")
+_SURE = -999, -999.9, -9999, -9999.9, -99999, -999999  # nothing but codes, even in a run
 _NAMED = 5
 _log = logging.getLogger(__name__)
 
 
-def screen(series: Series, cycles: Sequence[float], excused: np.ndarray, least: int, judged: int | None) -> Series:
-    """With its outliers marked. Peaks that come a cycle apart, or on rows that are `excused`, are real.
+def screen(series: Series, cycles: Sequence[float], excused: np.ndarray, least: int, judged: int = 0) -> Series:
+    """With its suspects marked, for `settle`. Peaks that come a cycle apart, or on rows that are `excused`, are real.
 
-    At `least` so many values stay. If the first were `judged` before, each later one is judged only by its past.
+    At `least` so many values stay. The first `judged` usable ones stay as they are, and so does any that equals one.
     """
-    rows, wild = np.flatnonzero(~np.isnan(series.values)), series.wild.copy()
-    steps, values, excused = series.steps[rows], series.values[rows], excused[rows]
-    if judged is None:
-        wild[rows] = _outliers(steps, values, cycles, excused)
-    else:
-        for i in _suspects(values, max(judged, least)):
-            past = slice(max(i - _WINDOW, 0), i + 1)
-            wild[rows[i]] = _outliers(steps[past], values[past], cycles, excused[past])[-1]
+    rows, wild, start = np.flatnonzero(series.usable), series.wild.copy(), max(judged - _WINDOW, 0)
+    old, rows = rows[start:judged], rows[start:]
+    found = _outliers(series.steps[rows], series.values[rows], cycles, excused[rows])
+    wild[rows] = found & ~np.isin(series.values[rows], series.values[old])
     for column in series.known.T:
-        wild[rows] |= codes(np.nan_to_num(column[rows])) & (np.arange(len(rows)) >= (judged or 0))
-    return replace(series, wild=wild) if 0 < wild.sum() <= len(rows) - least else series
+        wild |= codes(np.nan_to_num(column)) & ~np.isin(column, column[old])
+    return replace(series, wild=wild) if (series.usable & ~wild).sum() >= least else series
 
 
-def report(found: dict[str, tuple[Series, pd.Index]]) -> None:
-    """`found` has each series with the source's rows."""
-    places = [
-        f"row {rows[i]} of {quote(name)} holds {series.values[i]:.10g}"
-        + "".join(f" with {covariate:.10g}" for covariate in series.known[i] if abs(covariate) >= 99)
-        for name, (series, rows) in found.items()
-        for i in np.flatnonzero(series.wild)
-    ]
+def settle(name: str, series: Series, new: np.ndarray, rows: pd.Series, sure: bool) -> list[str]:
+    """Say where the `new` suspects are, by the source's `rows` at each step. Unless `sure`, refuse the doubtful."""
+
+    def place(i: int) -> str:
+        cells = [series.values[i], *(cell for cell in series.known[i] if abs(cell) >= 99)]
+        held = " with ".join(f"{cell:.10g}" for cell in cells if not np.isnan(cell))
+        return f"row {rows.get(series.steps[i], series.times[i])} of {quote(name)} holds {held}"
+
+    seen = np.flatnonzero(~np.isnan(series.values))
+    if (future := new & (np.arange(len(new)) > seen[-1])).any():
+        raise ValueError(f"{place(future.argmax())}, like a code for a blank; fill it in, or pass --outliers keep")
+    wild, values = new[seen], series.values[seen]
+    lasts = np.r_[False, wild[:-1]] | (wild.sum() > _FEW + _SHARE * len(seen))
+    lasts &= ~np.isin(values, _SURE) | (values[~series.wild[seen]].min() <= -99)
+    if not sure and len(doubtful := seen[wild & (lasts | (seen == seen[-1]))]):
+        raise ValueError(
+            f"{place(doubtful[0])}, like a code for a blank, but it lasts, recurs or is the latest; "
+            "pass --outliers keep if it is real, or else --outliers missing"
+        )
+    return [place(i) for i in seen[wild]]
+
+
+def report(places: list[str]) -> None:
     if places:
         more = f", and {len(places) - _NAMED:,} more" * (len(places) > _NAMED)
-        _log.warning(
-            f"{'; '.join(places[:_NAMED])}{more}: so far from the other values, that counts as missing; "
-            "if it is real, pass --outliers keep"
-        )
+        _log.warning(f"{'; '.join(places[:_NAMED])}{more}: that counts as missing, unless you pass --outliers keep")
 
 
 def codes(values: np.ndarray) -> np.ndarray:
@@ -86,16 +97,9 @@ def _outliers(steps: np.ndarray, values: np.ndarray, cycles: Sequence[float], ex
         rest = values[np.sort(order[count:])]
         move = np.abs(np.diff(rest)).max() or abs(rest[0])
         if 0 < move * (_FAR if count in few else _VERY_FAR) < distance[order[count - 1]]:
-            apart = np.diff(np.sort(steps[order[:count]]))
-            if not any((np.abs(apart - cycle) <= 0.03 * cycle).any() for cycle in cycles):
-                wild[kept[order[:count]]] = True
+            far = np.sort(order[:count])
+            if not any((np.abs(np.diff(steps[far]) - cycle) <= 0.03 * cycle).any() for cycle in cycles):
+                lasts = (np.isin(far + 1, far) | np.isin(far - 1, far)) & (distance[far] < _ABSURD * move)
+                wild[kept[far[~lasts & (far < len(kept) - 1)]]] = True
                 break
     return wild
-
-
-def _suspects(values: np.ndarray, start: int) -> np.ndarray:
-    """Positions from `start` on that are worth a test. The second value at a new level is none, so a shift is taken."""
-    moves = pd.Series(values).diff().abs()
-    jumps = moves > (_FAR - 1) * moves.shift().rolling(5, min_periods=1).median()
-    extreme = (values == np.minimum.accumulate(values)) | (values == np.maximum.accumulate(values))
-    return start + np.flatnonzero((jumps.to_numpy() | (extreme & (moves == 0)))[start:])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from kla.forecast.series.clock import HOUR, Clock, find_clock
 from kla.forecast.series.season import strength
-from kla.forecast.table.options import quote
+from kla.forecast.table.options import Layout, check_stray, quote
 from kla.forecast.table.tidy import covariates_of
 
 MAX_SPAN, MAX_HORIZON, MAX_FORECASTS, MAX_VALUE = 10_000_000, 10_000, 2_000_000, 1e100
@@ -25,7 +25,7 @@ class Series:
     steps: np.ndarray
     values: np.ndarray
     known: np.ndarray  # the covariates, [T, C]
-    wild: np.ndarray  # whether a value is an outlier, which the models take as missing
+    wild: np.ndarray  # whether the models take a value as missing: it is an outlier, or lacks a covariate
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Series":
         return Series(self.times[rows], self.steps[rows], self.values[rows], self.known[rows], self.wild[rows])
@@ -51,7 +51,13 @@ class Series:
 
 
 def build(
-    tables: dict[str, pd.DataFrame], horizon: int, freq: str | float | None, skip_short: bool, least: int, halves: bool
+    tables: dict[str, pd.DataFrame],
+    horizon: int,
+    freq: str | float | None,
+    skip_short: bool,
+    least: int,
+    halves: bool,
+    stray: str | None = None,
 ) -> tuple[dict[str, Series], Clock]:
     """Put the result of `tidy` on a clock. A series needs at `least` so many values, and if `halves` two horizons."""
     if len(tables) * horizon > MAX_FORECASTS:
@@ -71,7 +77,7 @@ def build(
     panel, faults = {}, []
     steps = np.split(clock.steps(times[0].append(times[1:])), np.cumsum([len(part) for part in times[:-1]], dtype=int))
     for (name, table), part, counted in zip(tables.items(), times, steps, strict=True):
-        series = _with_covariates(name, _on_clock(name, table, part, counted, clock), table, horizon)
+        series = _with_covariates(name, _on_clock(name, table, part, counted, clock), table, horizon, stray)
         _check_gaps(name, series, table.index, clock)
         if fault := _too_short(name, series, table.index, horizon * halves, least):
             faults.append(fault)
@@ -92,15 +98,15 @@ def own_rows(table: pd.DataFrame, clock: Clock, past: pd.Index) -> pd.DataFrame:
 
 
 def extend(
-    name: str, old: Series, table: pd.DataFrame, clock: Clock, counted: bool, horizon: int
-) -> tuple[Series, Series]:
-    """The series with new rows, and those rows alone. If `counted`, they have no times, and follow at once.
+    name: str, old: Series, table: pd.DataFrame, clock: Clock, layout: Layout, horizon: int
+) -> tuple[Series, np.ndarray]:
+    """The series with new rows, and their steps. Rows that have no times follow at once.
 
     For a series that is new, `old` has no rows. Rows that hold only covariates stay, unless new ones replace them.
     """
     latest, planned = old[~np.isnan(old.values)][-1:], old.known.shape[1] > 0
     times = pd.Index(table["time"])
-    if counted:
+    if not layout.time:
         times = times + max((latest if planned else old).times[-1:], default=-1) + 1
     elif isinstance(times, pd.DatetimeIndex) != isinstance(old.times, pd.DatetimeIndex):
         raise ValueError(f"row {table.index[0]}: {times[0]} is not a time like the earlier ones")
@@ -116,11 +122,11 @@ def extend(
         )
     _, here, there = np.intersect1d(new.steps, old.steps, return_indices=True)
     new.known[here] = np.where(np.isnan(new.known[here]), old.known[there], new.known[here])
-    new = _with_covariates(name, new, table, horizon)
+    new = _with_covariates(name, new, table, horizon, layout.stray)
     kept = old[~np.isin(old.steps, new.steps) if planned else old.steps < new.steps[0]]
     both = kept.joined(new)
     _check_span(name, both, table.index[-1], clock)
-    return both, new
+    return both, new.steps
 
 
 def to_arrays(series: Series) -> tuple[np.ndarray, str | float | None]:
@@ -167,8 +173,8 @@ def _on_clock(name: str, table: pd.DataFrame, times: pd.Index, steps: np.ndarray
     return series
 
 
-def _with_covariates(name: str, series: Series, table: pd.DataFrame, horizon: int) -> Series:
-    """The future needs every covariate. A few past values without theirs count as missing."""
+def _with_covariates(name: str, series: Series, table: pd.DataFrame, horizon: int, stray: str | None) -> Series:
+    """Each value, and each step of the forecast, needs every covariate: a blank may mean none, the same or unknown."""
     blank, seen = np.isnan(series.known), ~np.isnan(series.values)
     if not blank.any():
         return series
@@ -180,12 +186,10 @@ def _with_covariates(name: str, series: Series, table: pd.DataFrame, horizon: in
     ahead = np.arange(len(seen)) - max(np.flatnonzero(seen)[-1:], default=-1)
     if (future := blank.any(1) & (ahead > 0) & (ahead <= horizon)).any():
         raise ValueError(f"{place(future)}; a covariate must be known for each step of the forecast, so fill it in")
-    past = blank.any(1) & seen
-    if past.sum() > 0.2 * seen.sum():
-        raise ValueError(f"{place(past)}, one of {past.sum():,} such rows; fill them in, with 0 if a blank means none")
-    if past.any():
-        _log.warning(f"{place(past)}, so its value counts as missing ({past.sum():,} such rows)")
-    return replace(series, values=np.where(past, np.nan, series.values))
+    if (past := blank.any(1) & seen).any():
+        fix = "fill such cells in, with 0 if a blank means none"
+        check_stray(place(past), fix, int(past.sum()), 0, int(seen.sum()), stray)
+    return replace(series, wild=past)
 
 
 def _check_gaps(name: str, series: Series, rows: pd.Index, clock: Clock) -> None:

@@ -12,7 +12,7 @@ CHOICES = {
     "decimal": (".", ","),
     "duplicates": ("mean", "sum", "first", "last"),
     "stray": ("missing",),
-    "outliers": ("keep",),
+    "outliers": ("keep", "missing"),
 }
 _log = logging.getLogger(__name__)
 
@@ -30,11 +30,11 @@ class Options:
         timezone: of times that name none, such as "Europe/Berlin". Others are converted to it.
         decimal: the decimal mark.
         duplicates: how to merge values that share a time.
-        stray: "missing" to skip cells that are not numbers, and rows with no readable time.
+        stray: "missing" to skip cells that are not numbers, and rows with no readable time or a blank covariate.
         header: the row of a file that holds the names, from 1, or 0 for none.
         sheet: of a workbook.
         encoding: of a text file.
-        outliers: "keep" to forecast from values such as -9999 too, which otherwise count as missing.
+        outliers: whether values such as -9999 are real ("keep"), or count as "missing" even where they last.
     """
 
     time: str | Sequence[str] | None = None
