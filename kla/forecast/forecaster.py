@@ -97,8 +97,7 @@ class Forecaster:
         learns = self.model in FITTED
         series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, self._least, learns, layout.stray)
         regressors = Regressors.of(covariates_of(next(iter(tables.values()))), holidays, series, clock)
-        rows = {name: pd.Series(tables[name].index, one.steps) for name, one in series.items()}
-        series = self._screened(series, {}, rows, clock, regressors, layout.outliers)
+        series = self._screened(series, {}, tables, clock, regressors, layout.outliers)
         if regressors:
             regressors.fit(series, clock, self._seasons([one.observed for one in series.values()], clock)[1])
         observed = {name: regressors.without_effects(name, one, clock) for name, one in series.items()}
@@ -171,7 +170,7 @@ class Forecaster:
             For each row its `series`, `time` and `value`, the `mean` and `std` that were forecast just before it, and
             its `surprise`: −log of the chance of so large an error. An ordinary value exceeds 6.9 once in a thousand.
         """
-        state, grown, rows = self._state, {}, {}
+        state, grown, new = self._state, {}, {}
         takes_new, nothing = state.selection.predictor.takes_new_series, next(iter(state.series.values()))[:0]
         tables, layout = tidy(data, state.layout if takes_new else replace(state.layout, unused=None))
         for name, table in tables.items():
@@ -179,15 +178,15 @@ class Forecaster:
                 old = state.series.get(name, nothing)
                 if (table := panel.own_rows(table, state.clock, old.times)).empty:
                     continue
-                grown[name], steps = panel.extend(name, old, table, state.clock, layout, self.horizon)
-                rows[name] = pd.Series(table.index, steps)
+                grown[name], new[name] = panel.extend(name, old, table, state.clock, layout, self.horizon)
+                tables[name] = table.assign(time=new[name].times)
             elif not self.skip_short:
                 raise ValueError(f"row {table.index[0]}: the series {quote(name)} is new; fit again to include it")
         if not grown:
             raise ValueError("these rows hold none of the series that were fitted")
-        grown = self._screened(grown, state.series, rows, state.clock, state.regressors, layout.outliers)
+        grown = self._screened(grown, state.series, tables, state.clock, state.regressors, layout.outliers)
         state.layout = replace(state.layout, columns=[*dict.fromkeys([*state.layout.columns, *layout.columns])])
-        new = {name: one[np.searchsorted(one.steps, rows[name].index)] for name, one in grown.items()}
+        new = {name: one[np.searchsorted(one.steps, new[name].steps)] for name, one in grown.items()}
         return state.absorb(grown, new, self.horizon)
 
     def smooth(self, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
@@ -251,7 +250,7 @@ class Forecaster:
         self,
         series: dict[str, panel.Series],
         earlier: dict[str, panel.Series],
-        rows: dict[str, pd.Series],
+        tables: dict[str, pd.DataFrame],
         clock: Clock,
         regressors: Regressors,
         choice: str | None,
@@ -262,7 +261,7 @@ class Forecaster:
             judged = max(len(earlier[name].observed[0]) - 1, 0) if name in earlier else 0
             result[name] = outliers.screen(one, cycles, regressors.unusual(one, clock), self._least, judged)
             if (new := result[name].wild & ~one.wild).any():
-                places += outliers.settle(name, result[name], new, rows[name], choice == "missing")
+                places += outliers.settle(name, result[name], new, tables[name], choice == "missing")
         outliers.report(places)
         return result
 

@@ -237,23 +237,90 @@ def test_a_date_that_belongs_to_a_series_is_not_its_time():
 
 def test_the_sheet_of_data_is_read_or_asked_for(tmp_path):
     data, path = table({"year": range(2000, 2024)}), tmp_path / "a.xlsx"
-    fronts = {
-        "Structure": pd.DataFrame({"Position": range(1, 25), "Code": data["year"], "Label": data["year"].map(str)}),
-        "Notes": pd.DataFrame({"what": ["base", "version", "rows", "year", "unit"], "is": [100, 1.5, 24, 2024, 1000]}),
-    }
+    cover = pd.DataFrame({"what": ["base", "version", "unit"], "is": [100, 1.5, "tonnes"]})
 
-    def read(sheets):
+    def read(sheets, **options):
         with pd.ExcelWriter(path) as book:
             for name, sheet in sheets.items():
                 sheet.to_excel(book, sheet_name=name, index=False)
-        return list(tidy(path, Options())[0]["y"]["value"])
+        return list(tidy(path, Options(**options))[0]["y"]["value"])
 
-    assert read(fronts | {"Data": data}) == list(data["y"])
-    assert read({"Data": data.assign(y=range(24))} | fronts) == list(range(24))
+    assert read({"Cover": cover, "Data": data}) == read({"Data": data, "Cover": cover}) == list(data["y"])
     contents = pd.DataFrame({"table": np.arange(1, 9) / 10, "title": [*"abcdefgh"], "from": range(1990, 2014, 3)})
-    for front in data[-4:], contents:
+    changes = pd.DataFrame({"date": MONTHS[:12], "version": np.arange(12) / 10})
+    for front in data[-4:], contents, changes:
         with pytest.raises(ValueError, match=r"'Front' and 'Data'.*--sheet"):
-            read({"Front": front, "Data": data.assign(z=data["y"] ** 2)})
+            read({"Front": front, "Data": data})
+        assert read({"Front": front, "Data": data}, sheet="Data") == list(data["y"])
+
+
+STAMPS = pd.date_range("2024-03-05 02:00", periods=30, freq="s")
+
+
+@pytest.mark.parametrize("stamps", [STAMPS, STAMPS.astype(str)])
+@pytest.mark.parametrize("time", [{"year": MONTHS.year, "month": MONTHS.month}, {"period": MONTHS.strftime("%Y-%m")}])
+def test_a_stamp_on_each_row_is_never_taken_for_the_time(stamps, time):
+    for name in "updated_at", "Loaded":
+        assert times(table({name: stamps, **time})) == list(MONTHS)
+        with pytest.raises(ValueError, match=f"when the rows were saved; pass --time '{name}'"):
+            times(table({name: stamps, "Month": MONTHS.strftime("%B")}))
+    for name in "timestamp", "_dw":
+        with pytest.raises(ValueError, match=f"several columns.*--time '{name}' or --time '{next(iter(time))}'"):
+            times(table({name: stamps, **time}))
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"sold": DAYS, "year": DAYS.year, "month": DAYS.month},
+        {"year": DAYS.year, "sold": DAYS},
+        {"month": DAYS.strftime("%Y-%m"), "week": DAYS.to_period("W").start_time, "sold": DAYS},
+        {"end": DAYS + pd.Timedelta("1D"), "start": DAYS},
+        {"date": DAYS.to_period("M").start_time, "datetime": DAYS},
+    ],
+)
+def test_columns_that_only_repeat_the_time_are_no_rivals(columns):
+    assert times(table(columns), columns="y") == list(DAYS)
+
+
+@pytest.mark.parametrize("name", ["Month", "x"])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        *(MONTHS.strftime(form) for form in ("%y-%b", "%B", "M%m '%y")),
+        *(DAYS.strftime(form) for form in ("%A", "%d.%m.", "%b-%d", "%b %d", "%d %b")),
+        MONTHS.strftime("%y-%b").repeat(3),
+    ],
+)
+def test_rows_are_not_counted_beside_what_may_be_their_time(name, cells):
+    frame = table({name: cells})[::-1]
+    with pytest.raises(ValueError, match=f"'{name}'.*--time none"):
+        times(frame)
+    assert times(frame, time="none", id="none") == list(range(len(frame)))
+
+
+def test_numbers_that_count_down_may_be_the_time():
+    frame = table({"Saison": range(2020, 2000, -1)})
+    with pytest.raises(ValueError, match=r"'Saison'.*--time"):
+        times(frame)
+    assert times(frame, time="Saison") == list(range(2001, 2021))
+
+
+def test_the_order_of_day_and_month_is_never_guessed():
+    for form, order in ("%d/%m/%Y", "dmy"), ("%m/%d/%Y", "mdy"):
+        frame = table({"date": MONTHS.strftime(form)})
+        with pytest.raises(ValueError, match=r"--date-order dmy.*--date-order mdy"):
+            times(frame)
+        assert times(frame, date_order=order) == list(MONTHS)
+    assert times(table({"date": DAYS.strftime("%d.%m.%y")})) == list(DAYS)
+
+
+def test_offsets_that_fit_zones_with_different_futures_are_a_question():
+    hours = pd.date_range("2022-03-12", periods=60, freq="h", tz="America/Denver")  # Ojinaga left it that autumn
+    frame = table({"time": hours.astype(str)})
+    with pytest.raises(ValueError, match=r"America/Denver and .*--timezone"):
+        times(frame)
+    assert times(frame, timezone="America/Denver") == list(hours)
 
 
 @pytest.mark.parametrize(("column", "cell"), [("date", "Jan the 32nd"), ("y", "12.5 p")])

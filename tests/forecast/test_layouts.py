@@ -126,7 +126,10 @@ def test_months_in_any_order_and_fiscal_years(read):
     table = pd.DataFrame(np.arange(24).reshape(2, 12), pd.Index([2020, 2021], name="Year"), NAMES)
     for text in table[sorted(NAMES)].to_csv(), table.to_csv().replace("\n", "\n" + ",(mm)" * 12 + "\n", 1):
         assert_series(read(text)["value"], pd.date_range("2020", periods=24, freq="MS"), range(24))
-    fiscal = read(table.set_axis(NAMES[6:] + NAMES[:6], axis=1).to_csv())
+    table = table.set_axis(NAMES[6:] + NAMES[:6], axis=1)
+    with pytest.raises(ValueError, match="'2020' could be its first or its last"):
+        read(table.to_csv())
+    fiscal = read(table.set_axis(pd.Index(["2020-21", "2021-22"], name="Year")).to_csv())
     assert_series(fiscal["value"], pd.date_range("2020-07", periods=24, freq="MS"), range(24))
 
 

@@ -138,6 +138,7 @@ def test_doubt_names_the_row_and_the_flag_that_settles_it(read, content, message
     [
         ("", "a.csv", "empty"),
         ("date,x\n", "a.csv", "no rows"),
+        ('"date","x"\n"1","2024-01-01",5\n"2","2024-01-02",6\n', "a.csv", "row names"),
         (text() + "2024-02-01,1,234.5\n", "a.csv", "row 12 has 3 cells"),
         (text().replace(",7", ',"7'), "a.csv", "row 6: a quotation mark"),
         ("PAR1 and so on", "a.parquet", "damaged"),

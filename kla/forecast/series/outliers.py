@@ -41,13 +41,14 @@ def screen(series: Series, cycles: Sequence[float], excused: np.ndarray, least: 
     return replace(series, wild=wild) if (series.usable & ~wild).sum() >= least else series
 
 
-def settle(name: str, series: Series, new: np.ndarray, rows: pd.Series, sure: bool) -> list[str]:
-    """Say where the `new` suspects are, by the source's `rows` at each step. Unless `sure`, refuse the doubtful."""
+def settle(name: str, series: Series, new: np.ndarray, table: pd.DataFrame, sure: bool) -> list[str]:
+    """Say where the `new` suspects are, by the rows of the source's `table`. Unless `sure`, refuse the doubtful."""
 
     def place(i: int) -> str:
         cells = [series.values[i], *(cell for cell in series.known[i] if abs(cell) >= 99)]
         held = " with ".join(f"{cell:.10g}" for cell in cells if not np.isnan(cell))
-        return f"row {rows.get(series.steps[i], series.times[i])} of {quote(name)} holds {held}"
+        row = next(iter(table.index[table["time"] == series.times[i]]), series.times[i])  # or it came earlier
+        return f"row {row} of {quote(name)} holds {held}"
 
     seen = np.flatnonzero(~np.isnan(series.values))
     if (future := new & (np.arange(len(new)) > seen[-1])).any():
@@ -60,7 +61,7 @@ def settle(name: str, series: Series, new: np.ndarray, rows: pd.Series, sure: bo
             f"{place(doubtful[0])}, like a code for a blank, but it lasts, recurs or is the latest; "
             "pass --outliers keep if it is real, or else --outliers missing"
         )
-    return [place(i) for i in seen[wild]]
+    return [place(i) if count < _NAMED else "" for count, i in enumerate(seen[wild])]
 
 
 def report(places: list[str]) -> None:

@@ -99,8 +99,8 @@ def own_rows(table: pd.DataFrame, clock: Clock, past: pd.Index) -> pd.DataFrame:
 
 def extend(
     name: str, old: Series, table: pd.DataFrame, clock: Clock, layout: Layout, horizon: int
-) -> tuple[Series, np.ndarray]:
-    """The series with new rows, and their steps. Rows that have no times follow at once.
+) -> tuple[Series, Series]:
+    """The series with new rows, and those rows alone. Rows that have no times follow at once.
 
     For a series that is new, `old` has no rows. Rows that hold only covariates stay, unless new ones replace them.
     """
@@ -126,7 +126,7 @@ def extend(
     kept = old[~np.isin(old.steps, new.steps) if planned else old.steps < new.steps[0]]
     both = kept.joined(new)
     _check_span(name, both, table.index[-1], clock)
-    return both, new.steps
+    return both, new
 
 
 def to_arrays(series: Series) -> tuple[np.ndarray, str | float | None]:

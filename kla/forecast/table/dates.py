@@ -1,10 +1,10 @@
 """Read dates and times as people write them. Other spellings are rewritten as ISO 8601, which pandas reads quickly."""
 
-import logging
 import re
 import warnings
 from collections.abc import Sequence
 from datetime import date, datetime
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -38,7 +38,6 @@ _DATE = re.compile(
     rf"|([^\W\d]+,? )?(\d\d?\w{{0,2}}[-. /]*(de )?|\d{{4}}[- ])?{_MONTH}[-, /']*(de )?\d",
     re.IGNORECASE,
 )
-_log = logging.getLogger(__name__)
 
 
 def looks_like_date(text: str) -> bool:
@@ -61,6 +60,7 @@ def read_dates(column: pd.Series, options: Options) -> tuple[pd.Series, str | No
         return column.dt.as_unit("us"), None
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     texts, minutes, place = split_zones(pd.Index([str(cell) for cell in cells]))
+    _check_year_or_day(texts, column.name)
     order = options.date_order or _find_order(texts, column.index[np.unique(codes, return_index=True)[1]])
     wall, offset = _parse(texts, order), pd.to_timedelta(minutes, unit="min").as_unit("us")
     zoned = offset.notna() & wall.notna()
@@ -92,7 +92,7 @@ def dates_from_numbers(values: pd.Series, name: str) -> pd.Series:
 
 
 def _find_order(texts: Sequence[str], rows: pd.Index) -> str | None:
-    """The only order that reads the most cells, or else the only one that spaces them evenly."""
+    """The only order that reads the most cells. How evenly it spaces them proves nothing."""
     numeric = [i for i, text in enumerate(texts) if _NUMERIC.fullmatch(text)]
     if not numeric:
         return None
@@ -101,23 +101,30 @@ def _find_order(texts: Sequence[str], rows: pd.Index) -> str | None:
     readings = {order: _parse(days, order) for order in CHOICES["date_order"]}
     most = max(dates.notna().sum() for dates in readings.values())
     readings = {order: dates for order, dates in readings.items() if dates.notna().sum() == most}
+    in_order = {order for order, dates in readings.items() if _is_sorted(dates.dropna().unique())}
+    if in_order and "ymd" not in in_order:  # else 31.01.24 would always be in doubt
+        readings.pop("ymd", None)
     first, *others = readings
-    if all(readings[first].equals(readings[order]) for order in others):
-        return first
-    ragged = {order: _raggedness(dates) for order, dates in readings.items()}
-    best, second = sorted(ragged, key=ragged.__getitem__)[:2]
-    i = int((readings[best] != readings[second]).argmax())
-    doubt = f"row {rows[numeric[i]]}: {quote(cells[i])} could be "
-    doubt += " or ".join(f"{str(readings[order][i])[:10]} (--date-order {order})" for order in (best, second))
-    if ragged[second] < 5 * ragged[best]:
-        raise ValueError(f"{doubt}; pass the one that is right")
-    _log.warning(f"{doubt}; the first is taken, as only it spaces the dates evenly")
-    return best
+    for other in others:
+        if (differs := readings[first].asi8 != readings[other].asi8).any():
+            i = int(differs.argmax())
+            both = " or ".join(f"{str(readings[order][i])[:10]} (--date-order {order})" for order in (first, other))
+            raise ValueError(f"row {rows[numeric[i]]}: {quote(cells[i])} could be {both}; pass the one that is right")
+    return first
 
 
-def _raggedness(dates: pd.DatetimeIndex) -> float:
-    gaps = np.diff(dates.dropna().unique().sort_values().asi8)
-    return float(gaps.max() / np.median(gaps)) if len(gaps) else 1.0
+def _is_sorted(dates: pd.DatetimeIndex) -> bool:
+    return dates.is_monotonic_increasing or dates.is_monotonic_decreasing
+
+
+def _check_year_or_day(texts: Sequence[str], name: object) -> None:
+    """Jan-24 is a month, but in Jan-24, Jan-25, ..., Feb-01 it is a day with no year."""
+    found = [match for text in texts[:400] if (match := re.fullmatch(r"(\D+?)[- /]*([0-2]\d|3[01])", text))]
+    if len(found) > 12 and sum(a[1] == b[1] for a, b in pairwise(found)) > len(found) / 2:
+        raise ValueError(
+            f"{quote(name)} holds {quote(found[0][0])}, which could be a day or a month; write its year in full, "
+            "or count the rows in their order with --time none"
+        )
 
 
 def _parse(texts: Sequence[str], order: str | None) -> pd.DatetimeIndex:

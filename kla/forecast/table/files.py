@@ -1,7 +1,5 @@
 """Read CSV, TSV, xlsx and Parquet files into a frame whose index holds the row numbers that a spreadsheet shows."""
 
-import logging
-import re
 import warnings
 import zipfile
 import zlib
@@ -9,19 +7,15 @@ from collections.abc import Iterable
 from itertools import islice
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from kla.data.encoding import format_suffix
-from kla.forecast.table.dates import looks_like_date
 from kla.forecast.table.header import HEAD, Rows, to_frame
-from kla.forecast.table.numbers import read_both_ways
+from kla.forecast.table.numbers import looks_like_number
 from kla.forecast.table.options import Options, check_bytes, check_size, fits, quote
 from kla.forecast.table.text import read_text
 
 _DAMAGE = zipfile.BadZipFile, zlib.error, LookupError, SyntaxError, EOFError, RuntimeError, TypeError
-_YEAR = re.compile(r"(FY ?)?(19|20)\d\d(\d\d|[-/–]\d+)?$")
-_log = logging.getLogger(__name__)
 
 
 def read_table(path: str | Path, options: Options) -> pd.DataFrame:
@@ -62,30 +56,18 @@ def _read_workbook(path: Path, sheet: str | None) -> pd.DataFrame:
             rows = _filled(book[name].values)
     except _DAMAGE as error:
         raise ValueError(f"{path} is damaged, or not an xlsx workbook: {quote(error)}") from error
-    if sheet is None and len(names) > 1:
-        _log.warning(f"reading the sheet {quote(name)}, one of {len(names)}; --sheet picks another")
     check_size(len(rows), width := max(map(len, rows.values()), default=0))
     return pd.DataFrame([row + [""] * (width - len(row)) for row in rows.values()], list(rows), dtype=object)
 
 
 def _find_sheet(sheets: dict[str, Rows]) -> str:
-    """The first with measurements, and with times if any has them. One that looks like a preface is a question."""
-    ranks, sizes, wordy = {}, {}, {}
-    for name, rows in sheets.items():
-        cells = pd.DataFrame([row[:100] for row in rows.values()], dtype=object).map(str)
-        numbers = cells.apply(lambda column: np.fmax(*read_both_ways(column)[:2])).astype(float)
-        # Positions, years and codes in a list count on from the number above them, or to their left.
-        listed = (numbers.ffill().diff().abs() <= 1) & (numbers % 1 == 0) | (numbers.diff(axis=1) == 1)
-        sizes[name] = int((numbers.notna() & ~listed).to_numpy().sum())
-        times = {cell for cell in cells.to_numpy().ravel() if looks_like_date(cell) or _YEAR.match(cell)}
-        wordy[name] = len({*cells.to_numpy()[numbers.isna()]} - times) > max(sizes[name] / 4, 4)
-        timed = len(times) > 3 and (sizes[name] > 3 or (numbers.count().sum() > 3 and not wordy[name]))
-        ranks[name] = timed, sizes[name] > 3, 0 if sizes[name] > 3 else len(rows)
-    first, *others = (name for name in sheets if ranks[name] == max(ranks.values()))
-    for name in others:
-        if sizes[name] > 5 * sizes[first] or wordy[first] > wordy[name]:
-            raise ValueError(f"the sheets {quote(first)} and {quote(name)} both hold numbers; name one with --sheet")
-    return first
+    """The only one with numbers enough for a series. A cover may have a few."""
+    numbers = {
+        name: sum(looks_like_number(str(c)) for row in rows.values() for c in row) for name, rows in sheets.items()
+    }
+    if len(full := [name for name, count in numbers.items() if count > 3]) > 1:
+        raise ValueError(f"the sheets {' and '.join(map(quote, full[:10]))} hold numbers; name one with --sheet")
+    return max(numbers, key=numbers.__getitem__)
 
 
 def _filled(sheet: Iterable[tuple[object, ...]]) -> Rows:

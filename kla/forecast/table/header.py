@@ -43,6 +43,11 @@ def to_frame(grid: pd.DataFrame, header: int | None) -> pd.DataFrame:
     if body.empty:
         raise ValueError("the file has no rows of numbers or dates; --header ROW tells where the names are")
     length, widths = max(attrs.get("lengths", {}).get(found, grid.shape[1]), _width(names)), widths[: len(body)]
+    if len(body) > 1 and widths.max() == length + 1 and body.iloc[:, 0].is_unique and (widths > length).mean() > 0.5:
+        raise ValueError(
+            f"the header in row {found} has one cell fewer than the rows; if they begin with row names, as R writes "
+            "them, put a separator before the header; else put quotation marks around cells that hold the separator"
+        )
     if (long := widths > length).any():
         raise ValueError(
             f"row {body.index[long.argmax()]} has {widths[long.argmax()]} cells, but the header in row {found} has "
@@ -166,8 +171,6 @@ def _find_header(rows: Rows) -> tuple[int, int]:
     if header and later.shape[1] > 1 and not merit(header)[0]:
         return 0, first
     units = [n for n in above if n > header and not holds(n, "number", valued)]
-    if skipped := [number for number in units if _width(rows[number]) > 1]:
-        _log.warning(f"row {skipped[0]} is read as part of the header; --header ROW tells where the header ends")
     return header, max([header, *units]) + 1
 
 

@@ -88,9 +88,10 @@ def folded(frame: pd.DataFrame, time: list[str]) -> pd.DataFrame | None:
     if (parts := months(names)) and (year := _years(frame)) is not None:
         gaps = np.diff(list(parts.values()))
         wraps = np.r_[0, (gaps < 0).cumsum() * (np.ptp(gaps % 12) == 0 and gaps[0] % 12 <= 3)]  # in a fiscal year
-        if wraps[-1]:
-            _log.warning(
-                f"each row's year is taken as that of {quote(names[min(parts)])}, and the next begins within it"
+        if wraps[-1] and not frame[year].map(str).str.contains("[-/–]").all():
+            raise ValueError(
+                f"each row runs from {quote(names[min(parts)])} into another year, so {quote(frame[year].iloc[0])} "
+                "could be its first or its last; write both, like 2020-21"
             )
         first = read_both_ways(frame[year].map(str).str[:4]).point
         starts = [

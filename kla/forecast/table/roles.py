@@ -16,8 +16,11 @@ _TIME = re.compile(
     r"|(time[ _]?|ref[ _]?)?p[eé]riod[eo]?|epoch|unnamed: 0)([ _]?[(\[].*|_m?s)?",
     re.IGNORECASE,
 )
-_STAMP = re.compile(r"update|modif|export|extract|download|refresh|^stand$|^as[ _]?of", re.IGNORECASE)  # of a file
-_YEAR_WITHIN = r"^\D{0,9}(19|20)\d\d(\D|$)"
+_STAMP = re.compile(  # when a row was written or fetched
+    r"update|modif|edited|export|import|extract|load|refresh|ingest|insert|sync|fetch|scrape|retriev|^stand$|^as[ _]?of",
+    re.IGNORECASE,
+)
+_DATE, _END = re.compile("date|datum|fecha|ds", re.IGNORECASE), re.compile(r"end|bis|until|(\b|_)to\b", re.IGNORECASE)
 _ID = re.compile(r"(.*[ _])?id|series|variable", re.IGNORECASE)
 _COUNTER = re.compile(
     r"(s\.? ?|sr\.? ?|sl\.? ?|lfd\.? ?|row[ _]?|line[ _]?)?(no|nr|num|number|n°|nº|№|#)\.?|row|rownames|line|index|idx"
@@ -40,37 +43,54 @@ def named(frame: pd.DataFrame, option: str, names: str | Sequence[str]) -> list[
     return list(dict.fromkeys(known.get(name) or known[name.lower()] for name in wanted))
 
 
-def find_time(frame: pd.DataFrame) -> list[str]:
-    """Dates, perhaps with clock times; or a year and its parts; or numbers named like a time."""
-    samples = {name: _sample(frame[name]) for name in frame}
-    dated, counted = _dated(frame, samples), _counted(frame)
-    if not dated or not counted:
-        return dated or counted
-    dates, counts = (len(frame[names].drop_duplicates()) for names in (dated, counted))
-    if years.holds_years(frame[counted[0]]) or years.is_coded(frame[counted[0]]):
-        stamped = _STAMP.search(dated[0]) and dates < len(frame) and counts > 1
-        return counted if counts > dates or stamped else dated
-    return counted if counts > dates == 1 else dated
+def candidates(frame: pd.DataFrame) -> list[list[str]]:
+    """What could be the time: each column of dates, and a year with its parts or numbers named like a time."""
 
-
-def _dated(frame: pd.DataFrame, samples: dict[str, list[str]]) -> list[str]:
     def is_dated(cells: list[str]) -> bool:  # years may be listed among their quarters
         dates = [looks_like_date(cell) for cell in cells if not re.fullmatch(r"\d{4}", cell)]
         return _mostly(dates) and len(dates) > len(cells) / 5
 
-    dated = [name for name in frame if is_dated(samples[name]) or isinstance(frame[name].dtype, pd.PeriodDtype)]
-    if not dated:
-        return []
-    counts = {name: frame[name].nunique() for name in dated}
-    # Where dates cross, one belongs to the series, as a shop's opening does. Then the plainer name decides.
-    crossed = len(dated) > 1 and len(frame[dated].drop_duplicates()) > 2 * max(counts.values())
-    plain = {name for name in dated if _TIME.fullmatch(name) and name.isalpha()}
-    plain = {name for name in plain if crossed or counts[name] == max(counts.values())}
-    day = max(dated, key=lambda name: (counts[name] > 3 and not _STAMP.search(name), name in plain, counts[name]))
-    clocks = [name for name in frame if _mostly([re.match(r"\d\d?:\d\d", cell) for cell in samples[name]])]
-    midnight = not any(re.search(r"[1-9]\d?:|:\d?[1-9]", cell) for cell in samples[day])
+    dated = [name for name in frame if is_dated(_sample(frame[name])) or isinstance(frame[name].dtype, pd.PeriodDtype)]
+    counted = _counted(frame)
+    return [[name] for name in dated if name not in counted] + [counted] * bool(counted)
+
+
+def find_time(frame: pd.DataFrame, options: Options) -> list[str]:
+    """The only candidate, or the only one that is plainly named or that the others agree with; with its clock time."""
+    found = candidates(frame)
+    clocks = [name for name in frame if _mostly([re.match(r"\d\d?:\d\d", cell) for cell in _sample(frame[name])])]
     clocks += [name for name in frame if name.lower() in ("hour", "hr")]
-    return [day, *clocks[:1]] if midnight and counts[day] < len(frame) else [day]
+    varied = [names for names in found if len(frame) <= 3 or frame[[*names, *clocks]].nunique().max() > 1]
+    if found and not varied:
+        raise ValueError(f"{quote(found[0][0])} is the same in every row; name the time with --time COLUMN, or none")
+    real = [names for names in varied if not _STAMP.search(names[0])]
+    plain = [names for names in real if _DATE.fullmatch(names[0])]
+    whole = (one for one in plain + real if all(_covers(frame, one, other, options) for other in real))
+    time = next(whole, plain[0] if len(plain) == 1 else [])
+    if varied and not time:
+        flags = " or ".join("--time " + " ".join(map(quote, names)) for names in (real or varied)[:5])
+        doubt = "several columns could be the time" if real else "the only dates seem to say when the rows were saved"
+        raise ValueError(f"{doubt}; pass {flags}, or count the rows in their order with --time none")
+    cells = _sample(frame[time[0]]) if len(time) == 1 else []
+    days = _mostly([looks_like_date(cell) and not re.search(r"[1-9]\d?:|:\d?[1-9]", cell) for cell in cells])
+    return [*time, *clocks[:1]] if days and frame[time[0]].duplicated().any() else time
+
+
+def _covers(frame: pd.DataFrame, time: list[str], other: list[str], options: Options) -> bool:
+    """Whether `other` adds nothing to `time`, as do the end of each period, or the year and the month of a date."""
+    if time == other:
+        return True
+    try:
+        ours, theirs = (read_time(frame, names, options)[0] for names in (time, other))
+    except ValueError:  # as for fiscal years beside dates
+        return frame[time[0]].nunique() > len(frame[other].drop_duplicates())
+    if ours.dtype.kind != "M":
+        return False
+    if theirs.dtype.kind != "M":  # years, or a count such as the hour
+        return not years.holds_years(theirs) or (ours.dt.year - theirs).abs().max() <= 1
+    ours, theirs = ours.dt.tz_localize(None), theirs.dt.tz_localize(None)
+    lag, step = ours - theirs, theirs.drop_duplicates().sort_values().diff().median()
+    return not _END.search(time[0]) and ours.nunique() >= theirs.nunique() and (lag.abs() <= 1.1 * step).mean() > 0.9
 
 
 def _counted(frame: pd.DataFrame) -> list[str]:
@@ -89,22 +109,24 @@ def _counted(frame: pd.DataFrame) -> list[str]:
     return []
 
 
-def check_time(frame: pd.DataFrame, time: list[str], ask_for_parts: bool) -> None:
-    """Refuse a `time` that was found, if it cannot be the whole of the time."""
-    if time and len(frame) > 3 and all(frame[name].nunique() == 1 for name in time):
-        raise ValueError(f"{quote(time[0])} is the same in every row; name the time with --time COLUMN, or --time none")
-    for name in () if time else frame.columns[:5]:  # counting rows would hide their order, gaps and totals
-        timely, cells = _TIME.fullmatch(name) or years.unit_of(name), _sample(frame[name])
-        shape = r"(19|20)\d\d|\d\d[^\d:.]+\d|FY" if timely else _YEAR_WITHIN
-        unread = [re.search(shape, cell) and not looks_like_number(cell) for cell in cells]
-        if (timely or name == frame.columns[0]) and _mostly(unread) and len({*cells}) > 3:
+def check_unordered(frame: pd.DataFrame, readings: dict[str, Readings], ids: list[str]) -> None:
+    """Counting rows would hide their order, gaps and totals, so no column may be left that could tell of them."""
+    for i, (name, reading) in enumerate(readings.items()):
+        if reading.numeric:  # as years, newest first
+            timely = i == 0 and len(readings) > 1 and len(frame) > 3 and (np.diff(reading.point) == -1).all()
+        else:
+            timely = name not in ids and reading.missing.mean() < 0.5 and frame[name].nunique() > 1
+        if timely:
             raise ValueError(
-                f"{quote(name)} seems to hold the time, but {quote(cells[0])} is no spelling that is known; write it "
-                "like 2024-01-31, 2024-Q1 or 2024-W05, or count the rows in their order with --time none"
+                f"{quote(name)} seems to hold the time, but {quote(frame[name][~reading.missing].iloc[0])} is none; "
+                "write it like 2024-01-31, 2024-Q1 or 2024-W05, or count the rows in their order with --time none, "
+                "and name what tells series apart with --id"
             )
-    if ask_for_parts:
-        others = [name for name in frame if name not in time and not is_id(name) and not _GROUP.fullmatch(name)]
-        years.check_undivided(frame, time, others)
+
+
+def check_undivided(frame: pd.DataFrame, time: list[str]) -> None:
+    others = [name for name in frame if name not in time and not is_id(name) and not _GROUP.fullmatch(name)]
+    years.check_undivided(frame, time, others)
 
 
 def read_time(frame: pd.DataFrame, names: list[str], options: Options) -> tuple[pd.Series, str | None, str | None]:
@@ -139,9 +161,8 @@ def find_id(frame: pd.DataFrame, times: pd.Series | None, readings: dict[str, Re
         and frame[name].nunique() <= len(frame) / 2
     ]
     chosen = [name for name in labels if is_id(name)][:1]
-    if times is None:  # then a series' rows must lie together
-        blocks = [n for n in labels if 1 < frame[n].nunique() == (frame[n] != frame[n].shift()).sum()]
-        return chosen or [name for name in blocks if name not in numeric][:1]
+    if times is None:
+        return chosen or [name for name in labels if name not in numeric and _GROUP.fullmatch(name)][:1]
 
     def repeats(names: list[str]) -> int:
         return int(

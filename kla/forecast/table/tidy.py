@@ -72,6 +72,8 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
     _check_count(len(others if wanted is None else wanted) - 10)  # before the work; a few may be labels
     readings = {name: read_both_ways(frame[name]) for name in dict.fromkeys([*others, *(wanted or ())])}
     ids = roles.find_id(frame, times, readings) if options.id is None else roles.named(frame, "id", options.id)
+    if options.time is None and not time:
+        roles.check_unordered(frame, readings, ids)
     if both := [name for name in covariates if name in (*time, *ids, *(wanted or ()))]:
         raise ValueError(f"--covariates: {quote(both[0])} is also the time, an id or a value to forecast; name it once")
     leading = frame.columns[: frame.columns.get_loc(time[0])] if time and from_file else ()
@@ -99,8 +101,6 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
         for column, whole in wholes.items():
             name = column if not ids else label if single else f"{label}/{column}"
             result[name] = _without_repeats(whole.iloc[own], repeated[own], name, options.duplicates)
-    if options.duplicates in ("first", "last") and repeated.mean() > 0.5:
-        _log.warning(f"--duplicates {options.duplicates} leaves out {repeated.mean():.0%} of the rows; check --id")
     if not (earlier or covariates or across is not None) and any(np.isnan(y).any() for y in values.values()):
         _report_blank_ends(result)
     unused = sorted(set(frame.columns) - set(columns)) if wanted is None and not ids else None
@@ -112,10 +112,11 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
 def _find_time(frame: pd.DataFrame, options: Options) -> list[str]:
     if options.id is not None and frame.shape[1] > len(ids := roles.named(frame, "id", options.id)) + 1:
         frame = frame.drop(columns=ids)
-    time = roles.find_time(frame)
+    time = roles.find_time(frame, options)
     if not time and _INDEX in frame and frame[_INDEX].is_monotonic_increasing and frame[_INDEX].dtype.kind in "iufm":
         time = [_INDEX]
-    roles.check_time(frame, time, ask_for_parts=options.id is None)
+    if options.id is None:
+        roles.check_undivided(frame, time)
     return time
 
 
@@ -146,7 +147,8 @@ def _upright(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Optio
         return frame, options, None
     across = options.across if isinstance(options, Layout) else None
     ids = across if across is not None or options.id is None else roles.named(frame, "id", options.id)
-    time = roles.find_time(frame.iloc[:, [*range(min(frame.shape[1] - 1, 10)), -1]])
+    found = roles.candidates(frame.iloc[:, [*range(min(frame.shape[1] - 1, 10)), -1]])
+    time = max(found, key=lambda names: frame[names[0]].nunique(), default=[])
     dated = any(
         frame[name].dtype.kind == "M" or not roles.is_counter(name, read_both_ways(frame[name]), False) for name in time
     )
@@ -220,8 +222,8 @@ def _narrowed(frame: pd.DataFrame, options: Layout, is_series: bool) -> Layout:
     columns, time = list(options.columns or ()), list(options.time or ())
     if is_series and len(columns) == 1 and frame.columns[0] == "value":
         frame.columns = pd.Index([columns[0], *frame.columns[1:]], dtype=object)
-    if len(time) == 1 and time[0] not in frame and roles.find_time(frame):
-        time = roles.find_time(frame)
+    if len(time) == 1 and time[0] not in frame:
+        time = roles.find_time(frame, options) or time
     if options.unused is not None:
         old = {*columns, *time, *options.unused, _INDEX}
         fresh = {

@@ -3,7 +3,6 @@
 Each is a year and a number. What the number counts comes from a letter, the column's name, or how far it runs.
 """
 
-import logging
 import re
 from functools import lru_cache
 
@@ -44,7 +43,6 @@ _FORMS = (
 _END, _NOTE = r"(?: ?(?:[-/–_]|to)? ?(?P<end>\d\d|\d{4}|(?<=[-/–])\d))?", r"(?: ?[(\[][\w ]+[)\]]|\*+| ?fy|jj00)?"
 _WHOLE = rf"(?:fy[ ']*(?P<short>\d\d)(?!\d)|(?:[a-z]ye? ?)?{_YEAR}){_END}{_NOTE}"
 _COLUMNS, _CELLS = 30, 50_000  # the first columns, among which a time is sought; and the most different periods
-_log = logging.getLogger(__name__)
 
 
 def unit_of(name: str) -> str | None:
@@ -151,8 +149,6 @@ def read_codes(column: pd.Series, options: Options) -> tuple[pd.Series, str | No
         return None
     fiscal = found["whole"] & ~cells.str.fullmatch(r"\d{4}(\.0)?")
     if fiscal.mean() > 0.7 and (fiscal.sum() > 1 or unit == "year"):  # alone, 2010-11 is a month
-        if unit is None and cells.str.count(r"\d").max() > 4:
-            _log.warning(f"{quote(column.name)} holds fiscal years; each is given as the year in which it begins")
         return _read(column).pipe(lambda rows: rows["year"].where(rows["whole"])), "year"
     _check_one_unit(cells, found, options)
     rows, numbers = _read(column), found["number"]

@@ -1,6 +1,5 @@
 """Read the UTC offset or the zone's name in a time, and put local times in their zone."""
 
-import logging
 import re
 import unicodedata
 from datetime import timedelta, timezone, tzinfo
@@ -24,7 +23,6 @@ _ZONED = re.compile(
 # Tried first, since many zones keep the same clock.
 _COMMON = ["Europe/Berlin", "Europe/London", "Europe/Athens", "Australia/Sydney", "Pacific/Auckland"]
 _COMMON += [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
-_log = logging.getLogger(__name__)
 
 
 def split_zones(cells: pd.Index) -> tuple[list[str], np.ndarray, str | None]:
@@ -51,18 +49,25 @@ def split_zones(cells: pd.Index) -> tuple[list[str], np.ndarray, str | None]:
     return texts, np.where(np.abs(offsets) < 24 * 60, offsets, np.nan), place if place and place in _zones() else None
 
 
-def zone_of(utc: pd.DatetimeIndex, offsets: pd.TimedeltaIndex, quiet: bool) -> tzinfo:
-    """A zone whose clock changes as these offsets do, or else the latest offset."""
-    order = np.argsort(utc)
-    utc, offsets = utc[order], offsets[order]
+def zone_of(utc: pd.DatetimeIndex, offsets: pd.TimedeltaIndex, later: bool) -> tzinfo:
+    """The latest offset; or a zone whose clock changes as they do, if all such zones agree on the next year.
+
+    `later` rows go on in the zone of the earlier ones, so any will do.
+    """
+
+    def in_zone(times: pd.DatetimeIndex, name: str) -> pd.TimedeltaIndex:
+        return times.tz_convert(name).tz_localize(None) - times.tz_localize(None)
+
+    utc, offsets = utc.sort_values(), offsets[np.argsort(utc)]
     changes = np.flatnonzero(offsets[1:] != offsets[:-1])
     rows = np.r_[changes, changes + 1, 0 : len(utc) : len(utc) // 50 + 1]
-    for name in [*_COMMON, *sorted(_zones())] if 0 < len(changes) < 500 else ():
-        if (utc[rows].tz_convert(name).tz_localize(None) - utc[rows].tz_localize(None) == offsets[rows]).all():
-            if not quiet:
-                _log.warning(f"the UTC offsets change as in {name}, so its clock is used; --timezone names another")
-            return ZoneInfo(name)
-    return timezone(offsets[-1])
+    names = [*_COMMON, *sorted(_zones())] if 0 < len(changes) < 500 else []
+    fitting = [name for name in names if (in_zone(utc[rows], name) == offsets[rows]).all()]
+    year = pd.date_range(utc[-1], periods=366)
+    for name in () if later else fitting[1:]:
+        if not in_zone(year, name).equals(in_zone(year, fitting[0])):
+            raise ValueError(f"the UTC offsets fit {fitting[0]} and {name}, whose clocks part later; pass --timezone")
+    return ZoneInfo(fitting[0]) if fitting else timezone(offsets[-1])
 
 
 def localise(times: pd.Series, series: np.ndarray, zone: str) -> pd.Series:
