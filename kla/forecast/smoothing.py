@@ -1,7 +1,8 @@
 """Estimate each past value of a series from all its others, and its gaps also from the series that move with it.
 
-Each series is a structural model with the likeliest of a few noises. In a gap it is also a regression on other series,
-whose errors are such a model. The bands are calibrated on values that were left out.
+Each series is a structural model with the likeliest of a few noises, whose level starts anew where it jumps. In a gap
+it is also a regression on other series, whose errors are such a model. The bands are calibrated on values that were
+left out, and a straight line takes over where those prove it better.
 """
 
 from collections.abc import Iterator, Sequence
@@ -20,17 +21,22 @@ _FITTED = 3000  # the latest values, which choose the noises
 _SEASONS = (0, 0), (5, 30), (200, 1), (200, 1000)  # other sizes and drifts to try
 _LOG_MARGIN = 4.0  # nats by which a log scale must be likelier
 _ANOMALY = 4.0  # deviations, from which a value is kept out of its neighbours' estimates
+_JUMP, _GAP_JUMP = 5.0, 3.0  # deviations from which the level starts anew, between two values and across a gap
+_ROUNDS = 4  # of looking for jumps and anomalies
+_STRAIGHT, _STRAIGHT_MARGIN = Noises(1000), 0.95  # all but interpolation, and the share of the error that it must beat
 _LOCAL, _USUAL = 201, 25  # steps whose errors set the spread, and how many the series' usual error is worth
 _PARTNERS, _EVIDENCE = 8, 10  # the most series that one borrows from, and the squared t-value that each must have
 _COST = attrgetter("cost")
 
 
 class _Fit(NamedTuple):
-    """(y − `centre` − x·`weights`) / `scale` has these `noises`; on the logarithms of y and x if `log`."""
+    """(y − `centre` − x·`weights`) / `scale` has these `noises` and `seasons`; on the logarithms of y and x if `log`."""
 
     cost: float
     log: bool
     noises: Noises
+    seasons: Sequence[float]
+    breaks: np.ndarray  # whether the level has jumped just before each step
     weights: np.ndarray
     centre: float
     scale: float
@@ -46,6 +52,22 @@ class _Own(NamedTuple):
     estimate: Quantiles
 
 
+class _Sides(NamedTuple):
+    """A jump may lie anywhere in its gap. The estimates if it has come by each step, and if not; and that chance."""
+
+    early: Gaussians
+    late: Gaussians
+    chance: np.ndarray
+
+    def standardise(self, values: np.ndarray) -> np.ndarray:
+        return np.minimum(self.early.standardise(values), self.late.standardise(values))
+
+    def grid(self, calibration: Calibration) -> np.ndarray:
+        low, high = np.sort([calibration.grid(self.early), calibration.grid(self.late)], 0)
+        lower = np.where(self.early.mean < self.late.mean, self.chance, 1 - self.chance)
+        return np.where(lower[:, None] > LEVELS, low, high)
+
+
 def smooth(data: dict[str, tuple[np.ndarray, np.ndarray]], seasons: Sequence[float]) -> Iterator[tuple[str, Quantiles]]:
     """`data` has the steps of each series, and its values with NaN for the gaps. They are yielded in any order."""
     own = {}
@@ -58,29 +80,68 @@ def smooth(data: dict[str, tuple[np.ndarray, np.ndarray]], seasons: Sequence[flo
     for name, one in own.items():
         gaps, grid = np.isnan(one.values), one.estimate.grid
         if others and gaps.any():
-            alone = np.empty((len(gaps), 0))
-            found = [_in_gaps(one, one.fit, alone, alone, seasons), *_borrowed(one, *others.near(name), seasons)]
+            found = [_unaided(one), *_borrowed(one, *others.near(name), seasons)]
             narrowest = np.argmin([np.ptp(grid, axis=1) for grid in found], 0)
             grid = np.where(gaps[:, None], np.stack(found)[narrowest, np.arange(len(gaps))], grid)
         yield name, one.estimate._replace(grid=grid)
 
 
 def _alone(steps: np.ndarray, values: np.ndarray, seasons: Sequence[float]) -> _Own:
-    none, trusted = np.empty((len(steps), 0)), values
-    fit = _likeliest(steps, values, none, seasons, np.nanmin(values) > 0)
-    estimate = _estimate(fit, steps, trusted, none, none, seasons)
-    for _ in range(3):  # an anomaly makes its neighbours look like anomalies too, so only the worst of them goes
-        errors = pd.Series(estimate.standardise(trusted))
-        worst = (errors > _ANOMALY) & (errors == errors.rolling(7, min_periods=1, center=True).max())
-        if not worst.any() or np.ptp(trusted[errors.notna() & ~worst]) == 0:
-            break
-        if trusted is values:
-            fit = _likeliest(steps, np.where(worst, np.nan, values), none, seasons, np.nanmin(values) > 0)
-        trusted = np.where(worst, np.nan, trusted)
-        estimate = _estimate(fit, steps, trusted, none, none, seasons)
-    errors = estimate.standardise(values)[~np.isnan(values)]
+    none = np.empty((len(steps), 0))
+    fit, trusted = _robust(steps, values, none, seasons, np.nanmin(values) > 0)
+    sides = _sides(fit, steps, trusted, none, none)
+    errors = sides.standardise(values)[~np.isnan(values)]
     calibration = Calibration.fit(errors, np.ones(len(errors)), len(errors))
-    return _Own(steps, values, trusted, fit, Quantiles(calibration.grid(estimate)))
+    return _Own(steps, values, trusted, fit, Quantiles(sides.grid(calibration)))
+
+
+def _robust(
+    steps: np.ndarray, y: np.ndarray, x: np.ndarray, seasons: Sequence[float], positive: bool
+) -> tuple[_Fit, np.ndarray]:
+    """The likeliest fit once the jumps and the anomalies are found, and y without the latter."""
+    rows, trusted, (breaks, ends) = np.flatnonzero(~np.isnan(y)), y.copy(), np.zeros((2, len(y)), bool)
+    # At first the longest gaps say nothing, or a jump in one would pass for the noise of a restless level.
+    longest = np.argsort(-np.diff(rows), kind="stable")[: len(rows) // 20]
+    ends[rows[longest + 1]] = np.diff(rows)[longest] > 2
+    fit = _likeliest(steps, y, x, ends, seasons, positive)
+    for turn in range(_ROUNDS):
+        anomalies, jumps = _departures(fit._replace(breaks=breaks), steps, trusted, x)
+        left = trusted[~anomalies & ~np.isnan(trusted)]
+        anomalies &= len(left) >= x.shape[1] + 3 and np.ptp(left) > 0
+        trusted[anomalies], breaks = np.nan, breaks | jumps
+        if (fit.breaks != breaks).any() or (turn == 0 and anomalies.any()):
+            fit = _likeliest(steps, trusted, x, breaks, seasons, positive)
+        elif not anomalies.any():
+            break
+    return fit, trusted
+
+
+def _departures(fit: _Fit, steps: np.ndarray, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Anomalies, and further jumps. Each makes its neighbours look like one too, so only the worst of them counts."""
+    rows, (anomalies, jumps) = np.flatnonzero(~np.isnan(y)), np.zeros((2, len(y)), bool)
+    y, x = (np.log(y), np.log(x)) if fit.log else (y, x)
+    rest = (y - fit.centre - x @ fit.weights)[rows] / fit.scale
+    alone, shift = Smoother(steps[rows], fit.seasons, _among(fit.breaks, rows)).residuals(rest, fit.noises)
+    worst = pd.Series(np.maximum(alone, shift)).rolling(7, 1, center=True).max().to_numpy()
+    # Frequent jumps would hide behind a mean square.
+    usual = pd.Series(alone).rolling(_LOCAL, 1, center=True).quantile(0.75).clip(0.4).to_numpy() / 1.15
+    bridges = np.diff(rows, prepend=rows[0]) > 1  # a gap's band needs less proof, and a tie counts as a jump there
+    rival = np.maximum(alone, np.roll(alone, 1)) * np.where(bridges, 0.95, 1.05)
+    jumps[rows] = (shift > 0.999 * worst) & (shift > rival) & (shift > usual * np.where(bridges, _GAP_JUMP, _JUMP))
+    explained = jumps[rows] | np.roll(jumps[rows], -1)
+    anomalies[rows] = (1.05 * alone >= worst) & (alone > _ANOMALY * np.sqrt(_local(alone**2))) & ~explained
+    return anomalies, jumps
+
+
+def _among(breaks: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Whether a break lies between each of these rows and the one before it."""
+    return np.diff(breaks.cumsum()[rows], prepend=breaks[: rows[0] + 1].sum()) > 0
+
+
+def _local(squares: np.ndarray) -> np.ndarray:
+    """The variance of standardised errors around each step."""
+    near = pd.Series(np.minimum(squares, _ANOMALY**2)).rolling(_LOCAL, 0, center=True)
+    return ((near.sum() + _USUAL) / (near.count() + _USUAL)).to_numpy()
 
 
 class _Others:
@@ -113,6 +174,15 @@ class _Others:
         return np.reshape(columns, (-1, len(steps))).T, np.reshape(variances, (-1, len(steps))).T
 
 
+def _unaided(one: _Own) -> np.ndarray:
+    """Quantiles from the series' own model, unless a straight line fills made-up gaps clearly better."""
+    none = np.empty((len(one.steps), 0))
+    line = _likeliest(one.steps, one.values, none, one.fit.breaks, (), False, [_STRAIGHT])
+    grid, error = _in_gaps(one, one.fit, none, none)
+    straight, its_error = _in_gaps(one._replace(trusted=one.values), line, none, none)
+    return straight if its_error < _STRAIGHT_MARGIN * error else grid
+
+
 def _borrowed(one: _Own, x: np.ndarray, doubt: np.ndarray, seasons: Sequence[float]) -> Iterator[np.ndarray]:
     """Quantiles from a regression on those columns of x that help, if any does."""
     rows = np.flatnonzero(~np.isnan(one.trusted))[-_FITTED:]
@@ -132,28 +202,47 @@ def _borrowed(one: _Own, x: np.ndarray, doubt: np.ndarray, seasons: Sequence[flo
         x, doubt = x[:, useful], doubt[:, useful]
         complete = np.where(doubt.any(1), np.nan, one.trusted)
         enough = np.isfinite(complete).sum() > max(len(rows) / 3, 4 * len(useful)) and np.nanstd(complete) > 0
-        fit = _likeliest(one.steps, complete if enough else one.trusted, x, seasons, np.nanmin(one.values) > 0)
-        yield _in_gaps(one, fit, x, doubt, seasons)
+        fit, _ = _robust(one.steps, complete if enough else one.trusted, x, seasons, np.nanmin(one.values) > 0)
+        yield _in_gaps(one, fit, x, doubt)[0]
 
 
-def _in_gaps(one: _Own, fit: _Fit, x: np.ndarray, doubt: np.ndarray, seasons: Sequence[float]) -> np.ndarray:
-    """Quantiles, calibrated on made-up gaps that are as long as the real ones and hide a sixth of the series."""
+def _in_gaps(one: _Own, fit: _Fit, x: np.ndarray, doubt: np.ndarray) -> tuple[np.ndarray, float]:
+    """Quantiles, calibrated on made-up gaps that are as long as the real ones; and the absolute error in those."""
     rng, count = np.random.default_rng(0), len(one.steps)
     edges = np.flatnonzero(np.diff(np.isnan(one.values), prepend=False, append=False))
     lengths = rng.choice(edges[1::2] - edges[::2], count // 3 + 1).clip(max=count // 10 + 1)
     stretches = np.stack([rng.integers(2 * lengths, 8 * lengths + 1), lengths], 1).ravel()
     number = np.searchsorted(stretches.cumsum(), np.arange(count), "right")
     hidden = (number % 2 == 1) & ~np.isnan(one.values)
-    errors = _estimate(fit, one.steps, np.where(hidden, np.nan, one.trusted), x, doubt, seasons).standardise(one.values)
+    hidden &= (~hidden & ~np.isnan(one.trusted)).any()
+    tried = _sides(fit, one.steps, np.where(hidden, np.nan, one.trusted), x, doubt)
     independent = np.sqrt(hidden.sum() * len(np.unique(number[hidden])))  # the errors in one gap are alike
-    calibration = Calibration.fit(errors[hidden], np.ones(hidden.sum()), independent)
-    return calibration.grid(_estimate(fit, one.steps, one.trusted, x, doubt, seasons))
+    calibration = Calibration.fit(tried.standardise(one.values)[hidden], np.ones(hidden.sum()), independent)
+    error = np.abs(Quantiles(tried.grid(calibration)[hidden]).moments()[0] - one.values[hidden]).sum()
+    return _sides(fit, one.steps, one.trusted, x, doubt).grid(calibration), float(error)
 
 
-def _likeliest(steps: np.ndarray, y: np.ndarray, x: np.ndarray, seasons: Sequence[float], positive: bool) -> _Fit:
+def _sides(fit: _Fit, steps: np.ndarray, y: np.ndarray, x: np.ndarray, doubt: np.ndarray) -> _Sides:
+    rows, (early, late) = np.flatnonzero(~np.isnan(y)), np.zeros((2, len(y)), bool)
+    after = np.flatnonzero(_among(fit.breaks, rows))
+    early[rows[after - 1] + 1], late[rows[after]] = True, True
+    last = _estimate(fit._replace(breaks=late), steps, y, x, doubt)
+    first = _estimate(fit._replace(breaks=early), steps, y, x, doubt) if (early != late).any() else last
+    return _Sides(first, last, np.interp(steps, steps[rows], np.arange(len(rows))) % 1)
+
+
+def _likeliest(
+    steps: np.ndarray,
+    y: np.ndarray,
+    x: np.ndarray,
+    breaks: np.ndarray,
+    seasons: Sequence[float],
+    positive: bool,
+    choices: Sequence[Noises] = NOISES,
+) -> _Fit:
     rows = np.flatnonzero(~np.isnan(y))
     rows = rows[-_FITTED:] if np.ptp(y[rows[-_FITTED:]]) > 0 else rows
-    smoother, plain = Smoother(steps[rows], seasons), np.c_[x, y][rows]
+    smoother, plain = Smoother(steps[rows], seasons, _among(breaks, rows)), np.c_[x, y][rows]
 
     def fit(noises: Noises, log: bool) -> _Fit:
         columns = np.log(plain) if log else plain
@@ -164,10 +253,10 @@ def _likeliest(steps: np.ndarray, y: np.ndarray, x: np.ndarray, seasons: Sequenc
         scale = spreads[-1] * np.sqrt(residuals @ residuals / (len(residuals) - len(weights)) + 1e-18)
         cost = len(residuals) * np.log(scale) + volume / 2 + log * (columns[1:, -1].sum() + _LOG_MARGIN)
         weights = weights * spreads[-1] / spreads[:-1]
-        return _Fit(cost, log, noises, weights, columns[0, -1] - columns[0, :-1] @ weights, scale)
+        return _Fit(cost, log, noises, seasons, breaks, weights, columns[0, -1] - columns[0, :-1] @ weights, scale)
 
     logs = (False, True) if positive and (x > 0).all() else (False,)
-    best = min((fit(noises, log) for noises in NOISES for log in logs), key=_COST)
+    best = min((fit(noises, log) for noises in choices for log in logs), key=_COST)
     if not seasons:
         return best
     varied = [best.noises._replace(size=size, drift=drift) for size, drift in _SEASONS]
@@ -175,15 +264,12 @@ def _likeliest(steps: np.ndarray, y: np.ndarray, x: np.ndarray, seasons: Sequenc
     return min((fit(noises._replace(size=size, drift=drift), best.log) for noises in NOISES), key=_COST)
 
 
-def _estimate(
-    fit: _Fit, steps: np.ndarray, y: np.ndarray, x: np.ndarray, doubt: np.ndarray, seasons: Sequence[float]
-) -> Gaussians:
+def _estimate(fit: _Fit, steps: np.ndarray, y: np.ndarray, x: np.ndarray, doubt: np.ndarray) -> Gaussians:
     """Each y from all the others, with a spread that follows the errors around it. `doubt` is the variance of x."""
     if fit.log:
         y, x, doubt = np.log(y), np.log(x), doubt / x**2
     offset = fit.centre + x @ fit.weights
     rest, extra = (y - offset) / fit.scale, doubt @ (fit.weights / fit.scale) ** 2
-    mean, var = Smoother(steps, seasons).smooth(rest, extra, fit.noises)
-    near = pd.Series(np.minimum((rest - mean) ** 2 / var, _ANOMALY**2)).rolling(_LOCAL, 0, center=True)
-    var = var * ((near.sum() + _USUAL) / (near.count() + _USUAL)).to_numpy()
+    mean, var = Smoother(steps, fit.seasons, fit.breaks).smooth(rest, extra, fit.noises)
+    var = var * _local((rest - mean) ** 2 / var)
     return Gaussians(offset + fit.scale * mean, fit.scale * np.sqrt(var), np.ones(len(y)), fit.log)

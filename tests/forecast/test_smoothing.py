@@ -59,6 +59,41 @@ def test_a_gap_borrows_from_series_that_move_with_it_unless_they_share_it(shared
     assert 0.82 < truth.between(past["q0.05"], past["q0.95"]).mean() < 0.97
 
 
+def filled(truth, hidden):
+    """The errors of `smooth` and of interpolation, and what its 95% band covers."""
+    truth = pd.Series(truth, pd.date_range("2020", periods=len(truth)), float)
+    y = truth.mask(np.isin(np.arange(len(truth)), hidden))
+    past = Forecaster(1).fit(y).smooth().set_index("time")
+    error, straight = ((guess - truth).abs().iloc[hidden].mean() for guess in (past["mean"], y.interpolate()))
+    return error, straight, truth.between(past["q0.025"] - 1e-6, past["q0.975"] + 1e-6).iloc[hidden].mean()
+
+
+@pytest.mark.parametrize("hidden", [range(97, 103), range(94, 99), range(100, 105), range(96, 98), range(80, 100)])
+@pytest.mark.parametrize(("jump", "week", "length"), [(10, 0, 200), (-90, 0, 200), (1000, 20, 200), (30, 0, 106)])
+def test_bands_hold_in_and_beside_a_jump(hidden, jump, week, length):
+    t = np.arange(length)
+    noises = np.random.default_rng(0).normal(size=(4, length))
+    found = [filled(100 + jump * (t >= 100) + week * (t % 7 > 4) + noise, hidden) for noise in noises]
+    error, straight, covered = np.mean(found, 0)
+    assert error < 1.25 * straight
+    assert covered > 0.85
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_light_that_switches_is_filled_as_well_as_by_interpolation(noise):
+    rng = np.random.default_rng(0)
+    light = (rng.random(1500) < 0.02).cumsum() % 2 + noise * rng.normal(size=1500)
+    error, straight, covered = filled(light, np.flatnonzero(np.arange(1490) % 40 > 33))
+    assert error < 1.1 * straight
+    assert covered > 0.9
+
+
+def test_ordinary_small_counts_are_no_anomalies():
+    rng = np.random.default_rng(0)
+    past = Forecaster(1).fit((rng.random(1000) < 0.15) * rng.poisson(8, 1000)).smooth()
+    assert (past["surprise"] > 6.9).mean() < 0.01
+
+
 @pytest.mark.parametrize("model", ["auto", "structural"])
 def test_it_knows_effects_updates_and_closed_days(model, tmp_path):
     truth, y = weekly(140)

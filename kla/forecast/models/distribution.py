@@ -76,7 +76,10 @@ class Calibration(NamedTuple):
         seen = np.quantile(errors / np.exp(growth * far), _COVERAGES)
         gaussian = _NORMAL * (trust * seen[_BAND] / _NORMAL[_BAND] + (1 - trust) / np.exp(growth * far.mean()))
         beyond = count * np.minimum(_COVERAGES, 1 - _COVERAGES)
-        knots = gaussian + (seen - gaussian) * beyond / (beyond + _PRIOR_COUNT)
+        weights = beyond / (beyond + _PRIOR_COUNT)
+        knots = gaussian + (seen - gaussian) * weights
+        for i in range(_BAND + 1, len(knots)):  # a tail that has proved heavy stays so where errors are too few to tell
+            knots[i] += (1 - weights[i]) * max(knots[i - 1] * _NORMAL[i] / _NORMAL[i - 1] - gaussian[i], 0)
         rises = np.maximum(np.diff(knots, prepend=0), _MIN_RISE * np.diff(gaussian, prepend=0))
         return cls(rises.cumsum().tolist(), growth)
 

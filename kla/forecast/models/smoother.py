@@ -23,12 +23,16 @@ class Noises(NamedTuple):
 
 NOISES = [Noises(level, 0, *transient) for level in (1e-5, 3e-3, 0.1) for transient in ((0, 0), (1, 0.6), (5, 0.9))]
 NOISES += [Noises(1), Noises(20), Noises(0.01, 1e-4), Noises(1, 0.1)]
+_UNKNOWN = 5e5  # the variance of a level about which nothing is known
 _BASE = 2  # the filter of the bank whose seasons are used
 
 
 class Smoother:
-    def __init__(self, steps: np.ndarray, seasons: Sequence[float]) -> None:
+    """The level starts anew at each step that `breaks` [T] marks."""
+
+    def __init__(self, steps: np.ndarray, seasons: Sequence[float], breaks: np.ndarray | None = None) -> None:
         self.form, self.gaps = bank.form(tuple(sorted(seasons))), np.diff(steps, prepend=steps[0])
+        self.shocks = np.zeros(len(steps)) if breaks is None else _UNKNOWN * breaks
         turns = steps[:, None] * self.form.angles
         waves = np.stack([np.cos(turns), np.sin(turns)], 2).reshape(len(steps), -1)
         self.rows = np.ascontiguousarray(np.c_[np.tile([1.0, 0, 1], (len(steps), 1)), waves])
@@ -42,26 +46,36 @@ class Smoother:
 
     def smooth(self, y: np.ndarray, extra: np.ndarray, noises: Noises) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of each y [T] given all the others. NaN is missing, and `extra` [T] adds noise."""
-        size, (mean, var) = self.rows.shape[1], np.empty((2, len(y)))
-        work = np.zeros((3, size)), np.zeros((size, size)), np.empty_like(self.rows)
-        _smooth(*self._system(noises), np.array(y), 1 + extra, *work, mean, var)
+        mean, var, _ = self._backward(y, extra, noises)
         return mean, np.maximum(var, 1)
 
-    def _system(self, noises: Noises) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def residuals(self, y: np.ndarray, noises: Noises) -> tuple[np.ndarray, np.ndarray]:
+        """In deviations, how far each value alone is off, and how far the level jumps just before it."""
+        mean, var, jumps = self._backward(y, np.zeros(len(y)), noises)
+        return np.abs(y - mean) / np.sqrt(np.maximum(var, 1)), jumps
+
+    def _backward(self, y: np.ndarray, extra: np.ndarray, noises: Noises) -> np.ndarray:
+        size, found = self.rows.shape[1], np.empty((3, len(y)))
+        work = np.zeros((3, size)), np.zeros((size, size)), np.empty_like(self.rows)
+        _smooth(*self._system(noises), np.array(y), 1 + extra, *work, *found)
+        return found
+
+    def _system(self, noises: Noises) -> tuple[np.ndarray, ...]:
         settings, cov = np.zeros(bank.ROBUST + 1), noises.size * self.form.prior[_BASE]
         settings[[bank.LEVEL, bank.SLOPE, bank.TRANSIENT, bank.MEMORY]] = noises[:4]
-        cov[0, 0], cov[1, 1], cov[2, 2] = 5e5, 1 + noises.level, noises.transient
-        return self.gaps, self.rows, cov, settings, noises.drift * self.form.drift[_BASE]
+        cov[0, 0], cov[1, 1], cov[2, 2] = _UNKNOWN, 1 + noises.level, noises.transient
+        return self.gaps, self.shocks, self.rows, cov, settings, noises.drift * self.form.drift[_BASE]
 
 
 @compiled
 def _whiten(
-    gaps: np.ndarray, rows: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray, columns: np.ndarray,
-    means: np.ndarray, gain: np.ndarray, innovations: np.ndarray, variances: np.ndarray,
+    gaps: np.ndarray, shocks: np.ndarray, rows: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray,
+    columns: np.ndarray, means: np.ndarray, gain: np.ndarray, innovations: np.ndarray, variances: np.ndarray,
 ) -> None:  # fmt: skip
     size = len(gain)
     for t in range(len(gaps)):
         reach, memory = advance(gaps[t], means[0], cov, settings, drift, size)
+        cov[0, 0] += shocks[t]
         variances[t] = observe(cov, rows[t], gain, size, 1.0)
         for c in range(len(means)):
             if c:
@@ -71,13 +85,15 @@ def _whiten(
 
 @compiled
 def _smooth(
-    gaps: np.ndarray, rows: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray, y: np.ndarray,
-    noise: np.ndarray, work: np.ndarray, curvature: np.ndarray, gains: np.ndarray, mean: np.ndarray, var: np.ndarray,
+    gaps: np.ndarray, shocks: np.ndarray, rows: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray,
+    y: np.ndarray, noise: np.ndarray, work: np.ndarray, curvature: np.ndarray, gains: np.ndarray, mean: np.ndarray,
+    var: np.ndarray, jumps: np.ndarray,
 ) -> None:  # fmt: skip
     """De Jong's smoother (1988), which inverts nothing. Its r and N are the `score` and the `curvature`."""
     state, score, bent, size = work[0], work[1], work[2], len(cov)
     for t in range(len(y)):  # leaves the forecast of each value in `mean` and `var`
         advance(gaps[t], state, cov, settings, drift, size)
+        cov[0, 0] += shocks[t]
         total = observe(cov, rows[t], gains[t], size, math.inf if math.isnan(y[t]) else noise[t])
         mean[t], var[t] = _dot(state, rows[t]), _dot(gains[t], rows[t]) + noise[t]
         if not math.isnan(y[t]):
@@ -96,6 +112,7 @@ def _smooth(
                 score[i] += row[i] * weighted
                 for j in range(size):
                     curvature[i, j] += row[i] * row[j] * precision - (row[i] * bent[j] + bent[i] * row[j]) / total
+        jumps[t] = abs(score[0]) / math.sqrt(max(curvature[0, 0], 1 / _UNKNOWN))  # Harvey and Koopman (1992)
         memory = settings[bank.MEMORY] ** gaps[t] if settings[bank.TRANSIENT] > 0 else 0.0
         score[1], score[2] = score[1] + gaps[t] * score[0], memory * score[2]
         for i in range(size):
