@@ -40,10 +40,15 @@ def crps(quantiles: np.ndarray, values: np.ndarray) -> np.ndarray:
     return 2 * np.maximum(DECILES * error, (DECILES - 1) * error).mean(-1)
 
 
-def plan(steps: np.ndarray, horizon: int, questions: float, horizons: int = 1) -> Trial:
-    """At most so many `questions`. The tail lasts at least so many `horizons`, but holds at most half of the values."""
+def cut_of(steps: np.ndarray, horizon: int, horizons: int = 1) -> int:
+    """Where the tail begins. It lasts at least so many `horizons`, but holds at most half of the values."""
     tail = max(horizons * horizon, min(TAIL * (steps[-1] - steps[0]), max(MAX_TAIL, 4 * horizon)))
-    cut = min(max(int(np.searchsorted(steps, steps[-1] - tail, "right")), len(steps) // 2), len(steps) - 2)
+    return min(max(int(np.searchsorted(steps, steps[-1] - tail, "right")), len(steps) // 2), len(steps) - 2)
+
+
+def plan(steps: np.ndarray, horizon: int, questions: float, horizons: int = 1) -> Trial:
+    """At most so many `questions` about the tail."""
+    cut = cut_of(steps, horizon, horizons)
     origins = np.arange(cut - 1, len(steps) - 1)
     counts = np.maximum(np.searchsorted(steps, steps[origins] + horizon, "right") - origins - 1, 1)
     firsts, total = counts.cumsum() - counts, int(counts.sum())

@@ -13,8 +13,7 @@ import pandas as pd
 import torch
 
 from kla.forecast import backtest, selection, storage
-from kla.forecast.models.distribution import Observed
-from kla.forecast.models.pretrained.model import CONTEXT, MIN_VALUES, Pretrained
+from kla.forecast.models.pretrained.model import MIN_VALUES
 from kla.forecast.models.task import Task
 from kla.forecast.predictors import FITTED
 from kla.forecast.regressors import Regressors
@@ -98,28 +97,24 @@ class Forecaster:
         series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, self._least, learns, layout.stray)
         regressors = Regressors.of(covariates_of(next(iter(tables.values()))), holidays, series, clock)
         series = self._screened(series, {}, tables, clock, regressors, layout.outliers)
-        if regressors:
-            regressors.fit(series, clock, self._seasons([one.observed for one in series.values()], clock)[1])
-        observed = {name: regressors.without_effects(name, one, clock) for name, one in series.items()}
-        varied = {name: pair for name, pair in observed.items() if np.ptp(pair[1]) > 0}
-        index = {name: i for i, name in enumerate(varied)}
-        seasons, offered = self._seasons(list(varied.values()), clock)
-        open_share = schedule.opening(max((steps for steps, _ in observed.values()), key=len), clock).mean()
-        reach = round(self.horizon / open_share)
-        task = Task(reach, seasons[0] if seasons else 1, self.steps, self.progress)
+        longest = max((one.observed[0] for one in series.values()), key=len)
+        reach = round(self.horizon / schedule.opening(longest, clock).mean())
+        heads = {name: one[: selection.rows_before_tail(one, reach, learns)] for name, one in series.items()}
+        tested = self._view(series, heads, replace(regressors, effects={}), clock)
+        final = self._view(series, series, regressors, clock)
+        index = {name: i for i, name in enumerate(name for name, (_, y) in final.data.items() if np.ptp(y) > 0)}
+        task = Task(reach, self.steps, self.progress)
         with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
             torch.default_generator.manual_seed(self.seed)
             if learns:
-                chosen = selection.fitted(self.model, observed, index, seasons, task)
+                chosen = selection.fitted(self.model, tested, final, index, task)
             else:
-                starts = {name: len(steps) - CONTEXT for name, (steps, _) in observed.items() if len(steps) > CONTEXT}
-                model = Pretrained(offered, clock.days, starts)
-                chosen = selection.pretrained(model, observed, task, self.model == "auto", self.seed)
+                chosen = selection.pretrained(tested, final, clock.days, task, self.model == "auto", self.seed)
         self._fit = State(
             series,
             clock,
             replace(layout, header=None),
-            seasons,
+            final.seasons,
             chosen,
             index,
             fitted={name: one.past(bool(regressors.covariates)) for name, one in series.items()},
@@ -238,13 +233,24 @@ class Forecaster:
             return f"Forecaster(horizon={self.horizon}), not fitted"
         return describe(state, self.horizon, self.model == "auto")
 
-    def _seasons(self, series: list[Observed], clock: Clock) -> tuple[list[float], list[float]]:
-        """Those that the data show, and those that a model may try."""
-        if self.season is not None:
-            given = [season for season in self.season if season > 1]
-            return given, given
-        found = find_seasons(series, clock.cycles)
-        return found, with_calendar(found, clock.calendar, max((np.ptp(steps) for steps, _ in series), default=0))
+    def _view(
+        self, series: dict[str, panel.Series], seen: dict[str, panel.Series], regressors: Regressors, clock: Clock
+    ) -> selection.View:
+        """Fit the effects and find the seasons on the `seen` first rows of each series."""
+
+        def seasons() -> tuple[list[float], list[float]]:
+            if self.season is not None:
+                given = [season for season in self.season if season > 1]
+                return given, given
+            parts = (regressors.without_effects(name, one, clock) for name, one in seen.items())
+            found = find_seasons([part for part in parts if np.ptp(part[1]) > 0], clock.cycles)
+            spans = [np.ptp(one.observed[0]) for one in series.values() if np.ptp(one.observed[1]) > 0]
+            return found, with_calendar(found, clock.calendar, max(spans, default=0))
+
+        if regressors:
+            regressors.fit(seen, clock, seasons()[1])
+        data = {name: regressors.without_effects(name, one, clock) for name, one in series.items()}
+        return selection.View(data, *seasons())
 
     def _screened(
         self,

@@ -1,6 +1,5 @@
 """What is known of a series' future, its covariates and holidays, and the effects that these had on its past."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -14,7 +13,6 @@ from kla.forecast.series.clock import SAME_STEP, Clock
 from kla.forecast.series.panel import Series
 from kla.forecast.table.options import quote
 
-_log = logging.getLogger(__name__)
 _RECENT = 30  # values, whose mean is the level at which a percentage counts
 
 
@@ -48,16 +46,18 @@ class Regressors:
 
     def fit(self, series: dict[str, Series], clock: Clock, seasons: Sequence[float]) -> None:
         """Estimate the effects on each of these series."""
-        idle = []
         for name, one in series.items():
-            x = self._of_values(one, clock)
-            self.effects[name] = estimate(one.observed, x, len(self.covariates), seasons)
-            idle += [(name, label) for i, label in enumerate(self.covariates) if np.ptp(x[:, i]) == 0]
-        if idle:
-            _log.warning(
-                f"{quote(idle[0][1])} never changes in the past of {quote(idle[0][0])}, so its effect is unknown and "
-                "taken as 0" + f" ({len(idle) - 1} more such cases)" * (len(idle) > 1)
-            )
+            self.effects[name] = estimate(one.observed, self._of_values(one, clock), len(self.covariates), seasons)
+
+    def check_known(self, name: str, x: np.ndarray) -> None:
+        """Refuse a future x [T, C] in which a covariate changes for the first time, since its effect is unknown."""
+        effects = self.effects[name]
+        for i, label in enumerate(self.covariates):
+            if effects.cov[i, i] == 0 and (x[:, i] != effects.usual[i]).any():
+                raise ValueError(
+                    f"{quote(label)} never changes in the fitted past of {quote(name)}, so the effect of its change is "
+                    "unknown; leave it out of --covariates, or forecast that series apart"
+                )
 
     def without_effects(self, name: str, series: Series, clock: Clock) -> Observed:
         steps, values = series.observed

@@ -12,6 +12,7 @@ from kla.forecast.models.pretrained import tuning
 from kla.forecast.models.pretrained.model import CONTEXT, Asked, Pretrained, answer
 from kla.forecast.models.task import Task
 from kla.forecast.predictors import FITTED, FittedPredictor, Predictor, PretrainedPredictor
+from kla.forecast.series.panel import Series
 
 BASELINE, TUNED = "seasonal naive", "fine-tuned"
 LARGE = 10_000  # values from which `auto` tries to fine-tune
@@ -26,15 +27,37 @@ class Selection(NamedTuple):
     scores: pd.DataFrame
 
 
-def pretrained(model: Pretrained, data: dict[str, Observed], task: Task, auto: bool, seed: int) -> Selection:
+class View(NamedTuple):
+    """The series without their effects, and their seasons. For a backtest, both are found without the tails."""
+
+    data: dict[str, Observed]
+    seasons: list[float]  # that the data show
+    offered: list[float]  # that a model may try
+
+    @property
+    def baseline(self) -> SeasonalNaive:
+        return SeasonalNaive(self.seasons[0] if self.seasons else 1)
+
+
+def rows_before_tail(series: Series, horizon: int, learns: bool) -> int:
+    """All of a series that is too short for a backtest."""
+    rows = np.flatnonzero(series.usable)[0 if learns else -CONTEXT :]
+    if len(rows) < backtest.MIN_VALUES:
+        return len(series.steps)
+    return int(rows[backtest.cut_of(series.steps[rows], horizon, 1 if learns else _TAIL_HORIZONS)])
+
+
+def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bool, seed: int) -> Selection:
     """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better.
 
     Only where that is tried do the series affect each other: by the head, and by one stretch for all the short ones.
     """
+    data, starts = view.data, {name: len(t) - CONTEXT for name, (t, _) in view.data.items() if len(t) > CONTEXT}
+    model, final = Pretrained(view.offered, days, starts), Pretrained(whole.offered, days, starts)
     names = [name for name, (_, values) in data.items() if len(values) >= backtest.MIN_VALUES and np.ptp(values) > 0]
     if not names:
         varied = any(np.ptp(values) > 0 for _, values in data.values())
-        return Selection("pretrained" if varied else "constant", PretrainedPredictor(model), backtest.table({}))
+        return Selection("pretrained" if varied else "constant", PretrainedPredictor(final), backtest.table({}))
     recent = {name: (data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names}
     values = sum(len(steps) for steps, _ in recent.values())
     sample = {name: recent[name] for name in names[:: max(len(names) // _TESTED, values // _VALUES) + 1]}
@@ -55,7 +78,7 @@ def pretrained(model: Pretrained, data: dict[str, Observed], task: Task, auto: b
     asked = Asked.join([parts.pop(name) for name in sample])
     is_test = np.concatenate(tests)
     tested, tail = asked.part(is_test), backtest.Tail(list(sample.values()), trials)
-    forecasts, chosen, final = {"pretrained": answer(model.network, tested)}, "pretrained", model.network
+    forecasts, chosen = {"pretrained": answer(model.network, tested)}, "pretrained"
     if tune:
         asked, truth, before = asked.part(~is_test), np.concatenate(truths), np.concatenate(early)
         length = task.steps or tuning.STEPS
@@ -64,13 +87,15 @@ def pretrained(model: Pretrained, data: dict[str, Observed], task: Task, auto: b
             forecasts[TUNED] = answer(tuned, tested)
             shown.update()
             if tail.proves(forecasts[TUNED], forecasts[chosen]):
-                chosen, final, model.network = TUNED, tuning.fine_tune(model.network, asked, truth, length, rng), tuned
+                final.network = tuning.fine_tune(model.network, asked, truth, length, rng)
+                chosen, model.network = TUNED, tuned  # the bands must be tested by a head that has not seen the tails
     scores = {key: tail.scores(forecast.quantiles(backtest.LEVELS)) for key, forecast in forecasts.items()}
-    scores[BASELINE] = backtest.score(SeasonalNaive(task.season), list(sample.values()), trials)[0]
+    scores[BASELINE] = backtest.score(view.baseline, list(sample.values()), trials)[0]
     shared = tail.stretch(forecasts[chosen]) if tune and len(sample) > 1 else 1.0
     stretches = _stretches(model, {name: data[name] for name in names if len(data[name][0]) >= _CALIBRATED}, task)
-    model.network = final  # only now, since the bands must be tested by a head that has not seen the tails
-    return Selection(chosen, PretrainedPredictor(model, stretches, (shared, shared)), backtest.table(scores))
+    if view.offered == whole.offered and all(np.array_equal(data[name][1], whole.data[name][1]) for name in data):
+        model.network, final = final.network, model  # which has read the series already
+    return Selection(chosen, PretrainedPredictor(final, stretches, (shared, shared)), backtest.table(scores))
 
 
 def _stretches(model: Pretrained, data: dict[str, Observed], task: Task) -> dict[str, float]:
@@ -85,19 +110,19 @@ def _stretches(model: Pretrained, data: dict[str, Observed], task: Task) -> dict
         return {name: tails[name].stretch(forecast) for name, forecast in forecasts}
 
 
-def fitted(
-    name: str, observed: dict[str, Observed], index: dict[str, int], seasons: list[float], task: Task
-) -> Selection:
+def fitted(name: str, view: View, whole: View, index: dict[str, int], task: Task) -> Selection:
     """Fit a model to the series in `index` without their tails, backtest it, and let it learn from the tails too."""
-    data = [observed[key] for key in index or observed]
+    data, final = ([one.data[key] for key in index or one.data] for one in (view, whole))
     trials = [backtest.plan(steps, task.horizon, backtest.MAX_QUESTIONS / len(data)) for steps, _ in data]
-    baseline = {BASELINE: backtest.score(SeasonalNaive(task.season), data, trials)[0]}
+    baseline = {BASELINE: backtest.score(view.baseline, data, trials)[0]}
     if not index:
         return Selection("constant", FittedPredictor(None, index), backtest.table(baseline))
-    model = FITTED[name](len(data), seasons)
+    model = FITTED[name](len(data), view.seasons)
     heads = [(time[: trial.cut], values[: trial.cut]) for (time, values), trial in zip(data, trials, strict=True)]
     model.learn(heads, data, task, again=False)
     with task.bar(f"backtesting {name}", len(data)) as shown:
         scores, calibration = backtest.score(model, data, trials, shown.update)
-    model.learn(data, data, task, again=True)
+    again = view.seasons == whole.seasons and [y.min() > 0 for _, y in data] == [y.min() > 0 for _, y in final]
+    model = model if again else FITTED[name](len(data), whole.seasons)
+    model.learn(final, final, task, again)
     return Selection(name, FittedPredictor(model, index, calibration), backtest.table({name: scores} | baseline))

@@ -136,13 +136,16 @@ class State:
         return cls(series, clock, Layout(**plain["layout"]), plain["seasons"], selection, *rest)
 
     def _known(self, name: str, times: pd.Index, strict: bool) -> np.ndarray:
-        unknown = np.isnan(self.regressors.at(self.series[name], times, self.clock)).any(1)
+        x = self.regressors.at(self.series[name], times, self.clock)
+        unknown = np.isnan(x).any(1)
         if strict and unknown.any():
             i, needed = int(unknown.argmax()), ", ".join(map(quote, self.layout.covariates or ()))
             raise ValueError(
                 f"{quote(name)} has no row for {times[i]}, step {i + 1} of the forecast; add one with {needed} "
                 "filled in and the value blank" + f", or use --horizon {i}" * (i > 0)
             )
+        if strict:
+            self.regressors.check_known(name, x)
         return ~unknown
 
     def _forecasts(self, targets: dict[str, _Targets]) -> Iterator[tuple[str, Quantiles]]:

@@ -100,10 +100,36 @@ def test_missing_and_constant_covariates(tmp_path, capsys, caplog):
     assert re.search("row 7 has no 'price'.*--stray missing", capsys.readouterr().err)
     assert main([*command, "--covariates", "price", "promo", "--stray", "missing"]) == 0
     assert "row 7 has no 'price'" in caplog.text
-    assert "'promo' never changes" in caplog.text
     assert list(pd.read_csv(tmp_path / "out" / "effects.csv")["std"].isna()) == [False, True]
     Forecaster(14).fit(table)
     assert "--covariates" in caplog.text
+
+
+def test_a_covariate_that_first_changes_in_the_future_is_refused():
+    table = shop()[0].assign(promo=np.arange(214) > 205)
+    forecaster = Forecaster(14).fit(table, covariates=["price", "promo"])
+    assert len(forecaster.predict(6)) == 6
+    with pytest.raises(ValueError, match=r"'promo' never changes.*--covariates"):
+        forecaster.predict()
+
+
+@pytest.mark.parametrize("model", ["pretrained", "structural"])
+def test_the_backtest_learns_no_effect_from_its_tail(model):
+    rng = np.random.default_rng(0)
+    promo = (np.arange(200) >= 165) * (rng.random(200) < 0.5)
+    table = pd.DataFrame({"y": rng.normal(size=200) + 50 * promo, "promo": promo})
+    forecaster = Forecaster(1, model=model).fit(table, covariates="promo")
+    assert printed(forecaster, "promo")[0] == pytest.approx(50, abs=1)
+    assert forecaster.backtest["mae"][model] > 10
+
+
+@pytest.mark.parametrize("model", ["pretrained", "structural"])
+def test_the_backtest_learns_no_season_from_its_tail(model):
+    rng, t = np.random.default_rng(0), np.arange(300)
+    y = rng.normal(size=300) + (t >= 240) * 30 * np.sin(2 * np.pi * t / 5)
+    found, without = (Forecaster(5, model=model, season=season).fit(y) for season in (None, 1))
+    assert found.seasons == [5]
+    assert_frame_equal(found.backtest, without.backtest)
 
 
 def test_holidays():

@@ -33,12 +33,12 @@ class Neural(nn.Module):
         self.register_buffer("even", torch.ones(num_series, dtype=torch.bool))
 
     def learn(self, part: Sequence[Observed], whole: Sequence[Observed], task: Task, again: bool) -> None:
-        """From a `part` of each series, scaled by its `whole`."""
+        """From a `part` of each series, whose `whole` gives the scale only if the part is constant."""
         from kla.forecast.models import training  # Lightning takes seconds to import
 
         steps = task.steps or training.default_steps(sum(len(values) for _, values in whole))
         steps, rate = (steps // _REFIT_SHORTER + 1, _REFIT_RATE) if again else (steps, 1.0)
-        self.measure(whole)
+        self.measure([(t, y if np.ptp(y) else all_y) for (_, y), (t, all_y) in zip(part, whole, strict=True)])
         tokens = [self.tokens(index, series) for index, series in enumerate(part)]
         with task.bar(f"{'refitting' if again else 'fitting'} the network", steps) as shown:
             training.train(self.network, tokens, task.horizon, steps, shown, rate)

@@ -9,7 +9,6 @@ from tqdm import tqdm
 
 class Task(NamedTuple):
     horizon: int  # in steps of the clock, closed ones included
-    season: float  # of the baseline
     steps: int | None  # of training, if the user has said
     progress: bool
 
