@@ -29,6 +29,11 @@ class Effects(NamedTuple):
     recent: np.ndarray  # their mean over the latest rows
     log: np.ndarray  # a boolean
 
+    @property
+    def unknown(self) -> np.ndarray:
+        """Whether each regressor never changed, and so was given an effect of 0."""
+        return self.cov.diagonal() == 0
+
     def remove(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         shift = (x - self.usual) @ self.mean
         return values * np.exp(-shift.clip(-30, 30)) if self.log else values - shift

@@ -2,8 +2,9 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from itertools import islice
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ from kla.forecast.table.tidy import Table, covariates_of, tidy
 
 _log = logging.getLogger(__name__)
 QUANTILES = (0.025, 0.1, 0.5, 0.9, 0.975)
+_MAX_REPLAYED, _MAX_LEVELS, _MAX_NUMBERS = 5_000_000, 10_000, 200_000_000  # rows, quantiles, and their product
 
 
 class Forecaster:
@@ -62,9 +64,10 @@ class Forecaster:
             raise ValueError(f"model must be 'auto', 'pretrained', 'network' or 'structural', got {model!r}")
         if model == "pretrained" and steps is not None:
             raise ValueError("the pretrained model is not trained, so it takes no steps; use model 'auto' to fine-tune")
-        self.season = None if season is None else np.array(season, float, ndmin=1).tolist()
-        if self.season and not (len(self.season) <= 4 and all(s == 1 or 2 <= s <= 1e6 for s in self.season)):
+        lengths = [] if season is None else [*islice(season if isinstance(season, Iterable) else [season], 5)]
+        if len(lengths) > 4 or not all(isinstance(s, Real) and (s == 1 or 2 <= s <= 1e6) for s in lengths):
             raise ValueError(f"season must be 1 for none, or up to four lengths of 2 to 1,000,000 steps; got {season}")
+        self.season = None if season is None else [float(length) for length in lengths]
         self.model, self.freq, self.skip_short, self.progress = model, freq, skip_short, progress
         self._fit: State | None = None
 
@@ -90,31 +93,21 @@ class Forecaster:
                 `decimal`, `duplicates`, `stray`, `outliers`, `header`, `sheet` and `encoding`, as the flags of
                 `kla forecast` do.
         """
-        if floor is not None and (isinstance(floor, bool) or not isinstance(floor, Real) or not math.isfinite(floor)):
-            raise ValueError(f"floor must be a finite number, got {floor!r}")
+        if floor is not None and (
+            isinstance(floor, bool) or not isinstance(floor, Real) or not abs(floor) <= panel.MAX_VALUE
+        ):
+            raise ValueError(f"floor must be a finite number, of at most {panel.MAX_VALUE:g}; got {floor!r}")
         tables, layout = tidy(data, Options(**options, covariates=covariates))
         learns = self.model in FITTED
         series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, self._least, learns, layout.stray)
         regressors = Regressors.of(covariates_of(next(iter(tables.values()))), holidays, series, clock)
         series = self._screened(series, {}, tables, clock, regressors, layout.outliers)
-        longest = max((one.observed[0] for one in series.values()), key=len)
-        reach = round(self.horizon / schedule.opening(longest, clock).mean())
-        heads = {name: one[: selection.rows_before_tail(one, reach, learns)] for name, one in series.items()}
-        tested = self._view(series, heads, replace(regressors, effects={}), clock)
-        final = self._view(series, series, regressors, clock)
-        index = {name: i for i, name in enumerate(name for name, (_, y) in final.data.items() if np.ptp(y) > 0)}
-        task = Task(reach, self.steps, self.progress)
-        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-            torch.default_generator.manual_seed(self.seed)
-            if learns:
-                chosen = selection.fitted(self.model, tested, final, index, task)
-            else:
-                chosen = selection.pretrained(tested, final, clock.days, task, self.model == "auto", self.seed)
+        chosen, seasons, index = self._select(series, regressors, clock)
         self._fit = State(
             series,
             clock,
             replace(layout, header=None),
-            final.seasons,
+            seasons,
             chosen,
             index,
             fitted={name: one.past(bool(regressors.covariates)) for name, one in series.items()},
@@ -148,7 +141,9 @@ class Forecaster:
             )
         ready = filter(state.is_ready, state.series)
         origins = {name: state.series[name].times[: state.past(name)][-1:] for name in ready}
-        forecast = state.ahead(origins, horizon, _levels(quantiles), strict=True).drop(columns="origin")
+        forecast = state.ahead(origins, horizon, _levels(quantiles, len(origins) * horizon), strict=True).drop(
+            columns="origin"
+        )
         below = forecast["series"][(forecast.iloc[:, 2:] < 0).any(axis=1)].unique() if state.floor is None else ()
         if name := next((name for name in below if state.series[name].observed[1].min() >= 0), None):
             _log.warning(
@@ -193,14 +188,14 @@ class Forecaster:
             For each step its `series`, `time` and `value`, which is NaN in a gap; the `mean`, `std` and `q0.025`, ...
             of what would be seen there; and the `surprise` of the value, as in `update`.
         """
-        return self._state.smooth(_levels(quantiles))
+        return self._state.smooth(_levels(quantiles, sum(len(one.steps) for one in self._state.series.values())))
 
     def replay(self, every: int | None = None, quantiles: Sequence[float] = QUANTILES) -> pd.DataFrame:
         """What `predict` would have said after `fit`, and then `every` so many steps of updates (default: a horizon).
 
         Each forecast sees only the values up to its `origin`, a column before `time`.
         """
-        state, origins = self._state, {}
+        state, origins, count = self._state, {}, 0
         every = self.horizon if every is None else _whole("every", every, 1, panel.MAX_SPAN)
         for name in filter(state.is_ready, state.series):
             one = state.series[name]
@@ -210,7 +205,9 @@ class Forecaster:
             reach = max(math.ceil(one.steps[past - 1] - one.steps[fitted - 1]), 1)
             later = schedule.upcoming(first, reach, one, state.clock)
             origins[name] = first.append(later[later < one.times[past - 1]])[::every]
-        return state.ahead(origins, self.horizon, _levels(quantiles), strict=False)
+            if (count := count + len(origins[name]) * self.horizon) > _MAX_REPLAYED:
+                raise ValueError(f"the replay is past the limit of {_MAX_REPLAYED:,} forecasts; raise `every`")
+        return state.ahead(origins, self.horizon, _levels(quantiles, count), strict=False)
 
     def save(self, folder: str | Path) -> None:
         """Write `forecaster.safetensors` into the folder. It holds the series too, since forecasts go on from them."""
@@ -232,6 +229,35 @@ class Forecaster:
         if (state := self._fit) is None:
             return f"Forecaster(horizon={self.horizon}), not fitted"
         return describe(state, self.horizon, self.model == "auto")
+
+    def _select(
+        self, series: dict[str, panel.Series], regressors: Regressors, clock: Clock
+    ) -> tuple[selection.Selection, list[float], dict[str, int]]:
+        """Fit the `regressors` and a model. Also returns the seasons, and the index of each series that varies."""
+        task, learns = (
+            Task(schedule.reach(self.horizon, series, clock), self.steps, self.progress),
+            self.model in FITTED,
+        )
+        heads = {name: one[: selection.rows_before_tail(one, task.horizon, learns)] for name, one in series.items()}
+        early = replace(regressors, effects={})
+        tested, final = self._view(series, heads, early, clock), self._view(series, series, regressors, clock)
+        index = {name: i for i, name in enumerate(name for name, (_, y) in final.data.items() if np.ptp(y) > 0)}
+
+        def select(view: selection.View) -> selection.Selection:
+            with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+                torch.default_generator.manual_seed(self.seed)
+                if learns:
+                    return selection.fitted(self.model, view, final, index, task)
+                return selection.pretrained(view, final, clock.days, task, self.model == "auto", self.seed)
+
+        chosen = select(tested)
+        # An effect that first shows in the tail costs the backtest errors that the forecasts will not make.
+        if late := [
+            name for name, one in early.effects.items() if (one.unknown > regressors.effects[name].unknown).any()
+        ]:
+            known = tested._replace(data=tested.data | {name: final.data[name] for name in late})
+            chosen = select(known)._replace(scores=chosen.scores)
+        return chosen, final.seasons, index
 
     def _view(
         self, series: dict[str, panel.Series], seen: dict[str, panel.Series], regressors: Regressors, clock: Clock
@@ -282,10 +308,13 @@ class Forecaster:
         return self._fit
 
 
-def _levels(quantiles: Sequence[float]) -> list[float]:
-    levels = sorted({float(level) for level in quantiles})
+def _levels(quantiles: Sequence[float], rows: int) -> list[float]:
+    most = min(_MAX_LEVELS, _MAX_NUMBERS // max(rows, 1))
+    if len(given := [*islice(quantiles, most + 1)]) > most:
+        raise ValueError(f"the quantiles are past the limit of {most:,} for {rows:,} rows; ask for fewer")
+    levels = sorted({float(level) for level in given})
     if not all(0 < level < 1 for level in levels):
-        raise ValueError(f"quantiles must lie strictly between 0 and 1, got {list(quantiles)}")
+        raise ValueError(f"quantiles must lie strictly between 0 and 1, got {given}")
     return levels
 
 

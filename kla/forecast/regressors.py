@@ -53,7 +53,7 @@ class Regressors:
         """Refuse a future x [T, C] in which a covariate changes for the first time, since its effect is unknown."""
         effects = self.effects[name]
         for i, label in enumerate(self.covariates):
-            if effects.cov[i, i] == 0 and (x[:, i] != effects.usual[i]).any():
+            if effects.unknown[i] and (x[:, i] != effects.usual[i]).any():
                 raise ValueError(
                     f"{quote(label)} never changes in the fitted past of {quote(name)}, so the effect of its change is "
                     "unknown; leave it out of --covariates, or forecast that series apart"

@@ -30,7 +30,7 @@ _COST = attrgetter("cost")
 
 
 class _Fit(NamedTuple):
-    """(y − `centre` − x·`weights`) / `scale` has these `noises` and `seasons`; on the logarithms of y and x if `log`."""
+    """(y − `centre` − x·`weights`) / `scale` follows this model; on the logarithms of y and x if `log`."""
 
     cost: float
     log: bool

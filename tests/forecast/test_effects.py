@@ -121,6 +121,8 @@ def test_the_backtest_learns_no_effect_from_its_tail(model):
     forecaster = Forecaster(1, model=model).fit(table, covariates="promo")
     assert printed(forecaster, "promo")[0] == pytest.approx(50, abs=1)
     assert forecaster.backtest["mae"][model] > 10
+    forecaster.update(pd.DataFrame({"y": [np.nan], "promo": [True]}))
+    assert forecaster.predict().eval("`q0.975` - `q0.025`")[0] < 6
 
 
 @pytest.mark.parametrize("model", ["pretrained", "structural"])

@@ -141,6 +141,24 @@ def test_damaged_and_newer_files(tmp_path, monkeypatch):
         Forecaster.load(tmp_path)
 
 
+def test_absurd_sizes_are_refused_before_the_work():
+    y = pd.Series(np.arange(20.0) % 3, pd.date_range("2000", periods=20, freq="YS", tz="UTC"))
+    forecaster = Forecaster(10_000).fit(y.to_numpy())
+    forecaster.update(np.arange(600.0) % 3)
+    for call, name in [
+        (lambda: Forecaster(1, season=10**400), "season"),
+        (lambda: Forecaster(1, season=range(2, 10**12)), "season"),
+        (lambda: Forecaster(1).fit(y, floor=10**400), "floor"),
+        (lambda: Forecaster(9000).fit(y), "--horizon.*9999"),
+        (lambda: Forecaster(1).fit(np.broadcast_to(1, (10**6, 10**6))), "limit of 2,000,000 rows"),
+        (lambda: forecaster.predict(quantiles=range(10**12)), "quantiles"),
+        (lambda: forecaster.smooth(np.linspace(0.1, 0.9, 10**5)), "quantiles"),
+        (lambda: forecaster.replay(1), "every"),
+    ]:
+        with pytest.raises(ValueError, match=name):
+            call()
+
+
 def test_the_command_keeps_names_as_text(tmp_path, capsys):
     names = ["=1+1", "$\\oops$", "../up", "@x;-y", "売上"]
     frame = pd.DataFrame({name: np.arange(20.0) % 5 if i == 0 else 1.0 for i, name in enumerate(names)})

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from kla.forecast.series.clock import Clock, find_clock
-from kla.forecast.series.panel import Series
+from kla.forecast.series.clock import YEAR, Clock, find_clock
+from kla.forecast.series.panel import MAX_SPAN, Series
 
 _RECENT = 50_000  # values
 _REGULAR = 8, 36  # the fewest dates that show a series' own step, and the most that are looked at
@@ -44,6 +44,18 @@ def _occurring(steps: np.ndarray, cycle: int) -> np.ndarray | None:
     lost = 1 - (len(steps) - seen.sum()) / (chances[seen].sum() - seen.sum() + 1)
     fewest = chances[~seen].min()
     return seen if fewest >= 2 and seen.sum() * lost**fewest < 0.05 else None
+
+
+def reach(horizon: int, series: dict[str, Series], clock: Clock) -> int:
+    """The steps that a horizon spans, closed ones included."""
+    longest = max(series.values(), key=lambda one: len(one.observed[0]))
+    steps = round(horizon / opening(longest.observed[0], clock).mean())
+    dated = isinstance(longest.times, pd.DatetimeIndex)
+    if steps > MAX_SPAN or (dated and longest.times[-1].year + steps * (clock.days or 0) / YEAR > 9999):
+        raise ValueError(
+            f"--horizon spans {steps:,} steps of {clock}, past the year 9999 or {MAX_SPAN:,} steps; lower it"
+        )
+    return steps
 
 
 def upcoming(origins: pd.Index, horizon: int, series: Series, clock: Clock) -> pd.Index:

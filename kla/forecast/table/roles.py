@@ -8,7 +8,7 @@ import pandas as pd
 
 from kla.forecast.table import years
 from kla.forecast.table.dates import dates_from_numbers, looks_like_date, read_dates
-from kla.forecast.table.numbers import Readings, is_missing, looks_like_number, read_both_ways, with_mark
+from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, with_mark
 from kla.forecast.table.options import Options, quote
 
 _TIME = re.compile(
@@ -17,7 +17,8 @@ _TIME = re.compile(
     re.IGNORECASE,
 )
 _STAMP = re.compile(  # when a row was written or fetched
-    r"update|modif|edited|export|import|extract|load|refresh|ingest|insert|sync|fetch|scrape|retriev|^stand$|^as[ _]?of",
+    r"update|modif|edited|export|import|extract|load|refresh|ingest|insert|sync|fetch|scrape|retriev"
+    r"|^stand$|^as[ _]?of",
     re.IGNORECASE,
 )
 _DATE, _END = re.compile("date|datum|fecha|ds", re.IGNORECASE), re.compile(r"end|bis|until|(\b|_)to\b", re.IGNORECASE)

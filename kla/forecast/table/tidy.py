@@ -1,6 +1,7 @@
 """Turn a wide or long table into rows of (series, time, value)."""
 
 import logging
+import math
 import os
 from collections import Counter
 from collections.abc import Collection
@@ -122,6 +123,8 @@ def _find_time(frame: pd.DataFrame, options: Options) -> list[str]:
 
 def _from_array(data: ArrayLike, earlier: Layout | None) -> pd.DataFrame:
     """An array is [steps] or [steps, series]. In later rows, its columns are the series so far."""
+    shape = getattr(data, "shape", [len(data)] if isinstance(data, list | range) else [])
+    check_size(math.prod(shape[:1]), math.prod(shape[1:]))  # before a copy is made
     try:
         data = data.detach().cpu().double() if hasattr(data, "detach") else data
         if (kind := np.asarray(data).dtype).kind in "cmM":
