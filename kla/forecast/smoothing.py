@@ -63,9 +63,9 @@ class _Sides(NamedTuple):
         return np.minimum(self.early.standardise(values), self.late.standardise(values))
 
     def grid(self, calibration: Calibration) -> np.ndarray:
-        low, high = np.sort([calibration.grid(self.early), calibration.grid(self.late)], 0)
+        both = np.sort([calibration.grid(self.early), calibration.grid(self.late)], 0)
         lower = np.where(self.early.mean < self.late.mean, self.chance, 1 - self.chance)
-        return np.where(lower[:, None] > LEVELS, low, high)
+        return np.where(lower[:, None] > LEVELS, both[0], both[1])
 
 
 def smooth(data: dict[str, tuple[np.ndarray, np.ndarray]], seasons: Sequence[float]) -> Iterator[tuple[str, Quantiles]]:
