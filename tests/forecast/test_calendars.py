@@ -265,6 +265,8 @@ def test_a_stamp_on_each_row_is_never_taken_for_the_time(stamps, time):
         with pytest.raises(ValueError, match=f"when the rows were saved; pass --time '{name}'"):
             times(table({name: stamps, "Month": MONTHS.strftime("%B")}))
     for name in "timestamp", "_dw":
+        with pytest.raises(ValueError, match=r"different times.*--time"):
+            times(table({name: stamps, "Month": MONTHS.strftime("%B")}))
         with pytest.raises(ValueError, match=f"several columns.*--time '{name}' or --time '{next(iter(time))}'"):
             times(table({name: stamps, **time}))
 
@@ -294,9 +296,14 @@ def test_columns_that_only_repeat_the_time_are_no_rivals(columns):
 )
 def test_rows_are_not_counted_beside_what_may_be_their_time(name, cells):
     frame = table({name: cells})[::-1]
-    with pytest.raises(ValueError, match=f"'{name}'.*--time none"):
-        times(frame)
+    for rows in frame, frame.reset_index(drop=True).reset_index(), frame.reset_index(drop=True)[1:]:
+        with pytest.raises(ValueError, match=f"'{name}'.*--time none"):
+            times(rows)
     assert times(frame, time="none", id="none") == list(range(len(frame)))
+
+
+def test_series_in_blocks_need_no_time():
+    assert list(tidy(table({"city": np.repeat(["Oslo", "Rome"], 9)}), Options())[0]) == ["Oslo", "Rome"]
 
 
 def test_numbers_that_count_down_may_be_the_time():

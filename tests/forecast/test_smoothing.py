@@ -61,7 +61,7 @@ def test_a_gap_borrows_from_series_that_move_with_it_unless_they_share_it(shared
 
 def filled(truth, hidden):
     """The errors of `smooth` and of interpolation, and what its 95% band covers."""
-    truth = pd.Series(truth, pd.date_range("2020", periods=len(truth)), float)
+    truth = pd.Series(truth, pd.date_range("2020", periods=len(truth), unit="us"), float)
     y = truth.mask(np.isin(np.arange(len(truth)), hidden))
     past = Forecaster(1).fit(y).smooth().set_index("time")
     error, straight = ((guess - truth).abs().iloc[hidden].mean() for guess in (past["mean"], y.interpolate()))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kla.forecast.table import years
-from kla.forecast.table.dates import dates_from_numbers, looks_like_date, read_dates
+from kla.forecast.table.dates import dates_from_numbers, looks_like_date, month_of, read_dates
 from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, with_mark
 from kla.forecast.table.options import Options, quote
 
@@ -21,7 +21,7 @@ _STAMP = re.compile(  # when a row was written or fetched
     r"|^stand$|^as[ _]?of",
     re.IGNORECASE,
 )
-_DATE, _END = re.compile("date|datum|fecha|ds", re.IGNORECASE), re.compile(r"end|bis|until|(\b|_)to\b", re.IGNORECASE)
+_DATE, _END = re.compile("date|datum|fecha|ds", re.IGNORECASE), re.compile(r"End|(?i:(\b|_)(end|bis|until|to\b))")
 _ID = re.compile(r"(.*[ _])?id|series|variable", re.IGNORECASE)
 _COUNTER = re.compile(
     r"(s\.? ?|sr\.? ?|sl\.? ?|lfd\.? ?|row[ _]?|line[ _]?)?(no|nr|num|number|n°|nº|№|#)\.?|row|rownames|line|index|idx"
@@ -64,6 +64,7 @@ def find_time(frame: pd.DataFrame, options: Options) -> list[str]:
     varied = [names for names in found if len(frame) <= 3 or frame[[*names, *clocks]].nunique().max() > 1]
     if found and not varied:
         raise ValueError(f"{quote(found[0][0])} is the same in every row; name the time with --time COLUMN, or none")
+    varied = [names for names in varied if not only_counts(frame, names)] or varied
     real = [names for names in varied if not _STAMP.search(names[0])]
     plain = [names for names in real if _DATE.fullmatch(names[0])]
     whole = (one for one in plain + real if all(_covers(frame, one, other, options) for other in real))
@@ -91,7 +92,8 @@ def _covers(frame: pd.DataFrame, time: list[str], other: list[str], options: Opt
         return not years.holds_years(theirs) or (ours.dt.year - theirs).abs().max() <= 1
     ours, theirs = ours.dt.tz_localize(None), theirs.dt.tz_localize(None)
     lag, step = ours - theirs, theirs.drop_duplicates().sort_values().diff().median()
-    return not _END.search(time[0]) and ours.nunique() >= theirs.nunique() and (lag.abs() <= 1.1 * step).mean() > 0.9
+    ends = len(other) == 1 and _END.search(time[0]) and ours.nunique() == theirs.nunique()
+    return not ends and ours.nunique() >= theirs.nunique() and (lag.abs() <= 1.1 * step).mean() > 0.9
 
 
 def _counted(frame: pd.DataFrame) -> list[str]:
@@ -122,6 +124,16 @@ def check_unordered(frame: pd.DataFrame, readings: dict[str, Readings], ids: lis
                 f"{quote(name)} seems to hold the time, but {quote(frame[name][~reading.missing].iloc[0])} is none; "
                 "write it like 2024-01-31, 2024-Q1 or 2024-W05, or count the rows in their order with --time none, "
                 "and name what tells series apart with --id"
+            )
+
+
+def check_span(frame: pd.DataFrame, time: list[str], times: pd.Series) -> None:
+    """Stamps of a single load are no time, where a column names more months or days than they have."""
+    for name in frame.columns[:30] if times.dtype.kind == "M" else ():
+        named = name not in time and years.unit_of(name) not in (None, "hour", "minute") and _sample(frame[name])
+        if named and frame[name].nunique() > max(times.dt.normalize().nunique(), 3):
+            raise ValueError(
+                f"{quote(name)} and {quote(time[0])} tell of different times; name the right one with --time"
             )
 
 
@@ -162,8 +174,9 @@ def find_id(frame: pd.DataFrame, times: pd.Series | None, readings: dict[str, Re
         and frame[name].nunique() <= len(frame) / 2
     ]
     chosen = [name for name in labels if is_id(name)][:1]
-    if times is None:
-        return chosen or [name for name in labels if name not in numeric and _GROUP.fullmatch(name)][:1]
+    if times is None:  # then a series' rows must lie together, under a name that is no period
+        blocks = [n for n in labels if 1 < frame[n].nunique() == (frame[n] != frame[n].shift()).sum()]
+        return chosen or [name for name in blocks if name not in numeric and not _names_periods(frame[name])][:1]
 
     def repeats(names: list[str]) -> int:
         return int(
@@ -190,6 +203,19 @@ def is_counter(name: str, reading: Readings, leads: bool) -> bool:
             or (np.abs(gaps) == 1).mean() > 0.7
         )
     return leads and bool((gaps == 1).all() or (gaps == -1).all())
+
+
+def _names_periods(column: pd.Series) -> bool:
+    words = [re.split(r"[\W_]+", cell) for cell in _sample(column)]
+    timely = [any(month_of(word) or re.search(r"\d\d|^Q\d", word) for word in cell) for cell in words]
+    return not _GROUP.fullmatch(name := str(column.name)) and bool(years.unit_of(name) or _mostly(timely))
+
+
+def only_counts(frame: pd.DataFrame, time: list[str]) -> bool:
+    """Whether there is no time, or only a row number such as pandas saves."""
+    return all(
+        _COUNTER.fullmatch(name.strip("()")) and read_both_ways(frame[name].iloc[:1]).point[0] < 1e7 for name in time
+    )
 
 
 def is_id(name: str) -> bool:

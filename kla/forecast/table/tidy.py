@@ -63,6 +63,8 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
     times, order, period = None, None, None
     if time:
         times, order, period = roles.read_time(frame, time, options)
+        if options.time is None:
+            roles.check_span(frame, time, times)
         frame, times = _with_time(frame, times, time, options)
 
     covariates = [] if options.covariates is None else options.covariates
@@ -73,7 +75,7 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
     _check_count(len(others if wanted is None else wanted) - 10)  # before the work; a few may be labels
     readings = {name: read_both_ways(frame[name]) for name in dict.fromkeys([*others, *(wanted or ())])}
     ids = roles.find_id(frame, times, readings) if options.id is None else roles.named(frame, "id", options.id)
-    if options.time is None and not time:
+    if options.time is None and roles.only_counts(frame, time):
         roles.check_unordered(frame, readings, ids)
     if both := [name for name in covariates if name in (*time, *ids, *(wanted or ()))]:
         raise ValueError(f"--covariates: {quote(both[0])} is also the time, an id or a value to forecast; name it once")
