@@ -1,6 +1,7 @@
 """Turn a wide or long table into rows of (series, time, value)."""
 
 import logging
+import math
 import os
 from collections import Counter
 from collections.abc import Collection
@@ -62,6 +63,8 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
     times, order, period = None, None, None
     if time:
         times, order, period = roles.read_time(frame, time, options)
+        if options.time is None:
+            roles.check_span(frame, time, times)
         frame, times = _with_time(frame, times, time, options)
 
     covariates = [] if options.covariates is None else options.covariates
@@ -72,6 +75,8 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
     _check_count(len(others if wanted is None else wanted) - 10)  # before the work; a few may be labels
     readings = {name: read_both_ways(frame[name]) for name in dict.fromkeys([*others, *(wanted or ())])}
     ids = roles.find_id(frame, times, readings) if options.id is None else roles.named(frame, "id", options.id)
+    if options.time is None and roles.only_counts(frame, time):
+        roles.check_unordered(frame, readings, ids)
     if both := [name for name in covariates if name in (*time, *ids, *(wanted or ()))]:
         raise ValueError(f"--covariates: {quote(both[0])} is also the time, an id or a value to forecast; name it once")
     leading = frame.columns[: frame.columns.get_loc(time[0])] if time and from_file else ()
@@ -99,8 +104,6 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
         for column, whole in wholes.items():
             name = column if not ids else label if single else f"{label}/{column}"
             result[name] = _without_repeats(whole.iloc[own], repeated[own], name, options.duplicates)
-    if options.duplicates in ("first", "last") and repeated.mean() > 0.5:
-        _log.warning(f"--duplicates {options.duplicates} leaves out {repeated.mean():.0%} of the rows; check --id")
     if not (earlier or covariates or across is not None) and any(np.isnan(y).any() for y in values.values()):
         _report_blank_ends(result)
     unused = sorted(set(frame.columns) - set(columns)) if wanted is None and not ids else None
@@ -112,15 +115,18 @@ def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layou
 def _find_time(frame: pd.DataFrame, options: Options) -> list[str]:
     if options.id is not None and frame.shape[1] > len(ids := roles.named(frame, "id", options.id)) + 1:
         frame = frame.drop(columns=ids)
-    time = roles.find_time(frame)
+    time = roles.find_time(frame, options)
     if not time and _INDEX in frame and frame[_INDEX].is_monotonic_increasing and frame[_INDEX].dtype.kind in "iufm":
         time = [_INDEX]
-    roles.check_time(frame, time, ask_for_parts=options.id is None)
+    if options.id is None:
+        roles.check_undivided(frame, time)
     return time
 
 
 def _from_array(data: ArrayLike, earlier: Layout | None) -> pd.DataFrame:
     """An array is [steps] or [steps, series]. In later rows, its columns are the series so far."""
+    shape = getattr(data, "shape", [len(data)] if isinstance(data, list | range) else [])
+    check_size(math.prod(shape[:1]), math.prod(shape[1:]))  # before a copy is made
     try:
         data = data.detach().cpu().double() if hasattr(data, "detach") else data
         if (kind := np.asarray(data).dtype).kind in "cmM":
@@ -146,7 +152,8 @@ def _upright(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Optio
         return frame, options, None
     across = options.across if isinstance(options, Layout) else None
     ids = across if across is not None or options.id is None else roles.named(frame, "id", options.id)
-    time = roles.find_time(frame.iloc[:, [*range(min(frame.shape[1] - 1, 10)), -1]])
+    found = roles.candidates(frame.iloc[:, [*range(min(frame.shape[1] - 1, 10)), -1]])
+    time = max(found, key=lambda names: frame[names[0]].nunique(), default=[])
     dated = any(
         frame[name].dtype.kind == "M" or not roles.is_counter(name, read_both_ways(frame[name]), False) for name in time
     )
@@ -220,8 +227,8 @@ def _narrowed(frame: pd.DataFrame, options: Layout, is_series: bool) -> Layout:
     columns, time = list(options.columns or ()), list(options.time or ())
     if is_series and len(columns) == 1 and frame.columns[0] == "value":
         frame.columns = pd.Index([columns[0], *frame.columns[1:]], dtype=object)
-    if len(time) == 1 and time[0] not in frame and roles.find_time(frame):
-        time = roles.find_time(frame)
+    if len(time) == 1 and time[0] not in frame:
+        time = roles.find_time(frame, options) or time
     if options.unused is not None:
         old = {*columns, *time, *options.unused, _INDEX}
         fresh = {
