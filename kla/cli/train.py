@@ -1,19 +1,15 @@
-"""Train a language model, and show what it writes. Or fit a regressor, and show its scores."""
+"""Train a language model, and show what it writes."""
 
 import sys
 
 from kla.models.loading import load_model
 from kla.models.sampling import stream_text
+from kla.output import show
 from kla.training.checkpoints import Interrupted
-from kla.training.regression import names_dataset, train_regressor
 from kla.training.run import train
 
 
 def main(argv: list[str]) -> int:
-    if names_dataset(argv):
-        out, scores = train_regressor(argv)
-        print(*(f"test {name}: {value:.4g}" for name, value in scores.items()), f"run folder: {out}", sep="\n")
-        return 0
     try:
         result = train(argv)
     except Interrupted as stop:
@@ -28,5 +24,5 @@ def main(argv: list[str]) -> int:
     print(f"run folder: {result.out}")
     if result.can_sample:
         sample = "".join(stream_text(*load_model(result.out), "The ", max_new_tokens=200, temperature=0.5, seed=0))
-        print(f"sample:\nThe {sample}")
+        show(f"sample:\nThe {sample}\n")
     return 0

@@ -17,14 +17,23 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
-import yaml
+from pendulum import Pendulum
 from scipy.linalg import solve_continuous_lyapunov
 from torch import Tensor, nn
 
 import kla
-from kla.data.pendulum import Pendulum
 from kla.regression.network import Network, NetworkState, carried_forward, mlp
-from kla.training.regression import score
+
+PENDULUM = {"num_layers": 2, "num_heads": 4, "batch_size": 16, "lr": 0.008, "max_steps": 2400}
+
+
+def score(y: np.ndarray, mean: np.ndarray, std: np.ndarray) -> dict[str, float]:
+    errors, std = (y - mean)[~np.isnan(y)], std[~np.isnan(y)]
+    return {
+        "log-loss": np.mean(np.log(2 * np.pi * std**2) + (errors / std) ** 2) / 2,
+        "squared error": np.mean(errors**2),
+        "90% band covers": np.mean(np.abs(errors) < 1.6449 * std),
+    }
 
 
 class Data(NamedTuple):
@@ -153,8 +162,7 @@ def compare(task: str, seed: int, models: list[str], table: Path | None, changes
         torch.manual_seed(seed)
         options = {}
         if task == "pendulum":
-            config = yaml.safe_load((Path(__file__).parents[2] / "configs/pendulum.yaml").read_text())
-            options = config["model"] | config["trainer"] | {"encoder": Pendulum.encoder()}
+            options = PENDULUM | {"encoder": Pendulum.encoder()}
             if name == "gru":  # its steps are cheaper here, and it gets at least the same CPU time
                 options["max_steps"] = options["max_steps"] * 8 // 5
         start = time.process_time()

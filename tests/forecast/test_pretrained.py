@@ -1,4 +1,6 @@
 import logging
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,8 +11,8 @@ from safetensors.torch import load_file
 from scipy import stats
 
 from kla import Forecaster
-from kla.forecast import backtest, pretrain
-from kla.forecast.models.pretrained import bank, batches, model
+from kla.forecast import backtest
+from kla.forecast.models.pretrained import bank, model
 from kla.forecast.models.quantiles import LEVELS, NORMAL, Quantiles
 
 
@@ -189,6 +191,8 @@ def test_calibration_goes_as_far_as_the_evidence(length, noise, shock, low, high
 
 
 def test_pretraining_that_is_killed_goes_on_to_the_same_weights(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts" / "pretraining")
+    batches, pretrain = map(import_module, ("batches", "pretrain"))
     drawn, step = list(batches.pool(np.random.default_rng(0), 1)), pretrain.Pretraining.training_step
 
     def pool(rng):

@@ -1,6 +1,8 @@
 """`SequenceRegressor`, as a user calls it."""
 
 import io
+from importlib import import_module
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,6 @@ from scipy.stats import norm
 from torch import nn
 
 from kla import SequenceRegressor, kalman
-from kla.cli import main
-from kla.data.pendulum import Pendulum
 from kla.regression import regressor, training
 from kla.regression.sequences import read_pair
 from kla.regression.training import Recipe, Windows
@@ -216,11 +216,11 @@ def test_predict_and_step_refuse(model):
             call()
 
 
-def test_kla_train_fits_the_pendulum(tmp_path, capsys):
-    small = ["--dataset.sequences", "20", "--dataset.test_sequences", "2", "--trainer.max_steps", "2"]
-    assert main(["train", "--config", "pendulum", *small, "--out", str(tmp_path / "a")]) == 0
-    assert main(["train", "--config", str(tmp_path / "a/config.yaml"), "--out", str(tmp_path / "b")]) == 0
-    assert main(["train", "--config", "pendulum", "--out", str(tmp_path / "a")]) == 1
-    x, y, times = Pendulum(test_sequences=2).draw(0, test=True)
-    found = SequenceRegressor.load(tmp_path / "a/model", Pendulum.encoder()).predict(x, times)
-    assert capsys.readouterr().out.count(f"test squared error: {np.mean((found.mean - y) ** 2):.4g}\n") == 2
+def test_the_pendulum_is_fitted_from_images_and_loads_with_its_encoder(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts" / "experiments")
+    data = import_module("pendulum").Pendulum(sequences=20, test_sequences=2)
+    model = SequenceRegressor(data.encoder(), max_steps=2).fit(*data.draw(0))
+    model.save(tmp_path)
+    x, _, times = data.draw(0, test=True)
+    found = SequenceRegressor.load(tmp_path, data.encoder()).predict(x, times)
+    np.testing.assert_array_equal(found.mean, model.predict(x, times).mean)

@@ -1,4 +1,4 @@
-"""Pretrain the forecaster on synthetic series, with Lightning: `python -m kla.forecast.pretrain --out DIR`.
+"""Pretrain the forecaster on synthetic series, with Lightning: `python scripts/pretraining/pretrain.py --out DIR`.
 
 After a kill, the same command goes on from DIR's last checkpoint, with the same result. It ends by writing
 DIR/weights.safetensors.
@@ -14,13 +14,13 @@ from typing import Any
 import lightning as L
 import numpy as np
 import torch
+from batches import POOL, Batch, pool
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import CSVLogger
 from lightning.pytorch.utilities.types import OptimizerLRSchedulerConfig
 from safetensors.torch import save_file
 from torch import Tensor
 
-from kla.forecast.models.pretrained.batches import POOL, Batch, pool
 from kla.forecast.models.pretrained.network import Network, loss, pinball
 from kla.output import check_writable
 from kla.training.optimizer import Muon, parameter_groups

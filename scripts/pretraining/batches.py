@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import prior
 import torch
 from torch import Tensor
 
-from kla.forecast.models.pretrained import bank, features, prior
+from kla.forecast.models.pretrained import bank, features
 
 ROWS, LENGTH, ASKED = 16, 192, 2  # of a batch; and the questions of each token
 POOL, GROUP = 40, 1500  # batches that are shuffled together, and values of series that are drawn together
