@@ -1,13 +1,8 @@
-"""Fit the filters of a swapped model, and choose the heads whose filter gets a covariance.
-
-Both go by the divergence of the model's predictions from the original's. The model's own weights stay as they are.
-"""
+"""Fit the filters of a swapped model, by the divergence of its predictions from the original's. Its weights stay."""
 
 import copy
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import cast
 
@@ -24,10 +19,9 @@ from kla.convert.stand_ins import StandIn, standing_in
 from kla.layers.filters import upcast
 from kla.layers.window import Layout, WindowAttention
 
-RATES = {"logit_bias": 15.0, "key_gain": 0.5, "value_gain": 1.0, "value_bias": 0.5, "slope_gain": 5.0}  # times --lr
+RATES = {"logit_bias": 15.0, "key_gain": 0.5, "value_gain": 1.0, "value_bias": 0.5}  # times --lr
 RECOMPUTE_ABOVE = 10**9  # parameters: a larger model keeps only each block's input for the backward pass
 NOISE = 1.05  # a held-out divergence may rise by this factor by chance
-Head = tuple[int, int]  # a layer among the swapped ones, and a key-value head of it
 
 
 def windows(layers: list[nn.Module]) -> list[WindowAttention]:
@@ -38,16 +32,10 @@ def resize(layers: list[nn.Module], layouts: list[Layout]) -> None:
     """Give each layer a cache of other sizes, with what it has learned."""
     for layer, old, layout in zip(layers, windows(layers), layouts, strict=True):
         new = make_window(layer, layout).float()
-        learned = old.state_dict() | ({"slope_gain": new.slope_gain.detach().clone()} if layout.covariance else {})
-        for head in set(old.layout.covariance) & set(layout.covariance):
-            learned["slope_gain"][layout.covariance.index(head)] = old.slope_gain[old.layout.covariance.index(head)]
+        learned = old.state_dict()
         new.load_state_dict({name: learned[name] for name in new.state_dict()})
         new.rotary = old.rotary
         layer.heads = new.train(old.training)
-
-
-def with_covariances(layouts: list[Layout], heads: list[Head]) -> list[Layout]:
-    return [replace(old, covariance=tuple(sorted(h for at, h in heads if at == i))) for i, old in enumerate(layouts)]
 
 
 class Fitting:
@@ -74,38 +62,6 @@ class Fitting:
             stage.note = f"divergence {divergence.item():.4f}"
         if not self.held_out_divergence() < NOISE * before:
             filters.load_state_dict(first)
-
-    def choose_covariances(self, stage: Stage, paying: Callable[[list[Head]], list[Layout] | None]) -> list[Head]:
-        """`paying` gives the layouts in which some heads have a covariance, and the window has paid for it.
-
-        The gradient at a covariance of no effect ranks the heads. More and more of the best then get one, for as long
-        as that lowers the held-out divergence.
-        """
-        layouts = [window.layout for window in windows(self.layers)]
-        chosen, best = list[Head](), self.held_out_divergence()
-        ranked = self._rank_heads(layouts)
-        for step in stage.steps(4):
-            heads = ranked[: math.ceil(len(ranked) * 2**step / 32)]
-            if (candidate := paying(heads)) is None:
-                break
-            resize(self.layers, candidate)
-            found = self.held_out_divergence()
-            stage.note = f"divergence {found:.4f} with {len(heads)}, and {best:.4f} with {len(chosen)}"
-            if not found < best:
-                break
-            chosen, best, layouts = heads, found, candidate
-        resize(self.layers, layouts)
-        return chosen
-
-    def _rank_heads(self, layouts: list[Layout]) -> list[Head]:
-        heads = [(i, h) for i, layout in enumerate(layouts) for h in range(len(layout.keep))]
-        resize(self.layers, with_covariances(layouts, heads))
-        gains = [window.requires_grad_(False).slope_gain.requires_grad_(True) for window in windows(self.layers)]
-        for gain in gains:
-            nn.init.constant_(gain, -1)
-        slopes = torch.autograd.grad(self._divergence(*self._next_sample()), gains, materialize_grads=True)
-        resize(self.layers, layouts)
-        return [heads[i] for i in torch.cat([slope.sum(1).cpu() for slope in slopes]).argsort().tolist()]
 
     @torch.no_grad()
     def held_out_divergence(self) -> float:

@@ -13,7 +13,7 @@ from transformers import PreTrainedModel
 
 from kla.convert import budgets
 from kla.convert.families import sizes
-from kla.convert.fitting import Fitting, Head, resize, windows, with_covariances
+from kla.convert.fitting import Fitting, resize, windows
 from kla.convert.options import Options
 from kla.convert.progress import Stage, Timer
 from kla.convert.texts import Texts
@@ -23,7 +23,7 @@ from kla.models.loading import position_limit
 
 READINGS, STEPS = 24, 16  # passages for the scores, and Adam's steps for the filters
 # Each stage may take this share of the time that is left when it starts. Saving and scoring get the rest.
-WRITING, READING, FITTING, CHOOSING = 0.25, 0.4, 0.5, 0.4
+WRITING, READING, FITTING = 0.25, 0.4, 0.5
 LEAST_PASSES = 16  # a stage of the filters takes about half as many forward passes, even with a single step
 
 
@@ -53,19 +53,15 @@ class Recipe:
     def fit(self, texts: Texts, timer: Timer) -> list[Layout]:
         if self.readings:
             self._fit_scores(texts, Stage("reading", timer, READING))
-        layouts, heads = self._layouts(self.window, self.keep), list[Head]()
+        layouts = self._layouts(self.window, self.keep)
         if texts.seq_len <= layouts[0].capacity + SINKS:
             print(
                 f"no token leaves a window of {self.window} in {texts.seq_len}, so no filter is fitted", file=sys.stderr
             )
         elif _has_time(texts, timer):
-            heads = self._fit_filters(layouts, texts, timer)
+            self._fit_filters(layouts, texts, timer)
         elif not timer.is_stopped:
             print("there is no time left to fit the filters; more --minutes would give a better model", file=sys.stderr)
-        if heads and self.options.bytes:  # whichever size the user has left open pays for the covariances
-            left, keep = self.options.bytes - self._price(heads), self.keep if self.options.window is None else None
-            layouts = self._layouts(*budgets.choose_sizes(self.prices, left, self.options.window, keep))
-        layouts = with_covariances(layouts, heads)
         resize(self.layers, layouts)
         return layouts
 
@@ -77,34 +73,18 @@ class Recipe:
         for window, weight in zip(windows(self.layers), weights, strict=True):
             window.float().load_state_dict({"score_bias": weight[0], "score_weight": weight[1:].T}, strict=False)
 
-    def _fit_filters(self, layouts: list[Layout], texts: Texts, timer: Timer) -> list[Head]:
-        """Return the heads that get a covariance."""
+    def _fit_filters(self, layouts: list[Layout], texts: Texts, timer: Timer) -> None:
         # A sample is shorter than the text that the budgets are for, so they shrink in proportion meanwhile.
         options, scale = self.options, min(1.0, texts.seq_len / self.context)
         small = [replace(layout, keep=tuple(round(scale * n) for n in layout.keep)) for layout in layouts]
-        least = self.prices.bytes(self.prices.even(options.window or 1, 0 if options.window else self.keep))
-
-        def paying(heads: list[Head]) -> list[Layout] | None:
-            window = self.window - math.ceil(self._price(heads) / self.prices.token)
-            if window < 1 or least + self._price(heads) > (options.bytes or math.inf):
-                return None
-            return [replace(layout, window=window) for layout in with_covariances(small, heads)]
-
         resize(self.layers, small)
         fitting = Fitting(self.model, self.layers, texts.batches(), options.lr)
         fitting.descend(Stage("fitting the filters", timer, FITTING), options.steps_or(STEPS))
-        if not _has_time(texts, timer):
-            return []
-        return fitting.choose_covariances(Stage("choosing covariances", timer, CHOOSING), paying)
 
     def _layouts(self, window: int, keep: int) -> list[Layout]:
         if not keep:
             return self.prices.even(window, 0)
         return [Layout(window, layer) for layer in budgets.share_budgets(self.scores, keep, self.context, self.even)]
-
-    def _price(self, covariances: list[Head]) -> int:
-        plain = self.prices.even(1, 0)
-        return self.prices.bytes(with_covariances(plain, covariances)) - self.prices.bytes(plain)
 
 
 def _has_time(texts: Texts, timer: Timer) -> bool:

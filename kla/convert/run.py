@@ -93,10 +93,8 @@ def _with_window(
     layouts = recipe.fit(texts, timer)
     record(model)
     kept = [n for layout in layouts for n in layout.keep]
-    covariances = sum(len(layout.covariance) for layout in layouts)
     print(f"window: {layouts[0].window:,} tokens")
     print(f"older tokens: {min(kept):,} to {max(kept):,} in a head, and {sum(kept) / len(kept):,.0f} on average")
-    print(f"covariances: in {covariances} of {len(kept)} heads")
 
     ours, token, size = recipe.prices.bytes(layouts), recipe.prices.token, scoring.cache_size(model)
     plain = PlainWindow(-(-ours // token) - SINKS)

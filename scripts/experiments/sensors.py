@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import torch
+import yaml
 from pendulum import Pendulum
 from scipy.linalg import solve_continuous_lyapunov
 from torch import Tensor, nn
