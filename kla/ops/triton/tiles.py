@@ -1,6 +1,6 @@
 """Read and write strided tensors."""
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
@@ -10,21 +10,20 @@ Tile: TypeAlias = tl.tensor  # a block of numbers, or a scalar
 View: TypeAlias = tl.tuple  # (pointer, *strides), or a tuple of views
 INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
+if INTERPRETED and triton.__version__.startswith("3.6"):  # under NumPy 2.4, it cannot read a loop's bounds
+    from triton.runtime import interpreter
+
+    def _patch(tensor: type, scope: Any, theirs: Any = interpreter._patch_lang_tensor) -> None:
+        theirs(tensor, scope)
+        scope.set_attr(tensor, "__index__", lambda self: self.handle.data.item())
+
+    interpreter._patch_lang_tensor = _patch
+
 
 @triton.jit
 def reciprocal(x: Tile) -> Tile:
     """1/x, for |x| far from float32's limits. Rescaling near them, as `/` does, would be a third of a scan's work."""
     return 1 / x if INTERPRETED else libdevice.fast_dividef(1.0, x)
-
-
-@triton.jit
-def bound(count: Tile) -> Tile:
-    """The end of a `tl.range`. Under NumPy 2.4, Triton 3.6's interpreter cannot read it from a tensor."""
-    return count
-
-
-if INTERPRETED:
-    bound = lambda count: count.handle.data.item()  # noqa: E731
 
 
 @triton.jit

@@ -7,7 +7,7 @@ from kla.ops.full import rounding
 from kla.ops.full.triton import chunks as c
 from kla.ops.full.triton.chunks import STEP, block, each, get
 from kla.ops.full.triton.products import dot, wide
-from kla.ops.triton.tiles import Tile, View, bound, is_set, load, store
+from kla.ops.triton.tiles import Tile, View, is_set, load, store
 
 MIN_PRECISION = tl.constexpr(2.0**-50)  # stands in for 0, where the precision's gradient would be 0/0
 MAX_CANCELLATION, MIN_NOISE, SLACK = map(tl.constexpr, (rounding.MAX_CANCELLATION, rounding.MIN_NOISE, rounding.SLACK))
@@ -148,7 +148,7 @@ def covariance(
     P, K = (P + P.T) * 0.5, get(k, b, token, h, s, is_set(mask, b, token, token < T, True), N.S)
     extent, added, w = tl.zeros((), P.dtype), tl.zeros((), P.dtype), tl.zeros((STEP,), P.dtype)
     first_hard, worst = tl.full((STEP,), T + 1, tl.int32), tl.zeros((STEP,), tl.int32)
-    for start in tl.range(0, bound(chunks * N.C), STEP, num_stages=2):
+    for start in tl.range(0, chunks * N.C, STEP, num_stages=2):
         start = tl.cast(start, tl.int32)
         n, i, t = tl.program_id(0) * chunks + start // N.C, start % N.C + token, start + token
         if start % N.C == 0:
