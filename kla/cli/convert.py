@@ -25,7 +25,7 @@ def main(argv: list[str]) -> int:
     add("--data.batch_size", type=int, default=1, metavar="N", help="samples in a step (default: 1)")
     add("--data.val_fraction", type=float, default=0.1, metavar="F", help="the share held out (default: 0.1)")
     add("--data.column", default="text", metavar="NAME", help="the column or key that holds the text")
-    add("--data.encoding", metavar="NAME", help="of the files (default: detected)")
+    add("--data.encoding", metavar="NAME", help="of the files (default: UTF-8 or UTF-16)")
     add("--data.subset", metavar="NAME", help="the hub data set's configuration")
     add("--data.split", default="train", metavar="NAME", help="the hub data set's split")
     add("--data.streaming", action="store_true", help="read the hub data set as it arrives")

@@ -11,7 +11,7 @@ def main(argv: list[str]) -> int:
     add("--window", type=int, metavar="N", help="score independent windows of N tokens (default: carry the state)")
     add("--readout-samples", "--readout_samples", type=int, metavar="N", help="of KLA+, or 0 (default: as trained)")
     add("--column", help="the column or key that holds the text (default: messages, or else text)")
-    add("--encoding", help="of the files (default: detected)")
+    add("--encoding", help="of the files (default: UTF-8 or UTF-16)")
     add("--subset", help="the hub data set's configuration")
     add("--split", default="train", help="the hub data set's split (default: train)")
     add("--streaming", action="store_true", help="read the hub data set as it arrives")

@@ -26,7 +26,7 @@ def main(argv: list[str]) -> int:
     add("--chat", action="store_true", help="hold a conversation, until Ctrl-D; --prompt is the first turn")
     add("--system", metavar="TEXT", help="the system prompt")
     add("--file", type=Path, metavar="DOCUMENT", help="a text file to read first")
-    add("--encoding", metavar="NAME", help="of that file (default: detected)")
+    add("--encoding", metavar="NAME", help="of that file (default: UTF-8 or UTF-16)")
     add("--session", type=resolve, metavar="FILE", help="resume from this file if it exists, and save each turn to it")
     options = {name: value for name, value in vars(parser.parse_args(argv)).items() if value is not None}
     folder, prompt = options.pop("folder"), options.pop("prompt")

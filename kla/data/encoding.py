@@ -4,9 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
-import logging
 import lzma
-import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -21,18 +19,13 @@ _MARKS = {  # UTF-32's little-endian mark begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_UTF8_CHARACTER = re.compile(rb"[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}")
-# What other code pages look like when read as Windows-1252: runs of accents and symbols, katakana's first byte,
-# or a symbol inside a word.
-_NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0·•–—…‘’“”«»]{4}|ƒ.ƒ|[a-z][¡-¬¯-³¶¸¹¼-¿ƒˆ˜†‡‰‚ŠŒŽŸ]+[a-z]")
-_log = logging.getLogger(__name__)
 
 
 def open_text(path: str | Path, encoding: str | None = None, option: str = "--encoding") -> TextIO:
     """The file's text, with "\\n" for every line end and no byte-order mark.
 
-    The whole file is checked first, in constant memory. With no mark and no `encoding` it is UTF-8 or UTF-16, or else,
-    with a warning, Windows-1252. Where that is in doubt, a ValueError names the line and tells the user of `option`.
+    The whole file is checked first, in constant memory. With no mark and no `encoding` it is UTF-8 or UTF-16.
+    Code pages cannot be told apart, so for any other text a ValueError names the line and tells the user of `option`.
     """
     encoding = _detect(Path(path), encoding, option)  # first, so that a refused file is not left open
     return io.TextIOWrapper(_open_bytes(Path(path)), encoding)
@@ -88,9 +81,6 @@ def _detect(path: Path, encoding: str | None, option: str) -> str:
     fault = _first_fault(path, known or "utf-8")
     if fault is None:
         return known or "utf-8"
-    if known is None and _looks_western(path):
-        _log.warning(f"{path}, {fault}, so the file is read as Windows-1252; if that is wrong, set {option}")
-        return "cp1252"
     advice = "repair that line" if marked else f"save the file as UTF-8, or name its encoding with {option}"
     raise ValueError(f"{path}, {fault}; {advice}")
 
@@ -122,10 +112,3 @@ def _first_fault(path: Path, encoding: str) -> str | None:
         if not block:
             return None
         line += text.count("\n")
-
-
-def _looks_western(path: Path) -> bool:
-    """A file with some UTF-8 in it is damaged or mixed, and no one code page reads it."""
-    if _first_fault(path, "cp1252"):
-        return False
-    return not any(_UTF8_CHARACTER.search(b) or _NOT_WESTERN.search(b.decode("cp1252")) for b in _blocks(path))

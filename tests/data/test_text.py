@@ -58,13 +58,20 @@ def tokens(data, part="train"):
     return data.corpus.tokens(part).tolist()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_files_as_people_save_them_give_the_same_tokens(load, encoding, newline):
     files = {"A.TXT": PROSE, "a.JSONL": LINES, "a.CSV": table(","), "b.csv": table(";"), "a.tsv": table("\t")}
     for name, text in files.items():
         data = load(name, text.replace("\n", newline).encode(encoding))
         assert tokens(data) == packed([PROSE] if text is PROSE else DOCUMENTS), name
+
+
+@pytest.mark.parametrize(("text", "encoding"), [("café ", "cp1252"), ("ağaç ", "cp1254"), ("időjárás ", "cp1250")])
+def test_a_code_page_is_never_guessed(load, text, encoding):
+    with pytest.raises(ValueError, match=r"line 1: byte 0x.. is not UTF-8.*--data.encoding"):
+        tokens(load("a.txt", (text * 9).encode(encoding)))
+    assert tokens(load("a.txt", (text * 9).encode(encoding), encoding=encoding)) == packed([text * 9])
 
 
 def test_a_space_after_the_delimiter_is_text_unless_the_header_has_it_too(load):

@@ -37,7 +37,6 @@ SAVED = {
     "accounts": text(number=lambda x: f"${x}" if x > 0 else f"(${-x})"),
     "mark": text().encode("utf-8-sig"),
     "utf-16": text(separator="\t").replace("\n", "\r\n").encode("utf-16"),
-    "windows": text().encode("cp1252"),
     "titles": "Sales, by day\nExported,2024-02-01\nRows,10\n\n" + text(),
     "dated title": "2024-02-01\n" + text(),
     "sep line": "sep=;\n" + text(separator=";"),

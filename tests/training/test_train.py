@@ -176,7 +176,7 @@ def test_a_bad_config_names_its_line(train, capsys, text, message):
     assert not Path("ran").exists()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_configs_as_people_save_them(train, config, encoding):
     Path("saved.YAML").write_bytes("# café\r\n\r\nmodel:\r\n  lr: 1e-3\r\n".encode(encoding))
     assert Run(["--config", str(config), "--config", "saved.YAML"]).model.schedule.lr == 0.001
