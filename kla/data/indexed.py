@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, IterableDataset, get_worker_info
 
 from kla.data.tokens import IGNORE
-from kla.layers.attention import check_sizes
+from kla.sizes import check_sizes
 
 Batch = dict[str, Tensor]
 

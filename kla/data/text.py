@@ -13,8 +13,8 @@ from torch.nn.utils.rnn import pad_sequence
 from kla.data.corpus import Corpus, cache_folder, load_corpus
 from kla.data.indexed import IGNORE, Batch, IndexedDataModule
 from kla.data.sources import Source
-from kla.layers.attention import check_sizes
 from kla.models.tokenizer import PLAIN_CHAT, document_marks, load_tokenizer
+from kla.sizes import check_sizes
 
 _log = logging.getLogger(__name__)
 
@@ -26,11 +26,11 @@ class TextDataModule(IndexedDataModule):
         source: a text, JSON Lines, CSV or Parquet file, a folder, a glob, or a hub data set as owner/name.
             Default: Python's language reference.
         tokenizer: "bytes", or a transformers tokenizer: its name, its folder or, from Python, the object.
-        seq_len: tokens in a window, or the most in a conversation.
+        seq_len: tokens in a window, or the most in a conversation. Unless given, kla train raises it to hold them all.
         batch_size: windows in a batch, on each device.
         val_fraction: the share at the end of the text that is held out for validation.
         column: the column or key that holds the text or the messages. Default: messages, or else text.
-        encoding: of the files. Default: detected.
+        encoding: of the files. Default: UTF-8 or UTF-16.
         subset: the hub data set's configuration.
         split: the hub data set's split.
         streaming: read the hub data set as it arrives, and keep only its tokens on disk.
@@ -85,12 +85,29 @@ class TextDataModule(IndexedDataModule):
     def _tokens(self) -> dict[str, np.ndarray]:
         return {part: self.corpus.tokens(part) for part in ("train", "val")}
 
+    def _edges(self, part: str) -> np.ndarray:
+        """Where each conversation starts, and the last one ends."""
+        return np.append(np.flatnonzero(self._tokens[part][:, 2]), len(self._tokens[part]))
+
+    def hold_chats(self, limit: int) -> int:
+        """Raise `seq_len` until it cuts no conversation."""
+        longest = max(np.diff(self._edges(part)).max(initial=0) for part in self._tokens) if self.corpus.is_chat else 0
+        if longest > limit:
+            raise ValueError(f"a conversation has {longest:,} tokens, over {limit:,}; set --data.seq_len to cut it")
+        self.seq_len = max(self.seq_len, int(longest))
+        return self.seq_len
+
+    def turn_ends(self) -> set[int]:
+        """The marks with which the model learns to end its answers."""
+        last = self._tokens["train"][self._edges("train")[1:] - 1, 1].tolist() if self.corpus.is_chat else []
+        return self.tokenizer.added_tokens_decoder.keys() & last
+
     @cached_property
     def _chats(self) -> dict[str, np.ndarray]:
         """The start, the end and the number of labels of each conversation that has any within `seq_len`."""
         chats, lengths = {}, []
         for part, rows in self._tokens.items():
-            edges = np.append(np.flatnonzero(rows[:, 2]), len(rows))
+            edges = self._edges(part)
             spans = zip(edges[:-1], np.minimum(edges[1:], edges[:-1] + self.seq_len), strict=True)
             counted = [(start, end, np.count_nonzero(rows[start:end, 1] != IGNORE)) for start, end in spans]
             chats[part] = np.array([chat for chat in counted if chat[2]], np.int64).reshape(-1, 3)

@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 
 from kla.forecast.forecaster import Forecaster
 from kla.forecast.series.panel import Series
-from kla.forecast.storage import FILE
-from kla.output import check_writable, staged_folder
+from kla.forecast.storage import FILE, FORMAT
+from kla.output import check_writable, resolve, sole_writer, staged_folder
 
 MAX_PANELS = 12
 _NAMES = "forecast.csv", "forecast.png", FILE, "effects.csv"
@@ -25,11 +25,13 @@ def check_folder(folder: Path, source: Path) -> None:
     folder = check_writable(folder)
     if any((folder / name).exists() and (folder / name).samefile(source.expanduser()) for name in _NAMES):
         raise ValueError(f"the results would overwrite {source}; choose another --out")
+    if any((folder / name).exists() for name in _NAMES[:3]):  # they must be an earlier forecast's
+        FORMAT.header(folder / FILE, f"the results would replace other files in {folder}, so choose another --out")
 
 
 def write_results(forecaster: Forecaster, folder: Path) -> list[Path]:
     forecast, state, folder = forecaster.predict(), forecaster._state, folder.expanduser()
-    with staged_folder(folder) as stage:
+    with sole_writer(resolve(folder) / FILE), staged_folder(folder) as stage:
         forecaster.save(stage)
         _write_csv(forecast, stage / "forecast.csv")
         with warnings.catch_warnings(), rc_context({"text.usetex": False}):

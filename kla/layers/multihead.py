@@ -11,7 +11,7 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from kla.belief import Belief
-from kla.layers.attention import check_sizes, projected_var, reset_children
+from kla.layers.attention import projected_var, reset_children
 from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.filters import Factory, HeadFilter, upcast
 from kla.layers.inputs import TokenInfo
@@ -22,6 +22,7 @@ from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_shape
 from kla.ops.modes import can_read, require
 from kla.ops.step import Pair
+from kla.sizes import check_sizes
 
 _NEEDS_ORDER = (
     "a window is for causal self-attention; pass a causal attn_mask or is_causal=True, or give this layer no window"
@@ -53,7 +54,6 @@ class KalmanMultiheadAttention(nn.Module):
     # torch's transformer layers run their own softmax on the weights of any module that sets this.
     _qkv_same_embed_dim = False
     _trained_causally = _warned = False
-    window = keep = 0  # of a module that was pickled whole, before there were windows
 
     def __init__(
         self,

@@ -30,8 +30,6 @@ class KeyValues(NamedTuple):
 
 
 class SoftmaxAttention(nn.Module):
-    backend = "auto"  # for layers that an earlier release pickled
-
     def __init__(self, d_model: int, num_heads: int, backend: str = "auto") -> None:
         super().__init__()
         if d_model % (2 * num_heads):

@@ -15,12 +15,13 @@ from torch import Tensor, nn
 
 from kla.belief import Belief
 from kla.kalman.linalg import eye, symmetric
-from kla.layers.attention import LayerOutput, LayerState, check_sizes, reset_children
+from kla.layers.attention import LayerOutput, LayerState, reset_children
 from kla.layers.inputs import TokenInfo, check_step, check_tokens
 from kla.ops.dense.dispatch import BACKENDS, dense_filter, dense_smoother
 from kla.ops.dense.inputs import Inputs
 from kla.ops.full.rounding import WITHOUT_FLOAT64
 from kla.ops.inputs import belief_dtype, check_device, check_shape
+from kla.sizes import check_sizes
 
 RATES = 0.3, 0.03  # at first, of the fastest head and the slowest, in one unit of dt
 LEAST_DECAY = 1e-6  # so that rounding cannot make a state grow

@@ -19,8 +19,6 @@ _FUSED = "mixer_norm", "mlp_norm", "up_proj", "down_proj"
 
 
 class Block(GradientCheckpointingLayer):
-    kind, backend = "", "auto"  # for blocks that an earlier release pickled
-
     def __init__(self, config: KLAConfig, index: int) -> None:
         super().__init__()
         width, hidden, mixer = config.hidden_size, config.intermediate_size or 0, config.layer_mixers[index]

@@ -4,9 +4,10 @@ from typing import Any
 
 from transformers import PreTrainedConfig
 
-from kla.layers.attention import WHY_FULL, check_sizes
+from kla.layers.attention import WHY_FULL
 from kla.models.readout import check_readout
 from kla.ops.dispatch import check_backend
+from kla.sizes import check_sizes
 from kla.storage import check_format
 
 FORMAT_VERSION = 2  # which adds rotations

@@ -14,11 +14,11 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from kla.data.sources import Source
 from kla.data.tokens import IGNORE, Piece, encode
-from kla.layers.attention import check_sizes
 from kla.models.compat import CACHE
 from kla.models.loading import check_causal, frequency_switch, is_endless, position_limit
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
+from kla.sizes import check_sizes
 from kla.training.loss import has_known_head, run_lazily
 
 _TOKENS = 1024  # in a call of the model, unless one window is longer

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from transformers import PreTrainedModel
 
 from kla.data.indexed import Batch, IndexedDataModule
-from kla.layers.attention import check_sizes
+from kla.data.text import TextDataModule
 from kla.layers.filters import upcast
 from kla.models.compat import recompute_activations
 from kla.models.config import KLAConfig
@@ -20,6 +20,7 @@ from kla.models.language import KLAForCausalLM
 from kla.models.loading import check_causal
 from kla.models.readout import seeded
 from kla.models.tokenizer import document_marks
+from kla.sizes import check_sizes
 from kla.training.health import filters, watch_filters
 from kla.training.loss import LazyLogits, has_known_head, run_lazily
 from kla.training.optimizer import Muon, parameter_groups
@@ -145,6 +146,10 @@ class LanguageModule(LightningModule):
         self.is_configured = True
         if self.model is None:
             self._build_model()
+        if isinstance(data := self.trainer.datamodule, TextDataModule) and (ends := data.turn_ends()):  # type: ignore
+            given = self.model.generation_config.eos_token_id
+            stops = given if isinstance(given, list) else [] if given is None else [given]
+            self.model.generation_config.eos_token_id = [*stops, *sorted(ends - {*stops})]
         if self.recompute:
             recompute_activations(self.model)
         if self.device_mesh is not None:

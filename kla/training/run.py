@@ -18,7 +18,7 @@ from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from kla.data.text import TextDataModule
-from kla.models.loading import model_folder
+from kla.models.loading import model_folder, position_limit
 from kla.ops.dispatch import backend_in_use
 from kla.output import check_writable, remove_stages, resolve, staged_file
 from kla.sizes import check_sizes, refusing_too_much
@@ -32,6 +32,7 @@ from kla.training.start import Start
 from kla.training.strategies import ContextSize, check_strategy, choose_strategy
 
 RUNS = Path("runs")
+LONGEST_CHAT = 8192  # tokens, for which the default length makes room
 TRAINER_DEFAULTS = {
     "max_steps": 1000,
     "devices": 1,
@@ -160,7 +161,7 @@ class Run(LightningCLI):
         check_sizes(
             checkpoint_every=config.checkpoint_every, accumulate_grad_batches=config.trainer.accumulate_grad_batches
         )
-        self.config = config
+        self.config, self.is_length_given = config, self.resume or given.get("data.seq_len") is not None
 
     def _find_start(self, given: str | None, saved: str | None) -> Start | None:
         """Once a run has a checkpoint, it no longer needs the folder that it started from."""
@@ -180,6 +181,9 @@ class Run(LightningCLI):
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         self.datamodule = self.config_init.task or self.datamodule
+        if not self.is_length_given and self.config.task is None:
+            limit = self.start and position_limit(self.start.model)
+            self.config.data.seq_len = self.datamodule.hold_chats(min(limit or LONGEST_CHAT, LONGEST_CHAT))
         if self.start is not None:
             self.model.start_from(self.start.model, self.config.data.seq_len)
         resumable = self.resume and (self.out / LAST).exists()
@@ -212,6 +216,8 @@ class Run(LightningCLI):
 
     def fit(self) -> Result | None:
         trainer, module, data = self.trainer, self.model, self.datamodule
+        if self.first_step and self.config.task is None:  # the state tells which tokens in the cache are the run's
+            data.load_state_dict(torch.load(self.out / LAST, "cpu", weights_only=True, mmap=True)["TextDataModule"])
         data.prepare_data()  # before the ranks meet: it may take longer than they wait for each other
         try:
             trainer.fit(

@@ -7,7 +7,7 @@ is our own, so its figures do not compare with theirs.
 import numpy as np
 from torch import nn
 
-from kla.layers.attention import check_sizes
+from kla.sizes import check_sizes
 
 SIZE = 24  # pixels
 FRAMES, SHOWN = 100, 50

@@ -54,6 +54,25 @@ def test_a_tuned_model_answers_and_stops(tune, out, unbroken, chats):
     assert score.loss == pytest.approx(read_metrics(out / "metrics.csv")[-1]["val_loss"], abs=0.2)
 
 
+def test_the_default_length_holds_every_chat_and_its_end_stops_generation(tune, out, unbroken, capsys, monkeypatch):
+    model, tokenizer = load_model(unbroken)
+    tokenizer.add_special_tokens({"additional_special_tokens": ["<|end|>"]})
+    tokenizer.chat_template = "{% for m in messages %}[{{ m.role }}]{{ m.content }}<|end|>{% endfor %}"
+    tokenizer.chat_template += "{% if add_generation_prompt %}[assistant]{% endif %}"
+    model.resize_token_embeddings(len(tokenizer), mean_resizing=False)
+    for part in (model, tokenizer):
+        part.save_pretrained("base")
+    Path("rows.jsonl").write_text("".join(json.dumps({"messages": turns("?" * n, "yes")}) + "\n" for n in (3, 200, 5)))
+    options = "train", "--init-from=base", "--data.source=rows.jsonl", "--data.cache_dir=cache", "--trainer.max_steps=1"
+    assert command(*options, "--out", out) == 0
+    assert yaml.safe_load((out / "config.yaml").read_text())["data"]["seq_len"] == len("[user][assistant]yes") + 201
+    assert load_model(out)[0].generation_config.eos_token_id == [256, 257]
+    assert command("train", "--resume", "--out", out, "--trainer.max_steps=2") == 0
+    monkeypatch.setattr("kla.training.run.LONGEST_CHAT", 200)
+    assert command(*options, "--out=other") == 1
+    assert "has 221 tokens, over 200; set --data.seq_len" in capsys.readouterr().err
+
+
 def test_every_answer_token_of_a_step_counts_alike_however_it_is_split(tune, out, unbroken, chats):
     assert tune(unbroken, *chats, "--trainer.max_steps=2", "--out=whole") == 0
     split = "--data.batch_size=1", "--trainer.accumulate_grad_batches=4"

@@ -7,7 +7,7 @@ from numpy.random import Generator
 
 from kla.data.indexed import IGNORE
 from kla.data.synthetic.task import Example, Task
-from kla.layers.attention import check_sizes
+from kla.sizes import check_sizes
 
 
 class SelectiveCopying(Task):

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from kla.data.indexed import IGNORE
 from kla.data.synthetic.task import Example, Task
-from kla.layers.attention import check_sizes
+from kla.sizes import check_sizes
 
 
 def _every_next(text: Example) -> Example:

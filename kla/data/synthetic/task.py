@@ -9,7 +9,7 @@ import torch
 from numpy.random import Generator
 
 from kla.data.indexed import Batch, IndexedDataModule
-from kla.layers.attention import check_sizes
+from kla.sizes import check_sizes
 
 Example = tuple[np.ndarray, np.ndarray]  # tokens and labels, of the same length
 
