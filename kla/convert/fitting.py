@@ -32,8 +32,7 @@ def resize(layers: list[nn.Module], layouts: list[Layout]) -> None:
     """Give each layer a cache of other sizes, with what it has learned."""
     for layer, old, layout in zip(layers, windows(layers), layouts, strict=True):
         new = make_window(layer, layout).float()
-        learned = old.state_dict()
-        new.load_state_dict({name: learned[name] for name in new.state_dict()})
+        new.load_state_dict(old.state_dict(), strict=False)
         new.rotary = old.rotary
         layer.heads = new.train(old.training)
 
