@@ -20,7 +20,7 @@ def key_weights(key_padding_mask: Tensor, shape: torch.Size, dtype: torch.dtype)
 
 def causal_or_empty(attn_mask: Tensor, heads: int, queries: int, keys: int) -> Tensor:
     """A flag that is true for a causal mask and false for an empty one. No other can be expressed."""
-    sizes = zip(reversed(attn_mask.shape), (keys, queries, heads), strict=False)
+    sizes = zip(reversed(attn_mask.shape[-3:]), (keys, queries, heads)[: attn_mask.ndim], strict=True)
     if attn_mask.ndim not in (2, 3) or any(found != wanted for found, wanted in sizes):
         shapes = f"[{queries}, {keys}] or [{heads}, {queries}, {keys}]"
         raise ValueError(f"attn_mask must have shape {shapes}, got {list(attn_mask.shape)}")
