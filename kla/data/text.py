@@ -156,8 +156,9 @@ class TextDataModule(IndexedDataModule):
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict)
-        for name in ("corpus", "_tokens", "_chats"):  # the state tells which cache the run used
-            vars(self).pop(name, None)
+        if self.corpus.digest != state_dict.get("text"):  # it was read before the state told which cache the run used
+            for name in ("corpus", "_tokens", "_chats"):
+                vars(self).pop(name, None)
         if (state_dict.get("text"), state_dict.get("seq_len")) != (self.corpus.digest, self.seq_len):
             raise ValueError(
                 f"the text in {self.source}, its tokenizer, seq_len or val_fraction has changed since the checkpoint; "
