@@ -75,11 +75,11 @@ class Recipe:
 
     def _fit_filters(self, layouts: list[Layout], texts: Texts, timer: Timer) -> None:
         # A sample is shorter than the text that the budgets are for, so they shrink in proportion meanwhile.
-        options, scale = self.options, min(1.0, texts.seq_len / self.context)
+        scale = min(1.0, texts.seq_len / self.context)
         small = [replace(layout, keep=tuple(round(scale * n) for n in layout.keep)) for layout in layouts]
         resize(self.layers, small)
-        fitting = Fitting(self.model, self.layers, texts.batches(), options.lr)
-        fitting.descend(Stage("fitting the filters", timer, FITTING), options.steps_or(STEPS))
+        fitting = Fitting(self.model, self.layers, texts.batches(), self.options.lr)
+        fitting.descend(Stage("fitting the filters", timer, FITTING), self.options.steps_or(STEPS))
 
     def _layouts(self, window: int, keep: int) -> list[Layout]:
         if not keep:

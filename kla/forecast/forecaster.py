@@ -141,9 +141,8 @@ class Forecaster:
             )
         ready = filter(state.is_ready, state.series)
         origins = {name: state.series[name].times[: state.past(name)][-1:] for name in ready}
-        forecast = state.ahead(origins, horizon, _levels(quantiles, len(origins) * horizon), strict=True).drop(
-            columns="origin"
-        )
+        levels = _levels(quantiles, len(origins) * horizon)
+        forecast = state.ahead(origins, horizon, levels, strict=True).drop(columns="origin")
         below = forecast["series"][(forecast.iloc[:, 2:] < 0).any(axis=1)].unique() if state.floor is None else ()
         if name := next((name for name in below if state.series[name].observed[1].min() >= 0), None):
             _log.warning(
@@ -234,10 +233,8 @@ class Forecaster:
         self, series: dict[str, panel.Series], regressors: Regressors, clock: Clock
     ) -> tuple[selection.Selection, list[float], dict[str, int]]:
         """Fit the `regressors` and a model. Also returns the seasons, and the index of each series that varies."""
-        task, learns = (
-            Task(schedule.reach(self.horizon, series, clock), self.steps, self.progress),
-            self.model in FITTED,
-        )
+        task = Task(schedule.reach(self.horizon, series, clock), self.steps, self.progress)
+        learns = self.model in FITTED
         heads = {name: one[: selection.rows_before_tail(one, task.horizon, learns)] for name, one in series.items()}
         early = replace(regressors, effects={})
         tested, final = self._view(series, heads, early, clock), self._view(series, series, regressors, clock)
@@ -252,9 +249,8 @@ class Forecaster:
 
         chosen = select(tested)
         # An effect that first shows in the tail costs the backtest errors that the forecasts will not make.
-        if late := [
-            name for name, one in early.effects.items() if (one.unknown > regressors.effects[name].unknown).any()
-        ]:
+        late = [name for name, one in early.effects.items() if (one.unknown > regressors.effects[name].unknown).any()]
+        if late:
             known = tested._replace(data=tested.data | {name: final.data[name] for name in late})
             chosen = select(known)._replace(scores=chosen.scores)
         return chosen, final.seasons, index

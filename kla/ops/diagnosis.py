@@ -103,9 +103,8 @@ def _examine(covariance: str, backend: str, device: torch.device) -> Finding:
             worst = max(worst, error if x.v.dtype == torch.float32 else 0)
     if interpreted:
         return Finding(covariance, backend, "ok", f"error {worst:.0e}, interpreted")
-    return Finding(
-        covariance, backend, "ok", f"error {worst:.0e}", _time(covariance, backend, *found["plain call"], device)
-    )
+    seconds = _time(covariance, backend, *found["plain call"], device)
+    return Finding(covariance, backend, "ok", f"error {worst:.0e}", seconds)
 
 
 def cases(covariance: str, sizes: dict[str, int], backend: str) -> dict[str, tuple[Inputs, Options]]:

@@ -74,11 +74,8 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
     if is_onnx():  # the runtime that loads the file has its own kernels
         return spelled_out(_PLAIN[covariance, "reference"], x, options, "reference")
     backend = choose_backend(backend, x.v)
-    if (
-        covariance == "full"
-        and backend in ("triton", "auto")
-        and (x.k.shape[3] > MAX_SLOTS or x.v.shape[3] > MAX_VALUES)
-    ):
+    is_full_triton = covariance == "full" and backend in ("triton", "auto")
+    if is_full_triton and (x.k.shape[3] > MAX_SLOTS or x.v.shape[3] > MAX_VALUES):
         backend = "torch"
     if x.v.numel() == 0 or x.q.numel() == 0:
         # Sums of nothing rather than new zeros, so that a backward pass still reaches every input.

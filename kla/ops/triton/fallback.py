@@ -55,9 +55,8 @@ class Fallback:
         if self.kernels and self.covariance not in failed:
             with self._or_give_up():
                 out = self.kernels.forward(x, checkpoints, options)
-                if is_sound(
-                    self.covariance, self.kernels, x, options, "inference" if checkpoints is None else "forward"
-                ):
+                stage = "inference" if checkpoints is None else "forward"
+                if is_sound(self.covariance, self.kernels, x, options, stage):
                     return out
         return self.plain.forward(x, None if self.kernels else checkpoints, options)
 

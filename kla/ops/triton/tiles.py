@@ -43,9 +43,9 @@ def address(view: View, index: tl.tuple) -> Tile:
 
 
 @triton.jit
-def load(view: View, index: tl.tuple, mask: Tile, dtype: tl.constexpr = tl.float32) -> Tile:
-    """`tensor[index]`, and zero where `mask` is false."""
-    return tl.load(address(view, index), mask, 0).to(dtype)
+def load(view: View, index: tl.tuple, mask: Tile) -> Tile:
+    """`tensor[index]` in float32, and zero where `mask` is false."""
+    return tl.load(address(view, index), mask, 0).to(tl.float32)
 
 
 @triton.jit
