@@ -1,4 +1,4 @@
-"""What a swapped model adds to `forward` and `generate`: `output_variance`, and a refusal of continuous batching."""
+"""What a swapped model adds to `forward` and `generate`: `output_variance`, and its refusals."""
 
 from functools import partial
 from typing import Any, NoReturn
@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 from torch import Tensor, nn
 
 from kla.convert.families import attention_layers, output_projection
+from kla.convert.turns import check_system_prompt
 from kla.layers.attention import projected_var
 from kla.models.variance import generate_with_variances
 
@@ -51,6 +52,10 @@ def _finish(model: nn.Module, args: Any, kwargs: dict[str, Any], output: Any) ->
 def _generate(model: Any, *args: Any, **kwargs: Any) -> Any:
     """transformers' `generate` refuses an argument that the family's `forward` does not name."""
     original = type(model).generate
+    ids, mask = args[0] if args else kwargs.get("input_ids", kwargs.get("inputs")), kwargs.get("attention_mask")
+    if ids is not None and "template" in getattr(model.config.get_text_config(), "kalman", {}):
+        for index, row in enumerate(ids):
+            check_system_prompt(model, (row if mask is None else row[mask[index, -len(row) :].bool()]).tolist())
     if "output_variance" not in kwargs:
         return original(model, *args, **kwargs)
 

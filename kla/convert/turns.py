@@ -29,12 +29,13 @@ class Template(NamedTuple):
 
 def check_system_prompt(model: PreTrainedModel, ids: list[int]) -> None:
     """It is pinned, so it has to leave room: in the roomiest head's kept slots, and in the mean head's whole cache."""
-    marks = getattr(model.config, "kalman", {}).get("template", {}).get("system_prompt")
+    config = model.config.get_text_config()
+    marks = getattr(config, "kalman", {}).get("template", {}).get("system_prompt")
     layouts = [module.layout for module in model.modules() if isinstance(module, WindowAttention)]
-    if marks and len(layouts) == model.config.get_text_config().num_hidden_layers:  # softmax forgets nothing
+    if marks and ids[: len(marks) - 1] == marks[:-1] and len(layouts) == config.num_hidden_layers:
         keep = [budget for layout in layouts for budget in layout.keep]
         room = SINKS + min(max(keep) - 1, layouts[0].window + sum(keep) // len(keep))
-        if (length := [*ids, marks[-1]].index(marks[-1], len(marks) - 1) + 1) > room:
+        if any(keep) and (length := [*ids, marks[-1]].index(marks[-1], len(marks) - 1) + 1) > room:
             raise ValueError(
                 f"the system prompt takes {length} tokens, and this model's cache can keep {room} for it; "
                 "shorten it, give its text as a document, or convert the model with a larger --keep"

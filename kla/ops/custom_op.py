@@ -14,7 +14,6 @@ from torch import Tensor
 from kla.ops.inputs import Inputs, KernelBackend, Options, Outputs
 from kla.ops.modes import Context, is_plain_backward, is_traced, plain_backward
 from kla.ops.options import spelled_out
-from kla.ops.quarantine import sparing_the_past
 from kla.ops.recompute import Recomputed
 from kla.ops.triton.fallback import Fallback, import_kernels
 
@@ -69,11 +68,7 @@ def _floats(x: Inputs) -> list[Tensor]:
 def _forward(covariance: str, backend: str, *args: Argument) -> tuple[Tensor, ...]:
     kernel, x, (save, *options) = _kernel(covariance, backend), Inputs._make(args[:_COUNT]), args[_COUNT:]
     checkpoints = x.mean.new_empty(kernel.checkpoint_size(x) if save else 0)
-    asked = Options(*map(bool, options))
-    found = kernel.forward(x, checkpoints if save else None, asked)
-    if x.v.is_cpu:  # a GPU would have to wait
-        found = sparing_the_past(lambda x: kernel.forward(x, None, asked), x, found)
-    return *found, checkpoints
+    return *kernel.forward(x, checkpoints if save else None, Options(*map(bool, options))), checkpoints
 
 
 def _fake_forward(covariance: str, backend: str, *args: Argument) -> tuple[Tensor, ...]:

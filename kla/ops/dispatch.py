@@ -10,7 +10,7 @@ from kla.ops.diagonal import torch as diagonal_torch
 from kla.ops.full import reference as full_reference
 from kla.ops.full import torch as full_torch
 from kla.ops.inputs import Inputs, Options, Outputs, is_single
-from kla.ops.modes import can_read, is_onnx, is_transformed
+from kla.ops.modes import is_onnx, is_transformed
 from kla.ops.options import spelled_out
 from kla.ops.quarantine import quarantined, sparing_the_past
 from kla.ops.triton import fallback
@@ -92,5 +92,4 @@ def _run_backend(covariance: str, x: Inputs, backend: str, options: Options) -> 
     if backend in _KERNELS or (backend == "torch" and _should_recompute(x)):
         return kernel_scan(covariance, x, backend, options)
     scan = partial(spelled_out, _PLAIN[covariance, backend], options=options, backend=backend)
-    found = scan(x)
-    return sparing_the_past(scan, x, found) if backend == "torch" and can_read(found[2]) else found
+    return sparing_the_past(scan, x) if backend == "torch" else scan(x)

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.ops.inputs import Inputs, Outputs, fill, previous
+from kla.ops.inputs import Inputs, Outputs, fill, is_single, previous
 from kla.ops.modes import can_read
 
 
@@ -20,9 +20,11 @@ def surely_finite(*tensors: Tensor | None) -> bool:
     return all(map(can_read, given)) and all(t.sum(dtype=torch.float32).isfinite() for t in given)
 
 
-def sparing_the_past(scan: Callable[[Inputs], Outputs], x: Inputs, found: Outputs) -> Outputs:
-    """Mend what the full scan has `found`, if a NaN has reached the last belief: it spoils its whole chunk."""
-    if x.v.ndim == 3 or x.reset is not None or x.v.shape[1] == 1 or found[2][..., :1, :].sum().isfinite():
+def sparing_the_past(scan: Callable[[Inputs], Outputs], x: Inputs) -> Outputs:
+    """Run a chunked scan with no resets, where a NaN would reach the earlier tokens of its chunk."""
+    if x.v.ndim == 3 or x.reset is not None or is_single(x.v):
+        return scan(x)
+    if all(can_read(t) for t in x[:8]) and (found := scan(x))[2][..., :1, :].sum().isfinite():
         return found
     return quarantined(scan, x._replace(reset=x.v.new_zeros(x.v.shape[:2], dtype=torch.bool)))
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from kla.ops.full.rounding import highest_dtype, round_up
 from kla.ops.inputs import Inputs, Options, Outputs
 from kla.ops.options import spelled_out
+from kla.ops.quarantine import sparing_the_past
 
 SEGMENT = 128
 _TIMED = "q", "k", "v", "precision", "dt", "mask", "reset"
@@ -51,6 +52,9 @@ class Recomputed:
 
     @torch.no_grad()
     def forward(self, x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
+        return sparing_the_past(lambda x: self._by_segments(x, checkpoints, options), x)
+
+    def _by_segments(self, x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
         out_mean, out_var = (x.v.new_empty(shape) for shape in x.output_shapes(options)[:2])
         mean, cov = x.mean.to(self._dtype(x)), x.cov.to(self._dtype(x))
         kept = None if checkpoints is None else self._beliefs(x, checkpoints)

@@ -73,7 +73,7 @@ def inputs(covariance: str, dtype: str, options: str, sizes: dict[str, int]) -> 
 class Launch(NamedTuple):
     kernel: str
     products: str  # the build of a full kernel
-    is_idle: bool  # unless a head is flagged for that build
+    is_idle: bool  # unless a head is flagged for that build, or has a NaN
     programs: int
     arguments: dict[str, Any]
     compile: Callable[[], Any]
@@ -113,7 +113,7 @@ def launches(covariance: str, target: str, dtype: str, options: str, sizes: dict
         named = dict(zip(kernel.arg_names, args, strict=False)) | settings
         name = kernel.__name__ + "_back" * named.get("BACK", False) + "_cov" * named.get("TWO_SIDED", False)
         products, tier = (named["N"].HOW.value, named["N"].TIER.value) if "N" in named else ("", 0)
-        found.append(Launch(name, products, tier > 0, grid[0], named, compile))
+        found.append(Launch(name, products, tier > 0 or name == "replay", grid[0], named, compile))
 
     with _on(target), mock.patch.object(triton.JITFunction, "run", note):
         backend, x = import_module(package), inputs(covariance, dtype, options, {"T": 8192} | sizes)

@@ -4,6 +4,7 @@ import io
 import json
 
 import pytest
+import torch
 from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
@@ -203,3 +204,8 @@ def test_a_system_prompt_has_to_leave_room_in_the_cache(keep, room, tmp_path):
     kla.Chat(tmp_path, "x" * (room - 9))
     with pytest.raises(ValueError, match=f"system prompt takes {room + 1} tokens, .* can keep {room}"):
         kla.Chat(tmp_path, "x" * (room - 8))
+    chat = [*b"<system>", *b"x" * (room - 8), 256, *b"Hi"]
+    ids = torch.tensor([[0, 0, *chat[:8], *chat[9:]], [0, *chat]])
+    model.generate(ids[:1], attention_mask=ids[:1] > 0, max_new_tokens=1)
+    with pytest.raises(ValueError, match=f"system prompt takes {room + 1} tokens"):
+        model.generate(input_ids=ids, attention_mask=ids > 0, max_new_tokens=1)

@@ -54,8 +54,6 @@ def test_one_token_drops_a_spoilt_state_only_at_a_real_reset(scan):
 @pytest.mark.parametrize("poison", [torch.nan, torch.inf])
 @pytest.mark.parametrize("trains", [True, False])
 def test_earlier_outputs_stay_as_they_are(scan, poison, trains):
-    if scan.covariance == "full" and scan.device == "cuda":
-        pytest.skip("to look for a NaN would make a GPU wait")
     names = ["k", "v", "precision", "q", "dt" if scan.covariance == "diagonal" else "process_var"]
     x = scan.inputs("dt", B=len(names), T=7, M=2, S=2)
     expected = scan(x)
@@ -67,14 +65,16 @@ def test_earlier_outputs_stay_as_they_are(scan, poison, trains):
 
 
 @pytest.mark.parametrize("T", [8, 40])
-@pytest.mark.parametrize("kind", ["full", "rotating", "steady", "compiled", "drop-in"])
+@pytest.mark.parametrize("kind", ["full", "rotating", "steady", "compiled", "compiled torch", "drop-in"])
 def test_a_causal_layer_spares_the_tokens_before_a_nan(kind, T):
     def attend(x):
         return layer(x, x, x, is_causal=True, need_weights=False)[0] if kind == "drop-in" else layer(x)
 
-    layer = kla.KalmanLinearAttention(32, covariance="full", rotate={"rotating": True, "steady": kind}.get(kind, False))
+    rotate, backend = {"rotating": True, "steady": kind}.get(kind, False), "torch" if "torch" in kind else "auto"
+    layer = kla.KalmanLinearAttention(32, covariance="full", rotate=rotate, backend=backend)
+    layer.requires_grad_(backend == "auto")  # with no gradient, the graph holds the torch backend's own operations
     layer = kla.KalmanMultiheadAttention(32, 2, batch_first=True) if kind == "drop-in" else layer
-    layer = torch.compile(layer, fullgraph=True, backend="aot_eager") if kind == "compiled" else layer
+    layer = torch.compile(layer, fullgraph=True, backend="aot_eager") if "compiled" in kind else layer
     x = torch.randn(1, T, 32)
     found = attend(x.index_fill(1, torch.tensor(T - 2), torch.nan))
     torch.testing.assert_close(found[:, :-2], attend(x)[:, :-2])

@@ -17,6 +17,7 @@ ROOT = Path(__file__).parents[3]
 SHARED_MEMORY = {"sm_75": 64, "sm_80": 163, "sm_89": 99, "sm_90": 227, "sm_100": 227, "gfx942": 64}  # KB
 DIAGONAL = "summarize carry scan summarize_adjoint carry_adjoint scan_adjoint step"
 FULL = "unroll covariance transition carry read read_back carry_back mean_back carry_back_cov gain_back"
+RECURRENT = "step", "replay"
 
 
 def build(scan, target, arguments, names):
@@ -59,15 +60,15 @@ def test_the_diagonal_kernels_build_and_fit(target, arguments, names):
         ("sm_89", "--options packed --products bf16 bf16x3 --slots 128", "transition read gain_back"),
         ("sm_90", "--options packed --products bf16 --slots 64", f"{FULL} step"),
         ("sm_90", "--options all --dtypes float32 --products tf32x3 --slots 16", "covariance read mean_back"),
-        ("sm_75", "--options layer --dtypes float16 --products float32 --slots 16", "covariance read step"),
-        ("sm_100", "--options layer --products bf16 --slots 64", "covariance read carry_back_cov"),
-        ("gfx942", "--options layer --products bf16 --slots 64", "covariance read gain_back"),
+        ("sm_75", "--options layer --dtypes float16 --products float32 --slots 16", "covariance read step replay"),
+        ("sm_100", "--options layer --products bf16 --slots 64", "covariance read carry_back_cov replay"),
+        ("gfx942", "--options layer --products bf16 --slots 64", "covariance read gain_back replay"),
     ],
 )
 def test_the_full_kernels_build_and_fit(target, arguments, names):
     for kernel in build("full", target, arguments, names):
-        assert (kernel["float64"] > 0) == (kernel["products"] == "float64" or kernel["kernel"] == "step"), kernel
-        assert (kernel["matrix"] > 0) == (target != "sm_75" and kernel["kernel"] not in ("unroll", "step")), kernel
+        assert (kernel["float64"] > 0) == (kernel["products"] == "float64" or kernel["kernel"] in RECURRENT), kernel
+        assert (kernel["matrix"] > 0) == (target != "sm_75" and kernel["kernel"] not in ("unroll", *RECURRENT)), kernel
         assert kernel["spills"] <= 3072, kernel
 
 

@@ -18,6 +18,7 @@ from kla.ops.cpu.matrices import padded
 from kla.ops.full.cpu import segments
 from kla.ops.full.cpu.segments import SEGMENT, Plan
 from kla.ops.inputs import Inputs, Options, Outputs
+from kla.ops.quarantine import sparing_the_past
 
 _LIKE = np.empty(0, np.float32), np.empty(0, np.float64)
 
@@ -52,6 +53,10 @@ def _run(kernel: Callable[..., None], x: Inputs, plan: Plan, end: int, *args: ob
 
 
 def forward(x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
+    return sparing_the_past(lambda x: _forward(x, checkpoints, options), x)
+
+
+def _forward(x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
     dtype, keep_all = x.mean.dtype, checkpoints is not None
     plan = _plan(x, empty([checkpoint_size(x, False)], dtype) if checkpoints is None else checkpoints, keep_all)
     plan.precise[:] = dtype == torch.float64

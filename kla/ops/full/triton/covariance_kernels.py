@@ -1,4 +1,4 @@
-"""The passes that find the gains, and the decoding step."""
+"""The passes that find the gains."""
 
 import triton
 import triton.language as tl
@@ -114,7 +114,7 @@ def _last(x: Tile) -> Tile:
 
 
 @triton.jit
-def _round_up(P: Tile, eye: Tile, N: View) -> Tile:
+def round_up(P: Tile, eye: Tile, N: View) -> Tile:
     """`rounding.round_up`, for a symmetric P in float64."""
     nearest, trace = P.to(tl.float32), tl.sum(tl.where(eye, P, 0.0))
     needed = tl.sum(tl.where(eye, P, tl.abs(P - nearest)), 1)
@@ -181,50 +181,9 @@ def covariance(
 
     P = (P + P.T) * 0.5 + tl.where(eye, _last(w), 0.0)
     if last_cov is not None:
-        store(last_cov, index, _round_up(P, eye, N) if HOW == "float64" else P, inside)
+        store(last_cov, index, round_up(P, eye, N) if HOW == "float64" else P, inside)
     if N.TIER == 0:
         lacks_noise = tl.where(worst > 0, MIN_NOISE * tl.max(tl.where(eye, P, 0.0)), 0.0) > added + _last(w)
         count = tl.min(tl.where(lacks_noise, tl.minimum(first_hard, T), first_hard))
         tl.store(settled + head, count)
         tl.store(tiers + head, tl.where(count <= T, 2, tl.max(worst) // 2))
-
-
-@triton.jit
-def _vector(x: View, b: Tile, h: Tile, real: Tile, N: View) -> Tile:
-    found = load(x, (b, 0, h, tl.arange(0, N.SLOTS)), real & (tl.arange(0, N.SLOTS) < N.S)).to(tl.float64)
-    return found * tl.rsqrt(tl.sum(found * found) + 1e-12) if N.UNIT else found
-
-
-@triton.jit
-def step(
-    q: View, k: View, v: View, precision: View, log_decay: View, process_var: View, mean: View, cov: View,
-    mask: View, reset: View, out_mean: View, out_var: View, last_mean: View, last_cov: View, N: View,
-) -> None:  # fmt: skip
-    """One token of a head, by the equations of `kla.ops.full`. Moving the belief takes the time, so P is in float64."""
-    b, h, s, t = tl.program_id(0) // N.H, tl.program_id(0) % N.H, tl.arange(0, N.SLOTS), tl.arange(0, 1)
-    real = is_set(mask, b, t, t < 1, True)
-    restart, index = real & is_set(reset, b, t, t < 1, False), (b, h, s[None, :], s[:, None])
-    a, weight = tl.exp(load(log_decay, (b, t, h), real).to(tl.float64)), load(precision, (b, t, h), real)
-    key, inside = _vector(k, b, h, real, N), (s < N.S)[:, None] & (s < N.S)[None, :]
-    eye = inside & (s[:, None] == s[None, :])
-    P = tl.where(restart, eye.to(tl.float32), load(cov, index, inside))
-    P = a * a * 0.5 * (P.to(tl.float64) + P.T) + tl.where(eye, load(process_var, (b, t, h), real), 0.0)
-    u = tl.sum(P * key[None, :], 1)
-    beta = weight / (1 + weight * tl.sum(key * u))
-    P -= beta * (u[:, None] * u[None, :])
-    store(last_cov, index, _round_up(P, eye, N), inside)
-    if out_var is not None:
-        for member in tl.range(N.GROUP):
-            Q = _vector(q, b, h * N.GROUP + member, real, N)
-            var = tl.sum(Q * tl.sum(P * Q[None, :], 1))
-            store(out_var, (b, t, h * N.GROUP + member), tl.maximum(var, 0.0, tl.PropagateNan.ALL), t == 0)
-    gain, key, a = (beta * u).to(tl.float32), key.to(tl.float32), a.to(tl.float32)
-    for first in tl.range(0, N.D, N.VALUE_BLOCK):
-        d = tl.arange(0, N.VALUE_BLOCK) + first
-        at, exists = (b, h, s[None, :], d[:, None]), (d < N.D)[:, None] & (s < N.S)[None, :]
-        X = a * tl.where(restart, 0.0, load(mean, at, exists))
-        X += (load(v, (b, t, h, d), (d < N.D) & (weight != 0)) - tl.sum(X * key[None, :], 1))[:, None] * gain[None, :]
-        store(last_mean, at, X, exists)
-        for member in tl.range(N.GROUP):
-            Q = _vector(q, b, h * N.GROUP + member, real, N).to(tl.float32)
-            store(out_mean, (b, t, h * N.GROUP + member, d), tl.sum(X * Q[None, :], 1), d < N.D)
