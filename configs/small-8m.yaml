@@ -1,4 +1,4 @@
-# 8M parameters with a vocabulary of 8,192, for up to an hour of one core. docs/choosing.md has the results.
+# 8M parameters with a vocabulary of 8,192, for up to an hour of one core. docs/results.md has the results.
 #   python scripts/experiments/larger.py SOURCE
 model:
   hidden_size: 256

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from kla import ops, plugins
 from kla.belief import Belief
-from kla.convert.swap import replace_attention
+from kla.convert.swap.replace import replace_attention
 from kla.layers import KalmanLinearAttention, KalmanMultiheadAttention, KalmanStateSpace
 
 if TYPE_CHECKING:

@@ -15,7 +15,8 @@ from torch.utils._pytree import tree_leaves
 from transformers import AutoModelForCausalLM, LlamaConfig, LlamaForCausalLM
 
 import kla
-from kla.layers.window import SoftmaxOptions
+from kla.layers.inputs import TokenInfo
+from kla.layers.window import SoftmaxOptions, Tokens
 from kla.models.loading import pick_device
 from kla.models.readout import seeded
 from kla.ops.full import rounding
@@ -121,7 +122,7 @@ def test_a_window_decodes_in_few_operations_and_without_waiting():
     q = x.view(2, 2, 1, 8)
     for _ in range(2):  # the first call builds a mask that later ones share
         with Watch() as watch:
-            module.heads(x, q, q, q, SoftmaxOptions(1.0), state, inplace=True)
+            module.heads(Tokens(x, q, q, q), SoftmaxOptions(1.0), state, TokenInfo(), inplace=True)
     assert watch.operations < 70  # views included, and the parts of attention on this device
 
 

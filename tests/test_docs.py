@@ -69,7 +69,7 @@ def shown_signatures():
 def public_parameters(function):
     hidden = {"self", *(inspect.signature(PreTrainedConfig).parameters if function is kla.KLAConfig else ())}
     parameters = inspect.signature(function).parameters.values()
-    return [(p.name, p.kind, p.default) for p in parameters if p.name not in hidden and not p.name.startswith("_")]
+    return [(p.name, p.kind, p.default) for p in parameters if p.name not in hidden]
 
 
 @pytest.mark.parametrize("name", shown_signatures())

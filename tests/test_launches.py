@@ -13,7 +13,7 @@ import torch.nn.functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import kla
-from kla.ops import custom_op
+from kla.ops.runtime import custom_op
 from kla.training.loss import LazyLogits
 from kla.training.optimizer import Muon, parameter_groups
 

@@ -96,3 +96,9 @@ def test_every_public_name_is_documented():
     manual = "".join((ROOT / "docs" / page).read_text(encoding="utf-8") for page in ("api.md", "kalman.md"))
     modules = kla, kla.layers, kla.ops, kla.kalman
     assert [name for module in modules for name in module.__all__ if name not in manual] == []
+
+
+def test_each_class_name_has_one_class():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in (ROOT / "kla").rglob("*.py"))
+    names = [node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1} == set()

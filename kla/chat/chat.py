@@ -1,4 +1,4 @@
-"""A conversation with a model whose memory has a constant size."""
+"""A conversation with a model whose cache has a constant size."""
 
 import copy
 import hashlib
@@ -9,9 +9,9 @@ from typing import Any
 
 from kla.chat import storage
 from kla.chat.transcript import Message, Transcript, exchange
-from kla.convert.turns import check_system_prompt
+from kla.convert.swap.turns import check_system_prompt
 from kla.models.loading import load_model, model_folder, pick_device, to_device
-from kla.models.sampling import Context, Sampler, check_sampling
+from kla.models.sampling import Sampler, SamplerState, check_sampling
 from kla.models.tokenizer import PLAIN_CHAT
 from kla.output import resolve
 
@@ -65,7 +65,7 @@ class Chat:
         self._history: list[Message] = []
         self._documents: list[str] = []
         self._files: dict[Path, str | None] = {}  # their checksums when this chat or a fork last loaded or saved them
-        self._context = Context(unread=self._transcript.encode(self._transcript.settled([])))
+        self._context = SamplerState(unread=self._transcript.encode(self._transcript.prefix([])))
         if system:
             check_system_prompt(model, self._context.unread)
 
@@ -99,10 +99,10 @@ class Chat:
         digest = hashlib.sha256(_checked(document).encode(errors="replace")).hexdigest()[:16]
         if digest in self._documents:
             return False
-        settled = self._transcript.settled([*self._history, *exchange(document, _RECEIPT)])
-        sampler, new = self._going_on(settled)
+        prefix = self._transcript.prefix([*self._history, *exchange(document, _RECEIPT)])
+        sampler, new = self._going_on(prefix)
         sampler.read(new, progress)
-        self._end_turn(document, _RECEIPT, sampler.context, settled)
+        self._end_turn(document, _RECEIPT, sampler.context, prefix)
         self._documents = [*self._documents, digest][-_DOCUMENTS:]
         return True
 
@@ -146,12 +146,12 @@ class Chat:
         chat._transcript = Transcript(chat._tokenizer, saved["system"])  # the cache has read it, whatever its length
         chat._turns, chat._history, chat._documents = saved["turns"], saved["history"], saved["documents"]
         cache = storage.restore_cache(chat._model, tensors, saved["counts"])
-        chat._context, chat._files = Context(cache, saved["unread"], saved["early"]), {file: seen}
+        chat._context, chat._files = SamplerState(cache, saved["unread"], saved["early"]), {file: seen}
         return chat
 
     def _going_on(self, text: str) -> tuple[Sampler, list[int]]:
         """A sampler with a copy of the context, and the ids that it has to read to have read `text`."""
-        seed, known = self._sampling["seed"], self._transcript.settled(self._history)
+        seed, known = self._sampling["seed"], self._transcript.prefix(self._history)
         seed = None if seed is None else (seed + self._turns) % 2**64
         options: dict[str, Any] = self._sampling | {"seed": seed}
         sampler = Sampler(self._model, self._tokenizer, **options)
@@ -159,14 +159,14 @@ class Chat:
             sampler.context, text = copy.deepcopy(self._context), text.removeprefix(known)
         return sampler, self._transcript.encode(text)
 
-    def _end_turn(self, text: str, answer: str, context: Context | None, known: str) -> None:
+    def _end_turn(self, text: str, answer: str, context: SamplerState | None, known: str) -> None:
         """`context` has read `known`. If the template now renders the turn otherwise, the turn is read again."""
         history = [*self._history, *exchange(text, answer)]
-        settled = self._transcript.settled(history)
-        if context is not None and settled.startswith(known):
-            context.unread += self._transcript.encode(settled.removeprefix(known))
+        prefix = self._transcript.prefix(history)
+        if context is not None and prefix.startswith(known):
+            context.unread += self._transcript.encode(prefix.removeprefix(known))
         else:
-            sampler, new = self._going_on(settled)
+            sampler, new = self._going_on(prefix)
             sampler.context.unread += new
             if context is not None and sampler.context.unread:  # after an interruption, the next turn reads it
                 sampler.read([])

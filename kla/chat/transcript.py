@@ -38,7 +38,7 @@ class Transcript:
         """The conversation up to where the answer to `text` starts."""
         return self._render([*self.opening, *history, {"role": "user", "content": text}])
 
-    def settled(self, history: list[Message]) -> str:
+    def prefix(self, history: list[Message]) -> str:
         """The start of the conversation that the next turns will not rewrite."""
         text = shared_start(self.prompt(history, "A"), self.prompt([*history, *exchange("B", "b")], "C"))
         # A tokenizer never joins text across a special token, so that is the place to stop.
@@ -58,7 +58,7 @@ class Transcript:
         for turn in (exchange("Two two?", "Second."), exchange("Three?", "The third."), exchange("Four?", "4")):
             added = []
             for past in (history, stand_in):
-                base, texts = self.settled(past), (self.prompt(past, turn[0]["content"]), self.settled(past + turn))
+                base, texts = self.prefix(past), (self.prompt(past, turn[0]["content"]), self.prefix(past + turn))
                 if not all(text.startswith(base) for text in texts):
                     return False
                 added.append([text.removeprefix(base) for text in texts])

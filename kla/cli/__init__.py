@@ -14,7 +14,7 @@ COMMANDS = {
     "generate": "continue a prompt with a trained model",
     "evaluate": "score a trained model on text",
     "forecast": "forecast the series in a table",
-    "convert": "give a pretrained transformer a constant memory",
+    "convert": "give a pretrained transformer a cache of constant size",
     "doctor": "check and time the backends on this machine",
 }
 _WRITE_RESULTS = "train", "forecast", "convert"

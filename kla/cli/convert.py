@@ -1,4 +1,4 @@
-"""Give a pretrained transformer a constant memory: swap its softmax attention, and fit the new layers to the old."""
+"""Give a pretrained transformer a cache of constant size: swap its attention, and fit the new layers to the old."""
 
 import argparse
 from pathlib import Path
@@ -25,7 +25,7 @@ def main(argv: list[str]) -> int:
     add("--data.batch_size", type=int, default=1, metavar="N", help="samples in a step (default: 1)")
     add("--data.val_fraction", type=float, default=0.1, metavar="F", help="the share held out (default: 0.1)")
     add("--data.column", default="text", metavar="NAME", help="the column or key that holds the text")
-    add("--data.encoding", metavar="NAME", help="of the files (default: UTF-8 or UTF-16)")
+    add("--data.encoding", metavar="NAME", help="of the files (default: UTF-8 or marked UTF-16)")
     add("--data.subset", metavar="NAME", help="the hub data set's configuration")
     add("--data.split", default="train", metavar="NAME", help="the hub data set's split")
     add("--data.streaming", action="store_true", help="read the hub data set as it arrives")
@@ -34,8 +34,8 @@ def main(argv: list[str]) -> int:
     options = vars(parser.parse_args(argv))
     data = {key.removeprefix("data."): options.pop(key) for key in list(options) if key.startswith("data.")}
 
-    from kla.convert.options import Options
-    from kla.convert.run import convert
+    from kla.convert.fit.options import Flags
+    from kla.convert.fit.run import convert
 
-    convert(Options(**options), data, started)
+    convert(Flags(**options), data, started)
     return 0

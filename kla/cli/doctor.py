@@ -6,7 +6,7 @@ The exit code is 1 if a result is wrong, or if there is a GPU whose kernels do n
 import argparse
 import sys
 
-from kla.ops import diagnosis
+from kla.ops.runtime import diagnosis
 
 
 def main(argv: list[str]) -> int:

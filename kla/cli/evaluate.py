@@ -8,10 +8,10 @@ def main(argv: list[str]) -> int:
     add = parser.add_argument
     add("folder", metavar="DIR", help="a run folder or a model folder")
     add("name", metavar="SOURCE", help="a text, JSON Lines, CSV or Parquet file, a folder, a glob or a hub data set")
-    add("--window", type=int, metavar="N", help="score independent windows of N tokens (default: carry the state)")
-    add("--readout-samples", "--readout_samples", type=int, metavar="N", help="of KLA+, or 0 (default: as trained)")
+    add("--window", type=int, metavar="N", help="score independent pieces of N tokens (default: carry the state)")
+    add("--readout-samples", type=int, metavar="N", help="of KLA+, or 0 (default: as trained)")
     add("--column", help="the column or key that holds the text (default: messages, or else text)")
-    add("--encoding", help="of the files (default: UTF-8 or UTF-16)")
+    add("--encoding", help="of the files (default: UTF-8 or marked UTF-16)")
     add("--subset", help="the hub data set's configuration")
     add("--split", default="train", help="the hub data set's split (default: train)")
     add("--streaming", action="store_true", help="read the hub data set as it arrives")
@@ -26,7 +26,7 @@ def main(argv: list[str]) -> int:
     samples = options.pop("readout_samples")
     model, tokenizer = load_model(options.pop("folder"))
     score = evaluate(to_device(model, device), tokenizer, Source(**options, prefix="--"), window, samples)
-    context = f"in independent windows of {score.window:,}" if score.window else "with the state carried"
+    context = f"in independent windows of {score.seq_len:,}" if score.seq_len else "with the state carried"
     print(f"loss: {score.loss:.4f} nats a token")
     print(f"perplexity: {score.perplexity:.3f}")
     print(f"bits per byte: {score.bits_per_byte:.4f}")

@@ -16,17 +16,17 @@ def main(argv: list[str]) -> int:
     add = parser.add_argument
     add("folder", metavar="DIR", help="a run folder or a model folder")
     add("--prompt", default="", help="the text to continue (default: start a new document)")
-    add("--max-new-tokens", "--max_new_tokens", type=int, metavar="N", help="default: 300")
+    add("--max-new-tokens", type=int, metavar="N", help="default: 300")
     add("--temperature", type=float, metavar="T", help="0 is greedy (default: 0.8)")
-    add("--top-k", "--top_k", type=int, metavar="K", help="sample among the K likeliest tokens")
-    add("--top-p", "--top_p", type=float, metavar="P", help="sample within this much probability")
+    add("--top-k", type=int, metavar="K", help="sample among the K likeliest tokens")
+    add("--top-p", type=float, metavar="P", help="sample within this much probability")
     add("--seed", type=int, help="default: a new sample each time")
     add("--device", help="default: a GPU if there is one")
     add = parser.add_argument_group("conversations").add_argument
     add("--chat", action="store_true", help="hold a conversation, until Ctrl-D; --prompt is the first turn")
     add("--system", metavar="TEXT", help="the system prompt")
     add("--file", type=Path, metavar="DOCUMENT", help="a text file to read first")
-    add("--encoding", metavar="NAME", help="of that file (default: UTF-8 or UTF-16)")
+    add("--encoding", metavar="NAME", help="of that file (default: UTF-8 or marked UTF-16)")
     add("--session", type=resolve, metavar="FILE", help="resume from this file if it exists, and save each turn to it")
     options = {name: value for name, value in vars(parser.parse_args(argv)).items() if value is not None}
     folder, prompt = options.pop("folder"), options.pop("prompt")

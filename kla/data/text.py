@@ -1,4 +1,4 @@
-"""Text for language modelling: windows over packed documents, or one conversation in each row."""
+"""Text for language modelling: sequences over packed documents, or one conversation in each row."""
 
 import logging
 from functools import cached_property
@@ -26,8 +26,8 @@ class TextDataModule(IndexedDataModule):
         source: a text, JSON Lines, CSV or Parquet file, a folder, a glob, or a hub data set as owner/name.
             Default: Python's language reference.
         tokenizer: "bytes", or a transformers tokenizer: its name, its folder or, from Python, the object.
-        seq_len: tokens in a window, or the most in a conversation. Unless given, kla train raises it to hold them all.
-        batch_size: windows in a batch, on each device.
+        seq_len: tokens in a row, or the most in a conversation. Unless given, kla train raises it to hold them all.
+        batch_size: sequences in a batch, on each device.
         val_fraction: the share at the end of the text that is held out for validation.
         column: the column or key that holds the text or the messages. Default: messages, or else text.
         encoding: of the files. Default: UTF-8 or UTF-16.
@@ -37,7 +37,7 @@ class TextDataModule(IndexedDataModule):
         max_tokens: read no more than this.
         cache_dir: where tokens are kept. Default: kla/ in the cache of `datasets`.
         num_workers: processes that read batches ahead. Only a slow disk needs any.
-        seed: of the order of the windows. Default: the run's seed.
+        seed: of the order of the sequences. Default: the run's seed.
     """
 
     def __init__(
@@ -76,7 +76,7 @@ class TextDataModule(IndexedDataModule):
             self.tokenizer.chat_template = self.tokenizer.chat_template or PLAIN_CHAT
         elif corpus.sizes["train"] <= self.seq_len:
             raise ValueError(
-                f"{self.source} is too short: it gives {corpus.sizes['train']} training tokens, and one window takes "
+                f"{self.source} is too short: it gives {corpus.sizes['train']} training tokens, and one sequence takes "
                 f"{self.seq_len + 1}; use more text or a smaller --data.seq_len"
             )
         return corpus
@@ -129,16 +129,16 @@ class TextDataModule(IndexedDataModule):
         self.val_samples  # noqa: B018
 
     def train_batch(self, samples: range) -> Batch:
-        """An epoch takes every window once, in a new order, and cuts the windows at a new offset."""
+        """An epoch takes every sequence once, in a new order, and cuts the sequences at a new offset."""
         if self.corpus.is_chat:
             return self._chat_batch("train", self._draw_chats(samples))
         targets = self.corpus.sizes["train"] - 1
-        windows = max(1, targets // self.seq_len - 1)
+        sequences = max(1, targets // self.seq_len - 1)
         starts = []
         for sample in samples:
-            epoch, place = divmod(sample, windows)
-            offset = _hash(self.seed, epoch) % (targets - windows * self.seq_len + 1)
-            starts.append(offset + self.seq_len * _shuffled(place, windows, self.seed, epoch))
+            epoch, place = divmod(sample, sequences)
+            offset = _hash(self.seed, epoch) % (targets - sequences * self.seq_len + 1)
+            starts.append(offset + self.seq_len * _shuffled(place, sequences, self.seed, epoch))
         return self._batch("train", starts)
 
     def val_batch(self, samples: range) -> Batch:
@@ -181,8 +181,8 @@ class TextDataModule(IndexedDataModule):
     def _batch(self, part: str, starts: list[int]) -> Batch:
         rows = np.full((len(starts), self.seq_len + 1), IGNORE)
         for row, start in zip(rows, starts, strict=True):
-            window = self._tokens[part][start : start + self.seq_len + 1]
-            row[: len(window)] = window
+            sequence = self._tokens[part][start : start + self.seq_len + 1]
+            row[: len(sequence)] = sequence
         inputs, labels, (first, last) = rows[:, :-1].clip(0), rows[:, 1:].copy(), self.marks
         if first != last:
             labels[labels == first] = IGNORE

@@ -1,7 +1,15 @@
 """The `nn.Module`s."""
 
 from kla.layers.attention import KalmanLinearAttention, LayerOutput, LayerState
+from kla.layers.cache import LayerCache
 from kla.layers.multihead import KalmanMultiheadAttention
 from kla.layers.statespace import KalmanStateSpace
 
-__all__ = ["KalmanLinearAttention", "KalmanMultiheadAttention", "KalmanStateSpace", "LayerOutput", "LayerState"]
+__all__ = [
+    "KalmanLinearAttention",
+    "KalmanMultiheadAttention",
+    "KalmanStateSpace",
+    "LayerCache",
+    "LayerOutput",
+    "LayerState",
+]

@@ -1,5 +1,6 @@
 """The Kalman attention layer: project in, encode, filter, add a skip, gate, project out."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import torch
@@ -14,15 +15,14 @@ from kla.layers.filters import DiagonalFilter, Factory, FullFilter, upcast
 from kla.layers.inputs import TokenInfo, check_step, check_tokens
 from kla.layers.rotations import RotatingFilter
 from kla.layers.steady import SteadyFilter
-from kla.ops import step
-from kla.ops.block import gate
-from kla.ops.block.torch import off_zero
+from kla.ops import decode
+from kla.ops.decode import Pair
 from kla.ops.dispatch import check_backend
-from kla.ops.step import Pair
+from kla.ops.pointwise import off_zero
 from kla.sizes import check_sizes
 
 if TYPE_CHECKING:
-    from kla.ops.context import Ranks
+    from kla.ops.context.ranks import Ranks
 
 WHY_FULL = "a rotation correlates the slots, and a diagonal covariance cannot hold that"
 
@@ -61,7 +61,7 @@ class KalmanLinearAttention(nn.Module):
         backend: as in `kla.ops.diagonal_scan`.
     """
 
-    ranks: "Ranks | None" = None  # set by context parallelism, where `forward` gets one stretch of the sequence
+    ranks: "Ranks | None" = None  # set by context parallelism, where `forward` gets one shard of the sequence
 
     def __init__(
         self,
@@ -94,7 +94,7 @@ class KalmanLinearAttention(nn.Module):
         self.in_proj = nn.Linear(d_model, width, bias=False, **factory)
         self.conv = ShortConv(width, conv_size, **factory)
         self.v_proj = nn.Linear(width, width, bias=False, **factory)
-        self.memory: nn.Module
+        self.memory: nn.Module  # the filter, under the name that checkpoints give it
         if covariance == "diagonal":
             self.memory = DiagonalFilter(width, d_state or 16, selective, **factory)
         else:
@@ -133,7 +133,8 @@ class KalmanLinearAttention(nn.Module):
         observed: Tensor | bool | None = None,
         dt: Tensor | float | None = None,
         *,
-        _carry: LayerCache[LayerState] | None = None,
+        cache: LayerCache | None = None,
+        readout: Callable[[Tensor, Tensor], Tensor] | None = None,
     ) -> Tensor:
         """Map x [B, T, d_model] to the same shape. The other arguments are [B, T], or one number for all tokens.
 
@@ -143,14 +144,16 @@ class KalmanLinearAttention(nn.Module):
             observed: false where time passes with no measurement. Such a token reads the belief (NaN in it counts as
                 zero), and no other token sees it.
             dt: the time since the last token, ≥ 0. Default: 1.
+            cache: holds the state to go on from, and gets the next one.
+            readout: makes the result from the output's mean and variance. Default: the mean.
         """
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
-        cache = _carry or LayerCache()
         if self.ranks is not None:
             info = info._replace(ranks=self.ranks)
-        out, var, cache.state = self._run(x, cache.state, info, cache.with_var)
-        cache.var = var if cache.with_var else None
-        return out
+        mean, var, state = self._run(x, None if cache is None else cache.state, info, with_var=readout is not None)
+        if cache is not None:
+            cache.advance(state, x.shape[1])
+        return mean if readout is None else readout(mean, var)
 
     def filter(
         self,
@@ -183,17 +186,16 @@ class KalmanLinearAttention(nn.Module):
 
     def _run(self, x: Tensor, state: LayerState | None, info: TokenInfo, with_var: bool) -> LayerOutput:
         """Without `with_var`, the output's `var` means nothing."""
-        if state is not None:
-            if not self.causal:
-                raise ValueError("a layer with causal=False cannot go on from a state; pass the whole sequence")
-            if not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], tuple)):
-                raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
-            skip = self.skip
-            if weights := self._step_weights(x, state, info, skip):
-                out, var, after = step.kalman_layer(x, *state, skip, weights, with_var)
-                return LayerOutput(out, var, LayerState(*after))
+        if state is not None and not self.causal:
+            raise ValueError("a layer with causal=False cannot go on from a state; pass the whole sequence")
+        if state is not None and not (isinstance(state, tuple) and len(state) == 2 and isinstance(state[0], tuple)):
+            raise TypeError(f"state must be the .state of an earlier output, got {type(state).__name__}")
+        if state is not None and (weights := self._fused_weights(x, state, info)):  # one kernel does all that follows
+            out, var, after = decode.kalman_layer(x, *state, self.skip, weights, with_var)
+            return LayerOutput(out, var, LayerState(*after))
+
         belief, conv_state = state or (None, None)
-        features, conv_state = self.conv(self.in_proj(x), conv_state, info, self.backend)
+        features, conv_state = self.conv(self.in_proj(x), conv_state, info)
         v = self.v_proj(features)
         is_read = with_var or not self.causal or bool(self.memory._forward_hooks)
         inputs = [x] if self.rotate is True else []
@@ -202,19 +204,22 @@ class KalmanLinearAttention(nn.Module):
             inputs = [t.flip(1) for t in inputs]
             back = self.memory(features.flip(1), v.flip(1), None, info.reversed(x), self.backend, True, *inputs)
             mean, var = _fuse(mean, var, back.mean.flip(1), back.var.flip(1))
-        logits = self.gate_proj(x)
-        if info.mask is not None:  # shut the gate on padding
-            logits = logits * info.mask[..., None]
-        out = self.out_proj(gate(mean, features, self.skip, logits, self.backend))
+        gate = F.silu(self.gate_proj(x))
+        if info.mask is not None:  # shut it on padding
+            gate = gate * info.mask[..., None]
+        out = self.out_proj((gate * torch.addcmul(mean, features, self.skip)).to(mean.dtype))
         if with_var:  # given the tokens, the channels are independent, and the gate and projection are linear
-            var = projected_var(self.out_proj, _by_channel(var, mean) * F.silu(logits).square())
+            var = projected_var(self.out_proj, _by_channel(var, mean) * gate.square())
         return LayerOutput(out, var, LayerState(belief, conv_state))
 
-    def _step_weights(self, x: Tensor, state: LayerState, info: TokenInfo, skip: Tensor) -> dict[str, Pair] | None:
-        """What the fused step needs, if it serves this call: a real, observed token after one unit of time."""
+    def _fused_weights(self, x: Tensor, state: LayerState, info: TokenInfo) -> dict[str, Pair] | None:
+        """What the fused step needs, if it serves this call: a real, observed token after one unit of time.
+
+        A layer that is selective or steady takes the scan, as does one with a hook or an adapter on any of its modules.
+        """
         if not is_one_token(x) or info.observed is not None or info.dt is not None:
             return None
-        weights = step_weights(self._modules.items(), self.backend, x, *state[0], state[1], skip)
+        weights = step_weights(self._modules.items(), self.backend, x, *state[0], state[1], self.skip)
         if weights is None or "pace_proj" in weights:
             return None
         is_ordinary = (info.mask is None or info.mask.all()) and (info.reset is None or not info.reset.any())

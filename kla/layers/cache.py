@@ -1,18 +1,16 @@
-"""How a model passes a mixer's state through the mixer's ordinary call, so that hooks and wrappers see every token."""
+"""The state that a layer keeps from one call to the next."""
 
-from typing import Generic, TypeVar
-
-from torch import Tensor
-
-State = TypeVar("State")
+from typing import Any
 
 
-class LayerCache(Generic[State]):
-    """The call goes on from `state`, and leaves the next one in its place. With `with_var` it also leaves `var`.
+class LayerCache:
+    """Pass one to each call of a layer, which goes on from its `state` and leaves the next one there.
 
-    It is no dataclass, because FSDP and accelerate would hand the mixer a copy of one.
+    It is no dataclass, because FSDP and accelerate would hand the layer a copy of one.
     """
 
-    def __init__(self, state: State | None = None, with_var: bool = False) -> None:
-        self.state, self.with_var = state, with_var
-        self.var: Tensor | None = None
+    def __init__(self, state: Any = None) -> None:
+        self.state, self.length = state, 0
+
+    def advance(self, state: Any, tokens: int) -> None:
+        self.state, self.length = state, self.length + tokens

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.layers.inputs import TokenInfo
-from kla.ops.block import conv_silu
 from kla.ops.inputs import check_shape, is_single, previous
+from kla.ops.pointwise import conv_silu
 
 
 class ShortConv(nn.Module):
@@ -23,7 +23,7 @@ class ShortConv(nn.Module):
 
     reset_own_parameters = reset_parameters
 
-    def forward(self, x: Tensor, conv_state: Tensor | None, info: TokenInfo, backend: str) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Tensor, conv_state: Tensor | None, info: TokenInfo) -> tuple[Tensor, Tensor]:
         """Encode x [B, T, M], given the inputs before it [B, size − 1, M]. Return the next conv state too."""
         lags, sources, mask = self.weight.shape[0] - 1, None, info.mask
         has_past = mask if info.reset is None else ~info.reset if mask is None else mask > info.reset
@@ -37,7 +37,7 @@ class ShortConv(nn.Module):
             past = past if has_past is None else torch.where(has_past[..., None], past, 0)
         elif lags and (has_past is not None or info.observed is not None):
             sources = _sources(x, lags, mask, has_past, info.observed)
-        features, after = conv_silu(x, past, self.weight, self.bias, sources, backend)
+        features, after = conv_silu(x, past, self.weight, self.bias, sources)
         if sources is None and mask is not None and lags:  # padding leaves the state as it was
             after = torch.where(mask[..., None], after, conv_state)
         return features, after

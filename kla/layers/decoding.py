@@ -9,9 +9,9 @@ from torch.nn.modules.linear import NonDynamicallyQuantizableLinear
 from kla.layers.conv import ShortConv
 from kla.layers.filters import DiagonalFilter, Dynamics, FullFilter, HeadFilter
 from kla.layers.rotations import RotatingFilter
-from kla.ops import step
-from kla.ops.modes import can_fuse, is_traced
-from kla.ops.step import Pair
+from kla.ops import decode
+from kla.ops.decode import Pair
+from kla.ops.runtime.modes import can_fuse, is_traced
 
 # The modules that the kernels know, with the names of their parameters. A subclass or an adapter may do anything.
 _LEAVES: dict[type, tuple[str, str]] = {
@@ -66,5 +66,5 @@ def step_weights(
 def project(linear: nn.Module, x: Tensor, backend: str) -> Tensor:
     """`linear(x)`, which for one token on a CPU reads the weights on all threads."""
     if type(linear) is nn.Linear and is_one_token(x) and (weights := step_weights([("linear", linear)], backend, x)):
-        return step.linear(x, weights["linear"])
+        return decode.linear(x, weights["linear"])
     return linear(x)

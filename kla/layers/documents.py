@@ -4,20 +4,20 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.ops.modes import can_read
+from kla.ops.runtime.modes import can_read
 
 _FAR = 2.0**14  # its square is a logit that leaves no weight, and it fits in float16
 
 
-def attend_within(q: Tensor, k: Tensor, v: Tensor, document: Tensor, real: Tensor) -> Tensor:
+def attend_within(q: Tensor, k: Tensor, v: Tensor, document: Tensor, mask: Tensor) -> Tensor:
     """q, k and v are [B, H, T, D]. `document` [B, T] counts up along a row. Padding's outputs mean nothing."""
-    return (_one_by_one if can_read(document) else _by_labels)(q, k, v, document, real)
+    return (_one_by_one if can_read(document) else _by_labels)(q, k, v, document, mask)
 
 
-def _one_by_one(q: Tensor, k: Tensor, v: Tensor, document: Tensor, real: Tensor) -> Tensor:
+def _one_by_one(q: Tensor, k: Tensor, v: Tensor, document: Tensor, mask: Tensor) -> Tensor:
     """Each document becomes a row of its own, in a batch with those of a like length."""
     B, H, T, D = q.shape
-    indices = real.flatten().nonzero()[:, 0]
+    indices = mask.flatten().nonzero()[:, 0]
     lengths = (
         (document + (T + 1) * torch.arange(B)[:, None]).flatten()[indices].unique_consecutive(return_counts=True)[1]
     )
@@ -35,12 +35,12 @@ def _one_by_one(q: Tensor, k: Tensor, v: Tensor, document: Tensor, real: Tensor)
     return torch.cat(outputs).index_select(0, source).view(B, T, H, D).transpose(1, 2)
 
 
-def _by_labels(q: Tensor, k: Tensor, v: Tensor, document: Tensor, real: Tensor) -> Tensor:
+def _by_labels(q: Tensor, k: Tensor, v: Tensor, document: Tensor, mask: Tensor) -> Tensor:
     """With fixed shapes, for GPUs and compilers. Queries and keys get the bits of their document's number as further
     channels, which add exactly 0 to a logit if all agree, and bury it if one differs."""
     T, D = q.shape[2:]
     count = -(-(T + 1).bit_length() // 4) * 4 if isinstance(T, int) else 24
-    label = torch.where(real, document + 1, 0)[:, None, :, None]
+    label = torch.where(mask, document + 1, 0)[:, None, :, None]
     bits = (label // 2 ** torch.arange(count, device=q.device) % 2).to(q.dtype).expand(*q.shape[:3], -1)
     q = torch.cat([q, -_FAR * bits, -_FAR * (1 - bits)], -1)
     k = torch.cat([k, _FAR * (1 - bits), _FAR * bits], -1)

@@ -15,12 +15,11 @@ from typing_extensions import Unpack
 from kla.belief import Belief
 from kla.layers.inputs import TokenInfo
 from kla.ops import ScanOutput
-from kla.ops.block import softplus
 from kla.ops.dispatch import run_scan
 from kla.ops.full.conditioning import condition_on_all
 from kla.ops.full.quadratic import attend_at_once, is_short
 from kla.ops.inputs import Options, belief_dtype, check_inputs
-from kla.ops.quarantine import surely_finite
+from kla.ops.runtime.quarantine import surely_finite
 
 RANK = 16  # of the projections to a precision, and a time step, for every channel
 STEPS = (0.001, 0.1)  # the range of the slowest rates at first
@@ -50,7 +49,7 @@ class Dynamics(nn.Module):
         self.reset_parameters()
 
     def initial_log_rate(self) -> Tensor:
-        """Memories of many lengths: rates 1..S times a step for each channel, or one step for each head."""
+        """Time scales of many lengths: rates 1..S times a step for each channel, or one step for each head."""
         shape, device, (low, high) = self.log_rate.shape, self.log_rate.device, map(math.log, self.steps)
         if len(shape) == 1:
             return torch.linspace(low, high, shape[0], device=device)
@@ -74,7 +73,7 @@ class Dynamics(nn.Module):
 
 
 def undecayed(model: nn.Module) -> set[int]:
-    """The ids of the dynamics' parameters. Weight decay would pull them to a memory of one token."""
+    """The ids of the dynamics' parameters. Weight decay would pull them to a time scale of one token."""
     return {id(p) for module in model.modules() if isinstance(module, Dynamics) for p in module.parameters()}
 
 
@@ -113,7 +112,7 @@ class DiagonalFilter(nn.Module):
     ) -> ScanOutput:
         slots = self.sizes[0] // 2
         q, k, summary = self.qk_proj(features).split_with_sizes([slots, slots, RANK], -1)
-        precision, dt = _if_observed(softplus(self.precision_proj(summary), backend), info), info.dt
+        precision, dt = _if_observed(F.softplus(self.precision_proj(summary)), info), info.dt
         if self.pace_proj is not None:
             dt_scale = _around_one(_if_observed(self.pace_proj(summary), info))
             dt = dt_scale if dt is None else dt_scale * dt[..., None]

@@ -10,7 +10,7 @@ from torch import Tensor
 from kla.ops.inputs import belief_dtype, check_device, check_dt, check_flags, check_shape, previous
 
 if TYPE_CHECKING:  # it would import the compiler
-    from kla.ops.context import Ranks
+    from kla.ops.context.ranks import Ranks
 
 _NUMBERS = bool, int, float, np.bool_, np.number
 
@@ -22,7 +22,11 @@ class TokenInfo(NamedTuple):
     reset: Tensor | None = None
     observed: Tensor | None = None
     dt: Tensor | None = None  # in the belief's dtype, and 0 on padding
-    ranks: "Ranks | None" = None  # no tensor: those that share the sequence, if the tokens are one stretch of it
+    shown: Tensor | None = None  # [B]: how many cached tokens a model's attention_mask shows, if it says
+    ranks: "Ranks | None" = None  # no tensor: those that share the sequence, if the tokens are one shard of it
+
+    def or_reset(self, reset: Tensor | None) -> "TokenInfo":
+        return self if reset is None else self._replace(reset=reset if self.reset is None else self.reset | reset)
 
     def reversed(self, like: Tensor) -> "TokenInfo":
         """For the tokens in reverse. What lay before a token now lies before its real predecessor."""

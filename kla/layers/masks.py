@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from kla.ops.modes import can_read, is_transformed, require
+from kla.ops.runtime.modes import can_read, is_transformed, require
 
 _BLOCKED = -1e4  # an additive mask at or below this leaves softmax no weight
 _ROWS = 128

@@ -16,12 +16,13 @@ from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.filters import Factory, HeadFilter, upcast
 from kla.layers.inputs import TokenInfo
 from kla.layers.masks import causal_or_empty, key_weights, refuse_learned
-from kla.layers.window import Format2Window, Layout, SoftmaxOptions, WindowAttention, WindowState, check_window
-from kla.ops import ScanOutput, step
+from kla.layers.window import Layout, SoftmaxOptions, Tokens, WindowAttention, WindowState, check_window
+from kla.old_formats.window import Format2Window
+from kla.ops import ScanOutput, decode
+from kla.ops.decode import Pair
 from kla.ops.dispatch import check_backend
 from kla.ops.inputs import check_shape
-from kla.ops.modes import can_read, require
-from kla.ops.step import Pair
+from kla.ops.runtime.modes import can_read, require
 from kla.sizes import check_sizes
 
 _NEEDS_ORDER = (
@@ -199,15 +200,15 @@ class KalmanMultiheadAttention(nn.Module):
         for hook in self._forward_pre_hooks.values():  # these compute a weight before each call, and this is one
             if isinstance(hook, _WEIGHT_HOOKS):
                 hook(self, ())
-        if isinstance(state, Belief) and (weights := self._step_weights(*tokens, state)):
-            mean, var, belief = step.attention(*tokens[:3], state, weights)
+        if isinstance(state, Belief) and (weights := self._fused_weights(*tokens, state)):
+            mean, var, belief = decode.attention(*tokens[:3], state, weights)
             return ScanOutput(self._like(query, mean), self._like(query, var), belief)
         out, _ = self._attend(*tokens, state, is_causal, False, with_var=True)
         mean = self.out_proj(out.mean.flatten(2))
         var = projected_var(self.out_proj, out.var.repeat_interleave(self.head_dim, -1))
         return ScanOutput(self._like(query, mean), self._like(query, var), out.state)
 
-    def _step_weights(
+    def _fused_weights(
         self, query: Tensor, key: Tensor, value: Tensor, weight: Tensor | None, state: Belief
     ) -> dict[str, Pair] | None:
         """What the fused step needs, if this call is one that it serves."""
@@ -274,10 +275,8 @@ class KalmanMultiheadAttention(nn.Module):
             require((weight == 0) | (weight == 1), "with a window, key_padding_mask can hide a key, but not reweigh it")
         q, k, v = (t.transpose(1, 2) for t in (q, k, v))
         options = SoftmaxOptions(self.head_dim**-0.5, dropout=self.dropout if self.training else 0.0)
-        real = None if weight is None else weight > 0
-        if isinstance(self.heads, Format2Window):
-            return ScanOutput(*self.heads(torch.stack([q] * 3, 3), k, k, v, options, None, state, real, None))
-        return ScanOutput(*self.heads(key, q, k, v, options, state, real, with_var=with_var))
+        info = TokenInfo(None if weight is None else weight > 0)
+        return ScanOutput(*self.heads(Tokens(key, q, k, v), options, state, info, with_var))
 
     def _projections(self) -> list[tuple[Tensor, Tensor | None]]:
         """The weight and the bias of q, k and v."""

@@ -15,8 +15,9 @@ from kla.belief import Belief
 from kla.layers.filters import Factory, FullFilter, scan, upcast
 from kla.layers.inputs import TokenInfo
 from kla.ops import ScanOutput
-from kla.ops.block import into_frames, turned, unit
 from kla.ops.inputs import Options
+from kla.ops.pointwise import unit
+from kla.ops.rotations.dispatch import into_frames, turned
 
 SLOTS_PER_TURN = 12  # so about a quarter of the slots turn, and the others recall by content alone
 # A head whose slots all turn is there to track a state, and starts out neither forgetting nor measuring. Training
@@ -83,7 +84,7 @@ class RotatingFilter(FullFilter):
             mean, var, belief = scan("full", (q, k, v, *noise), state, info, backend, options)
         else:  # the scan restarts from zero, so it filters the distance from what is left of the first mean
             left, at_end = _left_since_reset(noise[1], reset, info.mask, backend)
-            in_q, in_k = (left * torch.einsum("bths,hsd->bthd", unit(t, backend), first) for t in (q, k))
+            in_q, in_k = (left * torch.einsum("bths,hsd->bthd", unit(t), first) for t in (q, k))
             mean, var, belief = scan("full", (q, k, v - in_k, *noise), state, info, backend, options)
             mean, var = (mean + in_q).to(v.dtype), var.to(v.dtype)
             belief = Belief(belief.mean + at_end[..., None] * first, belief.cov)

@@ -13,8 +13,8 @@ from kla.layers.cache import LayerCache
 from kla.layers.decoding import project
 from kla.layers.documents import attend_within
 from kla.layers.filters import upcast
-from kla.ops.modes import is_onnx, is_traced, is_transformed
-from kla.ops.quarantine import surely_finite
+from kla.ops.runtime.modes import is_onnx, is_traced, is_transformed
+from kla.ops.runtime.quarantine import surely_finite
 
 _QUERIES = 512  # that read a cache at once, which bounds their mask
 
@@ -46,48 +46,50 @@ class SoftmaxAttention(nn.Module):
         *,
         positions: Tensor | None = None,
         eager: bool = False,
-        _carry: LayerCache[KeyValues] | None = None,
+        cache: LayerCache | None = None,
     ) -> Tensor:
         """`mask` and `reset` are [B, T] booleans that mean what they do in `KalmanLinearAttention`.
 
         `positions` default to counting the real tokens. `eager` avoids the fused kernel, which has one derivative.
         """
-        past = None if _carry is None else _carry.state
-        real = x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
+        past = None if cache is None else cache.state
+        is_padded, mask = mask is not None, x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
         if positions is None:
-            positions = real.cumsum(1) + (-1 if past is None else past.position)
+            positions = mask.cumsum(1) + (-1 if past is None else past.position)
         qkv = project(self.qkv_proj, x, self.backend).unflatten(-1, (3, self.num_heads, -1)).permute(2, 0, 3, 1, 4)
         (q, k), v = _rotate(positions, qkv[:2]), qkv[2]
         if past is not None:
             k, v = _append(past.keys, k), _append(past.values, v)
 
         document = None  # of each key, counted from the cached one; -1 for a key that nothing sees
-        if mask is not None or reset is not None or (past is not None and past.visible is not None):
-            document = torch.where(real, (torch.zeros_like(real) if reset is None else reset & real).cumsum(1), -1)
+        if is_padded or reset is not None or (past is not None and past.visible is not None):
+            document = torch.where(mask, (torch.zeros_like(mask) if reset is None else reset & mask).cumsum(1), -1)
             if past is not None:
-                seen = real.new_ones(x.shape[0], past.keys.shape[2]) if past.visible is None else past.visible
+                seen = mask.new_ones(x.shape[0], past.keys.shape[2]) if past.visible is None else past.visible
                 document = torch.cat([seen.long() - 1, document], 1)
 
-        keys, values, spoilt = k, v, None
+        keys, values, nonfinite = k, v, None
         if document is not None and not is_onnx() and not surely_finite(k, v):  # a weight of 0 does not hide a NaN
             bad = ~(k.isfinite() & v.isfinite()).all(3).all(1)
-            spoilt = (torch.where(bad, document, -1).cummax(1).values == document)[:, k.shape[2] - x.shape[1] :] & real
+            nonfinite = (torch.where(bad, document, -1).cummax(1).values == document)[
+                :, k.shape[2] - x.shape[1] :
+            ] & mask
             k, v = k.nan_to_num(0, 0, 0), v.nan_to_num(0, 0, 0)
 
         with sdpa_kernel(SDPBackend.MATH) if eager or is_transformed() else nullcontext():
             if past is not None:
                 mixed = _attend_to_cache(q, k, v, document)
             elif document is not None:
-                mixed = attend_within(q, k, v, document, real)
+                mixed = attend_within(q, k, v, document, mask)
             else:
                 mixed = F.scaled_dot_product_attention(q, k, v, is_causal=True)
-        if _carry is not None:
+        if cache is not None:
             visible = None if document is None else document == document.amax(1, keepdim=True).clamp(min=0)
-            _carry.state = KeyValues(keys, values, visible, positions[:, -1:].expand(x.shape[0], -1))
+            cache.advance(KeyValues(keys, values, visible, positions[:, -1:].expand(x.shape[0], -1)), x.shape[1])
         mixed = mixed.transpose(1, 2).flatten(2)
-        if spoilt is not None:
-            mixed = torch.where(spoilt[..., None], torch.nan, mixed)
-        return project(self.out_proj, mixed if mask is None else torch.where(mask[..., None], mixed, 0), self.backend)
+        if nonfinite is not None:
+            mixed = torch.where(nonfinite[..., None], torch.nan, mixed)
+        return project(self.out_proj, torch.where(mask[..., None], mixed, 0) if is_padded else mixed, self.backend)
 
 
 def _rotate(positions: Tensor, heads: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from kla.kalman.linalg import eye, symmetric
 from kla.layers.attention import LayerOutput, LayerState, reset_children
 from kla.layers.inputs import TokenInfo, check_step, check_tokens
 from kla.ops.dense.dispatch import BACKENDS, dense_filter, dense_smoother
-from kla.ops.dense.inputs import Inputs
+from kla.ops.dense.inputs import DenseInputs
 from kla.ops.full.rounding import WITHOUT_FLOAT64
 from kla.ops.inputs import belief_dtype, check_device, check_shape
 from kla.sizes import check_sizes
@@ -178,7 +178,7 @@ class KalmanStateSpace(nn.Module):
         probe = torch.eye(self.num_heads * self.d_state, dtype=self.observation.dtype, device=self.observation.device)
         return self.out_proj(probe).unflatten(0, (self.num_heads, self.d_state)).mT
 
-    def _scan_inputs(self, x: Tensor, state: LayerState | None, info: TokenInfo, control: Tensor | None) -> Inputs:
+    def _scan_inputs(self, x: Tensor, state: LayerState | None, info: TokenInfo, control: Tensor | None) -> DenseInputs:
         """Padding is a step that takes no time and reads nothing."""
         dtype = torch.float32 if x.device.type in WITHOUT_FLOAT64 else torch.float64  # a sharp reading needs the digits
         for flags in (info.mask, info.observed):
@@ -192,7 +192,7 @@ class KalmanStateSpace(nn.Module):
         if info.mask is not None:
             dt, reset = dt * info.mask, reset & info.mask
         first = self._first_belief(state, eta)
-        return Inputs(self._drift(dtype), dt, self._rest(control, eta, info), eta, information, *first, reset)
+        return DenseInputs(self._drift(dtype), dt, self._rest(control, eta, info), eta, information, *first, reset)
 
     def _rest(self, control: Tensor | None, like: Tensor, info: TokenInfo) -> Tensor:
         """Where the state would settle if the control stayed as it is."""

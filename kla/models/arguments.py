@@ -8,7 +8,7 @@ from torch import Tensor
 from transformers import PreTrainedConfig
 
 from kla.models.masks import PACKING
-from kla.ops.modes import require
+from kla.ops.runtime.modes import require
 
 LOSS = "num_items_in_batch", "shift_labels", "ignore_index"
 _ELSEWHERE = {

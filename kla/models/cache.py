@@ -8,53 +8,50 @@ from torch import Tensor
 from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
 
 from kla.belief import map_tensors
-from kla.models.masks import TokenMasks
+from kla.layers.cache import LayerCache
+from kla.layers.inputs import TokenInfo
 from kla.ops.inputs import is_single
-from kla.ops.modes import require
+from kla.ops.runtime.modes import require
 
 
-class StateLayer(CacheLayerMixin):
+class StateLayer(LayerCache, CacheLayerMixin):
     """Holds a mixer's state: nested named tuples of tensors, each with the batch first."""
 
     supports_early_init = False
 
     def __init__(self, sliding_window: int | None = None) -> None:
         """transformers may size its other layers' masks by this one, so it keeps the `sliding_window` of its place."""
-        super().__init__()
+        CacheLayerMixin.__init__(self)
         self.sliding_window, self.is_sliding = sliding_window, sliding_window is not None
         self.reset()
 
     def reset(self) -> None:
-        self.state: Any = None
-        self.length = 0
+        self.state, self.length = None, 0
         self.skipped: Tensor | None = None  # [B, 2]: the padding so far; and all but the last document's real tokens
         self.turn: Tensor | None = None  # [B, 3]: where a chat stands, in a converted model's first swapped layer
 
-    def check_and_count(self, masks: TokenMasks) -> None:
+    def check_and_count(self, info: TokenInfo) -> None:
         """Call it before `advance`. What a state has taken in, no later mask can hide."""
-        if masks.shown is not None:
-            hidden = self.length - masks.shown[:, None]
+        if info.shown is not None:
+            hidden = self.length - info.shown[:, None]
             require(
-                (hidden == (0 if self.skipped is None else self.skipped)).any(1) | (masks.shown < 0),
+                (hidden == (0 if self.skipped is None else self.skipped)).any(1) | (info.shown < 0),
                 "attention_mask hides or shows other cached tokens than it did when they were read, and a filter's "
                 "state cannot be changed afterwards; start again without the cache",
             )
-        flags = masks.reset if masks.real is None else masks.real
+        flags = info.reset if info.mask is None else info.mask
         if flags is None:
             return
-        real = torch.ones_like(flags) if masks.real is None else masks.real
-        added = (~real).sum(1, keepdim=True).expand(-1, 2)
+        mask = torch.ones_like(flags) if info.mask is None else info.mask
+        added = (~mask).sum(1, keepdim=True).expand(-1, 2)
         self.skipped = added if self.skipped is None else self.skipped + added
-        if masks.reset is not None:
-            starts, (padding, before) = masks.reset & real, self.skipped.unbind(1)
+        if info.reset is not None:
+            starts, (padding, before) = info.reset & mask, self.skipped.unbind(1)
             others: Tensor | int = self.length  # which is all for one token, and saves it six launches
-            if not is_single(real):
+            if not is_single(mask):
                 last = (document := starts.cumsum(1))[:, -1:]
-                starts, others = last > 0, self.length + real.shape[1] - (real & (document == last)).sum(1)
+                starts, others = last > 0, self.length + mask.shape[1] - (mask & (document == last)).sum(1)
             self.skipped = torch.stack([padding, torch.where(starts[:, 0], others, before)], 1)
-
-    def advance(self, state: Any, tokens: int) -> None:
-        self.state, self.length = state, self.length + tokens
 
     def get_seq_length(self) -> int:
         return self.length

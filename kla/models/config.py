@@ -25,7 +25,7 @@ class KLAConfig(PreTrainedConfig):
         d_state, expand, conv_size, selective, backend: as in `KalmanLinearAttention`. The backend is not saved.
         rotate: let each token choose a rotation in every "full" mixer, so that the model can track a state.
         readout_samples: if above 0, predict by the probabilistic read-out, KLA+, with this many samples.
-        trained_length: the length of the training windows, if known. It is no limit.
+        trained_length: the length of the training sequences, if known. It is no limit.
     """
 
     model_type = "kla"

@@ -26,10 +26,9 @@ from kla.models.block import Block
 from kla.models.cache import state_layer
 from kla.models.compat import CACHE, either_cache_name
 from kla.models.config import KLAConfig
-from kla.models.masks import read_mask, read_packing
-from kla.models.readout import KLACausalLMOutput, KLAModelOutput, check_readout, mean_of_softmax
+from kla.models.masks import read_tokens
+from kla.models.readout import KLACausalLMOutput, KLAModelOutput, Readout, check_readout, mean_of_softmax
 from kla.models.variance import generate_with_variances
-from kla.ops.inputs import check_shape
 
 
 class KLAPreTrainedModel(PreTrainedModel):
@@ -94,37 +93,33 @@ class KLAModel(KLAPreTrainedModel):
             use_cache = self.config.use_cache and not self.training and not traced
         if use_cache and cache is None:
             cache = DynamicCache()
-        memory = None if cache is None else state_layer(cache, 0)
-        shape, past = x.shape[:2], 0 if memory is None else memory.length
-        check_others(self.config, kwargs, past, shape[1])
-        marks = read_mask(attention_mask, shape, past)
-        marks = marks.or_reset(read_packing(shape, marks.real, past, position_ids, kwargs))
-        if reset is not None:
-            check_shape("reset", reset, "BT", dict(zip("BT", shape, strict=True)))
-            marks = marks.or_reset(reset.bool())
-        if memory is not None:
-            memory.check_and_count(marks)
+        caches = [None if cache is None else state_layer(cache, index) for index in range(len(self.layers))]
+        past = 0 if caches[0] is None else caches[0].length
+        check_others(self.config, kwargs, past, x.shape[1])
+        info = read_tokens(x.shape[:2], past, attention_mask, position_ids, reset, kwargs)
+        if caches[0] is not None:
+            caches[0].check_and_count(info)
 
-        wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
-        variances: list[Tensor | None] = []
-        hidden_states, samples = [], None
-        for_softmax = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}
-        for index, block in enumerate(self.layers, 1):
+        hidden_states, variances, samples = [], [], None
+        for block, layer_cache in zip(self.layers, caches, strict=True):
+            draws = readout_samples if block.index == len(caches) - 1 else 0
+            options: dict[str, Any] = {}
+            if block.kind == "softmax":
+                options = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}
+            elif draws or output_variance:
+                options = {"readout": Readout(draws, output_variance and torch.is_grad_enabled())}
             hidden_states.append(x)
-            draws, variance = readout_samples if index == len(self.layers) else 0, None
-            if draws or (output_variance and self.config.layer_mixers[index - 1] != "softmax"):
-                x, variance = block(x, marks.real, marks.reset, cache=cache, samples=draws)
-            else:
-                x = block(x, marks.real, marks.reset, cache=cache, **for_softmax)
-            variances.append(variance)
+            x = block(x, info.mask, info.reset, cache=layer_cache, **options)
+            variances.append(options["readout"].var if "readout" in options else None)
         x = self.norm(x)
         if readout_samples:
             x, samples = x[0], x[1:]
+        wanted = self.config.output_hidden_states if output_hidden_states is None else output_hidden_states
         return KLAModelOutput(
             x,
             cache,
             chosen_states([*hidden_states, x], wanted),  # type: ignore[arg-type]
-            variance=variances[-1] if variances else None,
+            variance=variances[-1],
             samples=samples,
             variances=tuple(variances) if output_variance else None,
         )
@@ -172,9 +167,8 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
         loss, for_loss = None, {name: kwargs[name] for name in LOSS if kwargs.get(name) is not None}
         if labels is not None or "shift_labels" in for_loss:
             loss = self.loss_function(logits=logits, labels=labels, vocab_size=self.config.vocab_size, **for_loss)
-        return KLACausalLMOutput(
-            loss, logits, out.get(CACHE), out.hidden_states, variance=out.variance, variances=out.variances
-        )
+        others = {"variance": out.variance, "variances": out.variances, "samples": out.samples}
+        return KLACausalLMOutput(loss, logits, out.get(CACHE), out.hidden_states, **others)
 
     @wraps(GenerationMixin.generate, assigned=["__doc__"])
     def generate(self, *args: Any, **kwargs: Any) -> Any:

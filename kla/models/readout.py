@@ -32,6 +32,7 @@ class KLAModelOutput(BaseModelOutputWithPast):
 class KLACausalLMOutput(CausalLMOutputWithPast):
     variance: Tensor | None = None
     variances: Variances | None = None
+    samples: Tensor | None = None
 
 
 def check_readout(samples: int, mixers: list[str], with_variance: bool = False) -> None:
@@ -43,11 +44,22 @@ def check_readout(samples: int, mixers: list[str], with_variance: bool = False) 
         raise ValueError("the variance comes from a filter, but this model has none; leave out output_variance")
 
 
-def with_samples(mean: Tensor, var: Tensor, samples: int) -> Tensor:
-    """The mean, then draws around it, along a new first axis. They come in opposite pairs, whose errors cancel."""
-    half = torch.randn((samples + 1) // 2, *mean.shape, device=mean.device)
-    noise = torch.cat([half.new_zeros(1, *mean.shape), half, -half])[: samples + 1]
-    return mean + (noise * (upcast(var) + 1e-12).sqrt()).to(mean.dtype)  # the root has no gradient at 0
+class Readout:
+    """A layer's `readout`. It keeps the variance, and with `samples` it stacks the mean on that many draws."""
+
+    def __init__(self, samples: int, needs_gradient: bool) -> None:
+        self.samples, self.needs_gradient = samples, needs_gradient
+        self.var: Tensor | None = None
+
+    def __call__(self, mean: Tensor, var: Tensor) -> Tensor:
+        if self.needs_gradient and not torch.is_grad_enabled():
+            raise ValueError("reentrant checkpointing would leave the variances no gradient; set use_reentrant=False")
+        self.var = var
+        if not self.samples:
+            return mean
+        half = torch.randn((self.samples + 1) // 2, *mean.shape, device=mean.device)
+        noise = torch.cat([half.new_zeros(1, *mean.shape), half, -half])[: self.samples + 1]  # opposite errors cancel
+        return mean + (noise * (upcast(var) + 1e-12).sqrt()).to(mean.dtype)  # the root has no gradient at 0
 
 
 def mean_of_softmax(head: Callable[[Tensor], Tensor], samples: Tensor) -> Tensor:

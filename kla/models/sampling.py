@@ -21,7 +21,7 @@ _COLDEST = 1e-300  # a logit divided by less would overflow
 
 
 @dataclass
-class Context:
+class SamplerState:
     """All that a sampler remembers of its text."""
 
     cache: Cache | None = None
@@ -58,7 +58,7 @@ class Sampler:
         self.generator.manual_seed(self.generator.seed() if seed is None else seed)
         ends = getattr(model.generation_config, "eos_token_id", None)
         self.stops = {*document_marks(tokenizer), *(ends if isinstance(ends, list) else [ends])}
-        self.context = Context()
+        self.context = SamplerState()
 
     def write(self, ids: list[int]) -> Iterator[str]:
         """Pieces of new text after `ids`, up to a token that ends the document or the turn."""

@@ -4,26 +4,16 @@ from functools import partial
 
 import torch
 
-from kla.ops.custom_op import kernel_scan
-from kla.ops.diagonal import reference as diagonal_reference
-from kla.ops.diagonal import torch as diagonal_torch
-from kla.ops.full import reference as full_reference
-from kla.ops.full import torch as full_torch
 from kla.ops.inputs import Inputs, Options, Outputs, is_single
-from kla.ops.modes import is_onnx, is_transformed
-from kla.ops.options import spelled_out
-from kla.ops.quarantine import quarantined, sparing_the_past
-from kla.ops.triton import fallback
+from kla.ops.runtime.custom_op import kernel_scan
+from kla.ops.runtime.modes import is_onnx, is_transformed
+from kla.ops.runtime.plain import plain_scan
+from kla.ops.runtime.quarantine import quarantined, strictly_causal
+from kla.ops.runtime.triton import fallback
 
 BACKENDS = ("auto", "reference", "torch", "cpu", "triton")
 _KERNELS = ("cpu", "triton", "auto")  # which also serve `Options` and grouped queries
 MAX_SLOTS, MAX_VALUES = 128, 256  # a larger full belief outgrows a GPU's multiprocessor
-_PLAIN = {
-    ("diagonal", "reference"): diagonal_reference.scan,
-    ("diagonal", "torch"): diagonal_torch.scan,
-    ("full", "reference"): full_reference.scan,
-    ("full", "torch"): full_torch.scan,
-}
 
 
 def check_backend(backend: str) -> None:
@@ -72,7 +62,7 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
     if backend == "triton" and x.v.dtype == torch.float64:
         raise TypeError("backend='triton' does not take float64; use float32, or backend='auto'")
     if is_onnx():  # the runtime that loads the file has its own kernels
-        return spelled_out(_PLAIN[covariance, "reference"], x, options, "reference")
+        return plain_scan(covariance, x, "reference", options)
     backend = choose_backend(backend, x.v)
     is_full_triton = covariance == "full" and backend in ("triton", "auto")
     if is_full_triton and (x.k.shape[3] > MAX_SLOTS or x.v.shape[3] > MAX_VALUES):
@@ -91,5 +81,5 @@ def run_scan(covariance: str, x: Inputs, backend: str, options: Options) -> Outp
 def _run_backend(covariance: str, x: Inputs, backend: str, options: Options) -> Outputs:
     if backend in _KERNELS or (backend == "torch" and _should_recompute(x)):
         return kernel_scan(covariance, x, backend, options)
-    scan = partial(spelled_out, _PLAIN[covariance, backend], options=options, backend=backend)
-    return sparing_the_past(scan, x) if backend == "torch" else scan(x)
+    scan = partial(plain_scan, covariance, backend=backend, options=options)
+    return strictly_causal(scan, x) if backend == "torch" else scan(x)

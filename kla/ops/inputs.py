@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from kla.belief import Belief
-from kla.ops.modes import can_read, require
+from kla.ops.runtime.modes import can_read, require
 
 # One letter for each axis: batch, time, slots, channels, heads, values per head.
 LAYOUTS = {

@@ -78,7 +78,7 @@ def _read(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     return saved, unused
 
 
-class KLAConfig:
+class LazyConfig:
     """A stand-in for the Auto classes. Its first use imports the module that registers the real ones."""
 
     model_type = "kla"
@@ -96,4 +96,4 @@ class KLAConfig:
 
 
 def register_config(module: ModuleType) -> None:
-    module.AutoConfig.register(KLAConfig.model_type, KLAConfig, exist_ok=True)
+    module.AutoConfig.register(LazyConfig.model_type, LazyConfig, exist_ok=True)

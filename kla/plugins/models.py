@@ -25,7 +25,7 @@ def extend_models(module: ModuleType) -> None:
 def _build(original: Callable[..., None], model: Any) -> None:
     """Whichever class builds a model from a swapped model's configuration gets its filters."""
     if isinstance(getattr(model.config, "kalman", None), dict):
-        from kla.convert.record import restore
+        from kla.convert.swap.record import restore
 
         restore(model)
     original(model)
@@ -43,7 +43,7 @@ def _initialise(original: Callable[..., None], model: Any) -> None:
 def _save(original: Callable[..., Any], model: Any, save_directory: str, *args: Any, **kwargs: Any) -> Any:
     """A part of this model may have been swapped by itself, which its configuration has not heard of."""
     if any(map(is_swapped, model.modules())):
-        from kla.convert.record import record
+        from kla.convert.swap.record import record
 
         record(model)
     result = original(model, save_directory, *args, **kwargs)

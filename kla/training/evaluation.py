@@ -21,14 +21,14 @@ from kla.models.tokenizer import document_marks
 from kla.sizes import check_sizes
 from kla.training.loss import has_known_head, run_lazily
 
-_TOKENS = 1024  # in a call of the model, unless one window is longer
+_TOKENS = 1024  # in a call of the model, unless one sequence is longer
 
 
 class Score(NamedTuple):
     nats: float
     tokens: int
     size: int  # of the text, in bytes of UTF-8
-    window: int | None  # None if the state was carried
+    seq_len: int | None  # None if the state was carried
 
     @property
     def loss(self) -> float:
@@ -47,24 +47,24 @@ def evaluate(
     model: PreTrainedModel,
     tokenizer: PreTrainedTokenizerBase,
     source: Source,
-    window: int | None = None,
+    seq_len: int | None = None,
     readout_samples: int | None = None,
 ) -> Score:
     """Predict every token of every document once, the first from the start mark. Of a conversation, the answers.
 
-    With a `window`, each stretch of that many tokens is scored with no context from before it. Without one, a model of
-    filters alone carries its state through each document, and any other gets the longest window that it was made for.
+    With a `seq_len`, each piece of that many tokens is scored with no context from before it. Without one, a model of
+    filters alone carries its state through each document, and any other gets the greatest length that it was made for.
     `readout_samples` takes the place of the number in a KLA model's config.
     """
     if readout_samples is not None and model.config.model_type != "kla":
         raise ValueError(f"--readout-samples is for models from kla train, and this is a {model.config.model_type}")
     options = {} if readout_samples is None else {"readout_samples": readout_samples}
-    check_sizes(window=window)
+    check_sizes(window=seq_len)  # as the flag is called
     check_causal(model)
     limit = position_limit(model)
-    if window is not None and limit is not None and window > limit:
+    if seq_len is not None and limit is not None and seq_len > limit:
         raise ValueError(f"this model has {limit} positions; set --window to at most that")
-    window = window or _needed_window(model)
+    seq_len = seq_len or _needed_length(model)
     nats, tokens, size = 0.0, 0, 0
 
     def counted(pieces: Iterable[Piece]) -> Iterator[Piece]:
@@ -74,18 +74,18 @@ def evaluate(
             yield piece
 
     pieces = counted(encode(source.documents(), tokenizer))
-    packed = window is None and model.config.model_type == "kla"
-    batches = _pieces_of(pieces, document_marks(tokenizer)[0], window or _TOKENS, packed=packed)
+    packed = seq_len is None and model.config.model_type == "kla"
+    batches = _pieces_of(pieces, document_marks(tokenizer)[0], seq_len or _TOKENS, packed=packed)
     cache, known_head = None, has_known_head(model)
     with (
         torch.no_grad(),
         seeded(0, model.device),
         tqdm(desc="scoring", unit=" tokens", unit_scale=True, delay=2, disable=None) as bar,
     ):
-        while rows := list(islice(batches, max(1, _TOKENS // window) if window else 1)):
+        while rows := list(islice(batches, max(1, _TOKENS // seq_len) if seq_len else 1)):
             # Padding follows the text, where a causal model cannot see it.
             ids, labels, starts = pad_sequence(rows, True, IGNORE).to(model.device).unbind(-1)
-            if window:
+            if seq_len:
                 logits, _ = run_lazily(model, known_head, input_ids=ids.clamp(min=0), use_cache=False, **options)
             else:
                 marks = {"reset": starts, CACHE: cache} if packed else {CACHE: None if starts[0, 0] else cache}
@@ -98,10 +98,10 @@ def evaluate(
                 raise ValueError("the model predicts NaN: its weights are damaged")
     if not tokens:
         raise ValueError(f"{source} is empty: it holds no text")
-    return Score(nats, tokens, size, window)
+    return Score(nats, tokens, size, seq_len)
 
 
-def _needed_window(model: PreTrainedModel) -> int | None:
+def _needed_length(model: PreTrainedModel) -> int | None:
     """Softmax's cache grows with the text, and its loss rises past the length that it was trained on."""
     if model.config.model_type != "kla":
         return None if is_endless(model) else frequency_switch(model) or position_limit(model) or _TOKENS

@@ -1,8 +1,8 @@
-"""Whether each filter still listens: its Kalman gain and its variance, at the last token of each window.
+"""Whether each filter still listens: its Kalman gain and its variance, at the last token of each sequence.
 
 The belief's mean is linear in the values. So with values of 0, and of 1 at the last token, the filter ends with its
 gain K = P·k·λ as the mean. "gain" is the length of K over the slots (k has length 1), and "variance" is the diagonal of
-P, each averaged over windows and channels. A gain near 0 means that new tokens no longer move the belief.
+P, each averaged over sequences and channels. A gain near 0 means that new tokens no longer move the belief.
 """
 
 from collections.abc import Iterator
@@ -31,7 +31,7 @@ def watch_filters(model: nn.Module) -> Iterator[dict[str, float]]:
     def measure(index: int, diagonal: bool, memory: nn.Module, arguments: tuple) -> None:
         features, v, *rest = arguments
         impulse = torch.zeros_like(v)
-        ranks = rest[1].ranks  # if they share the window, its last token is the last rank's
+        ranks = rest[1].ranks  # if they share the sequence, its last token is the last rank's
         impulse[:, -1] = ranks is None or ranks.index == ranks.count - 1
         gain, cov = memory.forward(features, impulse, *rest).state
         if isinstance(memory, RotatingFilter):  # which starts from a mean that is not zero

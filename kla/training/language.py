@@ -146,6 +146,7 @@ class LanguageModule(LightningModule):
         self.is_configured = True
         if self.model is None:
             self._build_model()
+        # The tokens that end the answers will stop generation.
         if isinstance(data := self.trainer.datamodule, TextDataModule) and (ends := data.turn_ends()):  # type: ignore
             given = self.model.generation_config.eos_token_id
             stops = given if isinstance(given, list) else [] if given is None else [given]

@@ -3,6 +3,7 @@
 torch's `linear_cross_entropy` holds all the logits if labels are smoothed, and knows no head but a linear one.
 """
 
+import inspect
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from transformers.utils import ModelOutput
 from kla.data.tokens import IGNORE
 from kla.layers.filters import upcast
 from kla.models.readout import mean_of_softmax
-from kla.ops.modes import can_read
+from kla.ops.runtime.modes import can_read
 
 # Logits in a chunk. On a CPU, larger blocks come fresh from the system, and their page faults outweigh the sums.
 CPU_CHUNK, GPU_CHUNK = 2**22, 2**27
@@ -126,15 +127,9 @@ def run_lazily(model: PreTrainedModel, known_head: bool, **inputs: object) -> tu
     if not known_head:
         output = model(**inputs)
         return LazyLogits.of(output.logits), output
-    head, samples = Head(model), []
-
-    def keep(linear: nn.Module, arguments: tuple[Tensor]) -> Tensor:
-        samples.append(arguments[0])
-        return arguments[0][:, -1:]
-
-    with head.linear.register_forward_pre_hook(keep):
-        output = model(**inputs)
-    return LazyLogits(torch.stack(samples, 2), head, output.logits.shape[-1]), output
+    output = model(**inputs, logits_to_keep=1, output_hidden_states=True)
+    hidden = output.hidden_states[-1][None] if output.get("samples") is None else output.samples
+    return LazyLogits(hidden.movedim(0, 2), Head(model), output.logits.shape[-1]), output
 
 
 @torch.no_grad()
@@ -142,8 +137,10 @@ def has_known_head(model: PreTrainedModel) -> bool:
     """Whether `Head` gives this model's logits. A family that does more to them gets them whole."""
     if model.config.model_type == "kla":
         return True
-    if model.get_output_embeddings() is None:
+    if model.get_output_embeddings() is None or "logits_to_keep" not in inspect.signature(model.forward).parameters:
         return False
     lazy, output = run_lazily(model, True, input_ids=torch.tensor([[0, 1]], device=model.device), use_cache=False)
+    if lazy.hidden.shape[-1] != model.get_output_embeddings().weight.shape[-1]:
+        return False
     found, expected = lazy.head(lazy.hidden[:, -1]), output["logits"][:, -1]
     return found.shape == expected.shape and torch.allclose(found.float(), expected.float(), rtol=1e-4, atol=1e-6)

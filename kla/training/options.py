@@ -5,7 +5,7 @@ import re
 from argparse import ArgumentError
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import yaml
 from jsonargparse import Namespace
@@ -13,11 +13,10 @@ from lightning.pytorch.cli import LightningArgumentParser
 
 import kla
 from kla.data.encoding import read_text
+from kla.old_formats.config import old_defaults
 from kla.storage import check_format
 
 FORMAT_VERSION = 3  # which adds a choice of optimiser and schedule
-_OLD_RECIPE = "--model.optimizer=adamw", "--model.schedule=cosine"
-_SAVED_KEYS = {"seed_everything", "checkpoint_every", "trainer", "model", "data", "task"}
 
 
 def named_configs() -> dict[str, Path]:
@@ -44,30 +43,20 @@ class Parser(LightningArgumentParser):
             raise ArgumentError(None, message) from ex
         raise ValueError(_brief(message)) from ex
 
-    def read(self, arguments: Iterable[str], defaults: bool = True) -> Namespace:
-        """As `parse_args`, but a config may be a name, and may be in any encoding."""
+    def read(self, arguments: Iterable[str], **options: Any) -> Namespace:
+        """As `parse_args`, but a config may be a name."""
         expanded: list[str] = []
-        rest, keyed = iter(arguments), self._add_hyphens()
+        rest = iter(arguments)
         for argument in rest:
             option, equals, value = argument.partition("=")
-            argument = keyed.get(option, option) + equals + value
             if option in ("--config", "-c"):
                 text = self._config_text(find_config(value if equals else next(rest, "")))
-                if "model.optimizer" in self._keys() and _has_old_recipe(text):
-                    expanded += _OLD_RECIPE
+                expanded += old_defaults(yaml.safe_load(text))
                 argument = f"--config={text}"
             elif option.startswith("--") and option not in self._option_string_actions:
                 self._check_key(option[2:], "unknown option --")
             expanded.append(argument)
-        return self.parse_args(expanded, defaults=defaults)
-
-    def _add_hyphens(self) -> dict[str, str]:
-        """jsonargparse spells a flag as its config key. Add the spellings with hyphens, and map them to those."""
-        keyed = {f.replace("_", "-"): f for f in self._option_string_actions if "_" in f and "." not in f}
-        for flag, key in keyed.items():
-            action = self._option_string_actions[flag] = self._option_string_actions[key]
-            action.option_strings = [flag if known == key else known for known in action.option_strings]
-        return keyed
+        return self.parse_args(expanded, **options)
 
     def _keys(self) -> set[str]:
         return {action.dest for action in self._actions if not action.dest.endswith("help")}
@@ -75,7 +64,10 @@ class Parser(LightningArgumentParser):
     def _check_key(self, key: str, message: str) -> None:
         """What lies below a known option, such as a logger's arguments, is for jsonargparse to judge."""
         keys, groups = self._keys(), ("model", "data", "trainer")
-        if key.rstrip("+") in keys or any(key.startswith(f"{known}.") for known in keys if known not in groups):
+        is_misspelt = message.endswith("--") and "." not in key.rstrip("+") and "_" in key
+        if (key.rstrip("+") in keys and not is_misspelt) or any(
+            key.startswith(f"{known}.") for known in keys if known not in groups
+        ):
             return
         same_name = [known for known in sorted(keys) if known.split(".")[-1] == key.split(".")[-1]]
         close = same_name or difflib.get_close_matches(key, keys, 1, 0.75)
@@ -118,12 +110,6 @@ class Parser(LightningArgumentParser):
                     self.parse_string(yaml.serialize(alone), defaults=False, _skip_validation=True)
                 except ValueError as error:
                     raise ValueError(f"{where}{error}") from None
-
-
-def _has_old_recipe(text: str) -> bool:
-    """Whether an earlier release saved this config. Format 1 had no version, but a saved config has every key."""
-    config = yaml.safe_load(text)
-    return config.get("format_version", 1 if config.keys() >= _SAVED_KEYS else FORMAT_VERSION) < 3
 
 
 def _brief(message: object) -> str:

@@ -2,36 +2,32 @@
 
 import argparse
 import logging
-import math
 import sys
 import warnings
-from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 from filelock import FileLock, Timeout
-from jsonargparse import Namespace
 from lightning.pytorch import Callback, LightningDataModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, ProgressBar
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from kla.data.text import TextDataModule
-from kla.models.loading import model_folder, position_limit
+from kla.models.loading import position_limit
 from kla.ops.dispatch import backend_in_use
-from kla.output import check_writable, remove_stages, resolve, staged_file
-from kla.sizes import check_sizes, refusing_too_much
+from kla.output import remove_stages, resolve, staged_file
+from kla.sizes import refusing_too_much
 from kla.training.checkpoints import LAST, AtomicCheckpointIO, Diverged, Guard, Interrupted, check_checkpoint
 from kla.training.health import filters
-from kla.training.language import ARCHITECTURE, LanguageModule
+from kla.training.language import LanguageModule
 from kla.training.monitor import Monitor, Progress
 from kla.training.options import FORMAT_VERSION, Parser, named_configs
 from kla.training.schedule import Clock
-from kla.training.start import Start
+from kla.training.settings import settle
 from kla.training.strategies import ContextSize, check_strategy, choose_strategy
 
-RUNS = Path("runs")
 LONGEST_CHAT = 8192  # tokens, for which the default length makes room
 TRAINER_DEFAULTS = {
     "max_steps": 1000,
@@ -55,7 +51,6 @@ _NOISE = (
     "instantiate_classes",
     "JsonargparseDeprecationWarning",
 )
-_log = logging.getLogger(__name__)
 
 
 class Result(NamedTuple):
@@ -97,6 +92,7 @@ class Run(LightningCLI):
                 "description": f"Train a model. Named configs: {', '.join(named_configs())}.",
                 "allow_abbrev": False,
                 "dump_header": None,
+                "print_config": "--print-config",
             },
             args=arguments,
             run=False,
@@ -108,68 +104,19 @@ class Run(LightningCLI):
         add = parser.add_argument
         add("--out", type=str | None, metavar="DIR", help="the run's folder. Default: the next free runs/run-N.")
         add("--resume", action="store_true", help="go on with the run in --out, or with the newest one in runs/.")
-        add("--init_from", type=str | None, metavar="DIR", help="start from this run's or model's weights.")
+        add("--init-from", type=str | None, metavar="DIR", help="start from this run's or model's weights.")
         add("--minutes", type=float | None, metavar="M", help="train for this long, and fit the schedule to it.")
-        add("--seed_everything", "--seed", type=int, default=0, metavar="N", help="of the weights and the data.")
-        add("--checkpoint_every", type=int, default=500, metavar="N", help="steps between checkpoints.")
-        add("--context_parallel", type=ContextSize, default=1, metavar="N", help="devices that share each sequence.")
-        add("--format_version", type=int, default=FORMAT_VERSION, help=argparse.SUPPRESS)
+        add("--seed-everything", "--seed", type=int, default=0, metavar="N", help="of the weights and the data.")
+        add("--checkpoint-every", type=int, default=500, metavar="N", help="steps between checkpoints.")
+        add("--context-parallel", type=ContextSize, default=1, metavar="N", help="devices that share each sequence.")
+        add("--format-version", type=int, default=FORMAT_VERSION, help=argparse.SUPPRESS)
 
     def add_arguments_to_parser(self, parser: Any) -> None:
         parser.add_argument("--task", type=LightningDataModule | None, help="a data module to use in place of text.")
 
     def parse_arguments(self, parser: Any, args: Any) -> None:
-        """Later options win: the defaults, then a resumed run's own config, then the arguments in their order."""
-        early = [argument for argument in args if not argument.startswith(("--print_config", "--print-config"))]
-        given = parser.read(_without_task_arguments(early) if "--resume" in args else early, defaults=False)
-        self.resume, out = bool(given.get("resume")), given.get("out")
-        self.out = Path(out).expanduser() if out else _newest_run() if self.resume else new_run()
-        own = ["--config", str(self.out / "config.yaml")] if self.resume else _default_precision(given)
-        if self.resume and not (self.out / "config.yaml").is_file():
-            raise FileNotFoundError(f"{self.out} holds no run to resume; leave out --resume to start one")
-        if self.resume and (self.out / "model").exists() and not (self.out / LAST).exists():
-            raise FileNotFoundError(
-                f"{self.out} has no {LAST}, and starting again would replace its trained model; "
-                f"go on from that model with --init-from {self.out} and another --out"
-            )
-        saved = parser.read(own, defaults=False)
-        self.start = self._find_start(given.get("init_from"), saved.get("init_from"))
-        if self.start is not None:
-            own = [*self.start.defaults(), *own, f"--data.tokenizer={self.start.folder}"]
-        config = parser.read([*own, *_other_limit(given, saved), *args])
-        if self.start is not None:
-            self.start.check(given, config)
-            config.init_from = saved.get("init_from") or str(self.start.folder)
-            for name in ARCHITECTURE:
-                del config.model[name]
-        if not self.resume and (self.out / "config.yaml").exists():
-            raise FileExistsError(f"{self.out} already holds a run; add --resume to go on, or choose another --out")
-        check_writable(self.out, empty=not self.resume)
-        if config.minutes is not None and not 0 < config.minutes < math.inf:
-            raise ValueError(f"--minutes must be positive, got {config.minutes}")
-        if config.trainer.max_time and not config.minutes:
-            _log.warning("the schedule knows nothing of --trainer.max_time; --minutes would fit it to the time")
-        if config.trainer.max_steps < 1 and not (config.minutes and config.trainer.max_steps == -1):
-            raise ValueError(f"--trainer.max_steps must be at least 1, got {config.trainer.max_steps}")
-        for name in ("max_epochs", "min_epochs", "limit_train_batches", "overfit_batches"):
-            if config.trainer[name]:
-                raise ValueError(f"--trainer.{name} does not apply: a run counts steps, so set --trainer.max_steps")
-        if config.task is not None and config.data.source is not None:
-            raise ValueError("--task takes the place of the text, so --data.source cannot be used with it")
-        if not 0 <= config.seed_everything < 2**32:
-            raise ValueError(f"the seed must be between 0 and 2**32 - 1, got {config.seed_everything}")
-        check_sizes(
-            checkpoint_every=config.checkpoint_every, accumulate_grad_batches=config.trainer.accumulate_grad_batches
-        )
-        self.config, self.is_length_given = config, self.resume or given.get("data.seq_len") is not None
-
-    def _find_start(self, given: str | None, saved: str | None) -> Start | None:
-        """Once a run has a checkpoint, it no longer needs the folder that it started from."""
-        if self.resume and given is not None and str(model_folder(given).resolve()) != saved:
-            raise ValueError(f"{self.out} did not start from {given}; leave out --init-from, or start a new run")
-        if (folder := given if saved is None else saved) is None:
-            return None
-        return Start(self.out if self.resume and (self.out / LAST).exists() else folder)
+        self.config, self.out, self.start, self.is_length_given = settle(parser, args)
+        self.resume = self.config.resume
 
     def instantiate_classes(self) -> None:
         try:
@@ -289,42 +236,3 @@ class _Claim(Callback):
         ends += [f"minute {run.config.minutes:g}"] if run.config.minutes else []
         steps = f"steps {run.first_step + 1} to {' or '.join(ends)}"
         print(f"training {size:,} parameters in {run.out}, {steps}, backend {run.backend()}", file=sys.stderr)
-
-
-def _default_precision(given: Namespace) -> list[str]:
-    """For a new run, as an option, so that its config records it. A plugin or a strategy object may bring its own."""
-    if given.get("trainer.plugins") or not isinstance(given.get("trainer.strategy", "auto"), str):
-        return []
-    accelerator = given.get("trainer.accelerator", "auto")
-    name = accelerator if isinstance(accelerator, str) else accelerator.class_path.rpartition(".")[2]
-    gpus = range(torch.cuda.device_count() if name in ("auto", "gpu", "cuda", "CUDAAccelerator") else 0)
-    has_bfloat16 = gpus and all(torch.cuda.get_device_capability(gpu)[0] >= 8 for gpu in gpus)  # older ones emulate it
-    return [f"--trainer.precision={'bf16-mixed' if has_bfloat16 else '32-true'}"]
-
-
-def _other_limit(given: Namespace, saved: Namespace) -> list[str]:
-    """A new limit on the steps or on the time lifts the other one, unless that is given too."""
-    lifted = {"minutes": "--trainer.max_steps=-1", "trainer.max_steps": "--minutes=null"}
-    return [option for key, option in lifted.items() if given.get(key) not in (None, saved.get(key))]
-
-
-def _without_task_arguments(arguments: list[str]) -> list[str]:
-    """They cannot be read before the task is known, and a resumed run finds that in its folder."""
-    kept, rest = [], iter(arguments)
-    for argument in rest:
-        if not argument.startswith("--task.") or argument.startswith("--task.help"):
-            kept.append(argument)
-        elif "=" not in argument:
-            next(rest, None)
-    return kept
-
-
-def new_run() -> Path:
-    return next(path for path in (RUNS / f"run-{n}" for n in count(1)) if not path.exists())
-
-
-def _newest_run() -> Path:
-    configs = sorted(RUNS.glob("*/config.yaml"), key=lambda path: path.stat().st_mtime)
-    if not configs:
-        raise FileNotFoundError(f"{RUNS}/ holds no run to resume; name the run's folder with --out")
-    return configs[-1].parent

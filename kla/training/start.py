@@ -1,6 +1,7 @@
 """`--init-from`: the model that a run starts from, and the options that follow from it."""
 
 from pathlib import Path
+from typing import Any
 
 from jsonargparse import Namespace
 from transformers import PreTrainedModel
@@ -15,13 +16,12 @@ class Start:
         self.folder = model_folder(folder).resolve()
         self.model, self.tokenizer = load_model(self.folder)
 
-    def defaults(self) -> list[str]:
+    def defaults(self) -> dict[str, Any]:
         """Rates that keep what the model knows. Other families were trained by AdamW, and on longer texts."""
         if self.model.config.model_type == "kla":
-            return ["--model.lr=2e-3", f"--data.seq_len={self.model.config.trained_length or 128}"]
-        length = min(1024, position_limit(self.model) or 1024)
-        recipe = ["--model.lr=1e-4", "--model.optimizer=adamw", "--model.betas=[0.9,0.95]"]
-        return [*recipe, f"--data.seq_len={length}", "--data.batch_size=1"]
+            return {"model.lr": 2e-3, "data.seq_len": self.model.config.trained_length or 128}
+        recipe = {"model.lr": 1e-4, "model.optimizer": "adamw", "model.betas": (0.9, 0.95), "data.batch_size": 1}
+        return recipe | {"data.seq_len": min(1024, position_limit(self.model) or 1024)}
 
     def check(self, given: Namespace, config: Namespace) -> None:
         """Refuse what the user has `given`, if it contradicts the model."""

@@ -18,13 +18,13 @@ from transformers.modeling_layers import GradientCheckpointingLayer
 from kla.data.tokens import IGNORE
 from kla.layers import KalmanLinearAttention
 from kla.models.block import Block
-from kla.ops.context import Ranks
+from kla.ops.context.ranks import Ranks
 
 ContextSize = int | Literal["all"]
 
 
 class ContextParallel(ParallelStrategy):
-    """The ranks form a mesh. Those of a row read the same batch, and each keeps one stretch of its sequences.
+    """The ranks form a mesh. Those of a row read the same batch, and each keeps one shard of its sequences.
 
     Gradients are averaged, and weights sharded, over the whole mesh, as if each rank had samples of its own.
     """
@@ -33,16 +33,16 @@ class ContextParallel(ParallelStrategy):
     ranks: Ranks | None = None
 
     @property
-    def stretches(self) -> int:
+    def shards(self) -> int:
         return self.world_size if self.context == "all" else self.context
 
     @property
     def distributed_sampler_kwargs(self) -> dict[str, int]:
-        return {"num_replicas": self.world_size // self.stretches, "rank": self.global_rank // self.stretches}
+        return {"num_replicas": self.world_size // self.shards, "rank": self.global_rank // self.shards}
 
     def setup(self, trainer: Trainer) -> None:
-        if self.stretches > 1:
-            shape = self.world_size // self.stretches, self.stretches
+        if self.shards > 1:
+            shape = self.world_size // self.shards, self.shards
             mesh = init_device_mesh(self.root_device.type, shape, mesh_dim_names=("data", "context"))
             self.ranks = Ranks(mesh.get_group("context"))
             share_sequences(trainer.lightning_module, self.ranks)
@@ -52,11 +52,9 @@ class ContextParallel(ParallelStrategy):
         self, batch: dict[str, Tensor], device: torch.device | None = None, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
         if self.ranks is not None:
-            if (length := batch["input_ids"].shape[1]) < self.stretches:
-                raise ValueError(f"{self.stretches} ranks cannot share {length} tokens; lower --context-parallel")
-            batch = {
-                name: t.tensor_split(self.stretches, 1)[self.ranks.index].contiguous() for name, t in batch.items()
-            }
+            if (length := batch["input_ids"].shape[1]) < self.shards:
+                raise ValueError(f"{self.shards} ranks cannot share {length} tokens; lower --context-parallel")
+            batch = {name: t.tensor_split(self.shards, 1)[self.ranks.index].contiguous() for name, t in batch.items()}
         return super().batch_to_device(batch, device, dataloader_idx)
 
 
@@ -91,7 +89,7 @@ def check_strategy(strategy: Strategy) -> None:
     scripted = type(strategy) is DDPStrategy and strategy._start_method == "popen"
     if not (scripted or isinstance(strategy, SingleDeviceStrategy | ContextParallel)):
         raise ValueError("this strategy is not supported; set --trainer.strategy to auto, ddp or fsdp")
-    if isinstance(strategy, ContextParallel) and (strategy.stretches < 1 or strategy.world_size % strategy.stretches):
+    if isinstance(strategy, ContextParallel) and (strategy.shards < 1 or strategy.world_size % strategy.shards):
         raise ValueError(
             f"--context-parallel must be all, or divide the number of devices, which is {strategy.world_size}; "
             f"got {strategy.context}; change it or --trainer.devices"
@@ -107,7 +105,7 @@ def labels_per_rank(strategy: Strategy, labels: Tensor, in_batch: float | None =
 
 
 def share_sequences(module: nn.Module, ranks: Ranks) -> None:
-    """From now on, each of `ranks` gives the model its own stretch of the tokens."""
+    """From now on, each of `ranks` gives the model its own shard of the tokens."""
     blocks = [block for block in module.modules() if isinstance(block, Block)]
     if not blocks or getattr(module, "decoder", None) is not None:
         what = "a task with a decoder" if blocks else "a model that kla train did not build"

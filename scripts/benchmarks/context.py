@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.distributed.device_mesh import init_device_mesh
 
 from kla import KLAConfig, KLAForCausalLM
-from kla.ops.context import Ranks
+from kla.ops.context.ranks import Ranks
 from kla.training.strategies import share_sequences
 
 

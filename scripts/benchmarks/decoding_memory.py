@@ -23,7 +23,7 @@ LABELS = {"softmax": "softmax attention", "full": "KLA, full", "diagonal": "KLA,
 def megabytes(mixer: str, length: int) -> float:
     config, cache = KLAConfig(mixers=mixer, **LARGE), LayerCache()
     with torch.device("meta"):
-        Block(config, 0).mixer(torch.empty(1, length, config.hidden_size), _carry=cache)
+        Block(config, 0).mixer(torch.empty(1, length, config.hidden_size), cache=cache)
     return config.num_hidden_layers * sum(t.nbytes for t in tree_leaves(cache.state) if t is not None) / 1e6
 
 

@@ -20,9 +20,9 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.utils._pytree import tree_leaves, tree_map
 
 import kla
-from kla.ops import diagnosis
 from kla.ops.dispatch import run_scan
 from kla.ops.inputs import Inputs, Options, check_inputs
+from kla.ops.runtime import diagnosis
 
 
 class Shape(NamedTuple):

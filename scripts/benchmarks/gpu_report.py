@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import torch
 
-from kla.ops import diagnosis
+from kla.ops.runtime import diagnosis
 from kla.output import check_writable, handling_signals, staged_file, surviving_closed_pipes
 
 HERE = Path(__file__).resolve().parent

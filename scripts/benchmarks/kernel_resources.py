@@ -26,7 +26,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from kla.ops.inputs import LAYOUTS, Inputs, Options, check_inputs
-from kla.ops.triton import launch
+from kla.ops.runtime.triton import launch
 
 TARGETS = {f"sm_{n}": GPUTarget("cuda", n, 32) for n in (75, 80, 89, 90, 100)}
 TARGETS |= {"gfx942": GPUTarget("hip", "gfx942", 64)}

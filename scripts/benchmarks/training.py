@@ -1,4 +1,4 @@
-"""Measure the figures of docs/training.md and docs/benchmarks.md.
+"""Measure the figures of docs/results.md and docs/results.md.
 
 python scripts/benchmarks/training.py memory TEXT    peak memory of training and scoring, as the text grows
 python scripts/benchmarks/training.py loss           memory and time of a step with a large vocabulary

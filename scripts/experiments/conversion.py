@@ -1,4 +1,4 @@
-"""Measure a model from `kla convert` against its original: the figures of docs/converting.md.
+"""Measure a model from `kla convert` against its original: the figures of docs/results.md.
 
 python scripts/experiments/conversion.py HuggingFaceTB/SmolLM2-135M converted wikipedia.txt input.txt CASE...
 
@@ -24,10 +24,10 @@ import torch
 from torch import Tensor, nn
 from transformers import AutoModelForCausalLM, AutoTokenizer, PreTrainedModel
 
-from kla.convert import budgets, facts, scoring
-from kla.convert.families import attention_layers, sizes
-from kla.convert.fitting import resize
-from kla.convert.stand_ins import PlainWindow, standing_in
+from kla.convert.fit import budgets, facts, scoring
+from kla.convert.fit.fitting import resize
+from kla.convert.swap.families import attention_layers, sizes
+from kla.convert.swap.stand_ins import PlainWindow, standing_in
 from kla.data.text import TextDataModule
 from kla.layers.window import SINKS, Layout
 from kla.models.compat import CACHE

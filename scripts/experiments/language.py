@@ -13,7 +13,7 @@ from peers import MODELS, run_missing, swap_in, train
 
 from kla import KLAConfig, KLAForCausalLM
 
-# The best of the short sweep in docs/choosing.md.
+# The best of the short sweep in docs/results.md.
 RATES = {"diagonal": 0.01, "full": 0.01, "rotating": 0.01, "softmax": 0.02, "deltanet": 0.01}
 
 

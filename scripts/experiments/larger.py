@@ -45,7 +45,7 @@ def held_out_loss(module: LanguageModule, data: TextDataModule, length: int) -> 
 def measure(model: str, seed: int, source: str, out: str, options: list[str]) -> dict[str, float]:
     width = mlp_width(model, hidden_size=256, num_hidden_layers=8)
     words = [f"--data.source={source}", f"--data.tokenizer={out}/tokenizer", f"--model.intermediate_size={width}"]
-    words += ["--checkpoint_every=25", "--trainer.log_every_n_steps=25", *options]
+    words += ["--checkpoint-every=25", "--trainer.log_every_n_steps=25", *options]
     run, scores = train("small-8m", model, seed, words, out=Path(out, f"{model}-{seed}"))
     length = run.datamodule.seq_len
     return scores | {f"loss_at_{n}x": held_out_loss(run.model, run.datamodule, n * length) for n in (1, 4, 16)}

@@ -35,7 +35,7 @@ class Recurrent(nn.GRU):
 
 class Encoder(ShortConv):
     def forward(self, x: Tensor) -> Tensor:  # type: ignore[override]
-        return super().forward(x, None, TokenInfo(), "auto")[0]
+        return super().forward(x, None, TokenInfo())[0]
 
 
 class DeltaNet(Qwen3NextGatedDeltaNet):
@@ -50,7 +50,7 @@ class DeltaNet(Qwen3NextGatedDeltaNet):
         super().__init__(config, 0)
         for linear in (self.in_proj_qkvz, self.in_proj_ba, self.out_proj):
             nn.init.normal_(linear.weight, std=ours.initializer_range)
-        # Mamba's range of steps. With transformers' bias of 1, most heads would start with a memory of one token.
+        # Mamba's range of steps. With transformers' bias of 1, most heads would start with a time scale of one token.
         self.dt_bias.data = torch.empty(heads).uniform_(math.log(0.001), math.log(0.1)).exp().expm1().log()
 
     def forward(self, x: Tensor, *_: Any, **__: Any) -> Tensor:  # type: ignore[override]
@@ -101,7 +101,7 @@ def train(
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", module="lightning|jsonargparse")
     quiet = "--trainer.accelerator cpu --trainer.enable_progress_bar false --trainer.log_every_n_steps 0"
-    only_at_end = "--checkpoint_every 1000000 --trainer.val_check_interval 1000000"
+    only_at_end = "--checkpoint-every 1000000 --trainer.val_check_interval 1000000"
     with TemporaryDirectory() as scratch:
         words = f"--config {config} --seed {seed} {MODELS[model]} {quiet} {only_at_end}".split()
         words += ["--resume"] if out and (out / "config.yaml").exists() else []

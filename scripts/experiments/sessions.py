@@ -1,4 +1,4 @@
-"""What a saved chat saves: the figures of docs/chat.md.
+"""What a saved chat saves: the figures of docs/results.md.
 
 python scripts/experiments/sessions.py chat wikipedia.txt
 """
@@ -14,7 +14,7 @@ from unittest import mock
 from transformers import AutoTokenizer
 
 import kla
-from kla.convert.scoring import cache_size
+from kla.convert.fit.scoring import cache_size
 from kla.models.loading import load_model
 
 TOKENS, QUESTION = 8000, "What is the text about?"

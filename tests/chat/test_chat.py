@@ -9,7 +9,7 @@ from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 import kla
-from kla.convert.fitting import resize
+from kla.convert.fit.fitting import resize
 from kla.layers.window import Layout
 from kla.models.sampling import stream_text
 from kla.models.tokenizer import PLAIN_CHAT, byte_tokenizer

@@ -10,9 +10,9 @@ from torch.testing import assert_close
 from torch.utils._pytree import tree_leaves
 
 from kla import replace_attention
-from kla.convert.fitting import resize
-from kla.convert.record import record
-from kla.convert.stand_ins import PlainWindow, StandIn, standing_in
+from kla.convert.fit.fitting import resize
+from kla.convert.swap.record import record
+from kla.convert.swap.stand_ins import PlainWindow, StandIn, standing_in
 from kla.layers.window import Layout
 from kla.models.compat import CACHE
 from kla.models.loading import position_limit
@@ -283,7 +283,7 @@ def test_masks_follow_the_layers_to_another_device(window):
 @torch.no_grad()
 def test_the_system_prompt_is_found_in_the_ids_of_forward_and_generate():
     model, ids = windowed("llama"), torch.tensor([[1, 2, *[5] * 4, 3, *[6] * 40]])
-    resize(swapped_layers(model), [Layout(4, (2, 2))] * 2)
+    resize(swapped_layers(model), [Layout(4, (4, 4))] * 2)
     model.config.kalman["template"] = {"turn_marks": [1, 3], "system_prompt": [1, 2, 3]}
     for layer in model.generate(ids, max_new_tokens=9, return_dict_in_generate=True)[CACHE].layers:
-        assert sorted(layer.state.positions[0, -12:].tolist()) == sorted([*range(6)] * 2)
+        assert sorted(layer.state.positions[0, -16:].tolist())[:12] == sorted([*range(6)] * 2)

@@ -9,9 +9,9 @@ from transformers import AutoModelForCausalLM, GPT2Config, LlamaConfig
 
 from kla import KLAConfig, replace_attention
 from kla.cli import main
-from kla.convert.options import parse_bytes
-from kla.convert.scoring import cache_size
-from kla.convert.texts import system_prompt_marks
+from kla.convert.fit.options import parse_bytes
+from kla.convert.fit.scoring import cache_size
+from kla.convert.fit.texts import system_prompt_marks
 from kla.models.loading import load_model
 from kla.models.tokenizer import byte_tokenizer
 
@@ -72,11 +72,11 @@ def test_with_no_window_distillation_wins_back_what_the_swap_lost(convert, tmp_p
     assert distilled - teacher < (swapped - teacher) / 3
     for folder, printed in (("teacher", teacher), ("out", distilled)):
         assert held_out_perplexity(load_model(tmp_path / folder)[0]) == pytest.approx(printed, abs=0.006)
-    assert main(["generate", str(tmp_path / "out"), "--prompt", "ab", "--max_new_tokens", "5"]) == 0
+    assert main(["generate", str(tmp_path / "out"), "--prompt", "ab", "--max-new-tokens", "5"]) == 0
 
 
 def test_fitting_beats_the_unfitted_swap_and_scores_what_it_saves(convert, tmp_path, monkeypatch):
-    monkeypatch.setattr("kla.convert.fitting.RECOMPUTE_ABOVE", 0)
+    monkeypatch.setattr("kla.convert.fit.fitting.RECOMPUTE_ABOVE", 0)
     code, out, err = convert(
         "--steps", 40, "--window", 1, "--keep", 0, family="llama", trained=150, dtype=torch.bfloat16
     )

@@ -5,16 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from kla.convert import turns
-from kla.convert.fitting import resize
+from kla.convert.fit.fitting import resize
+from kla.convert.swap import turns
+from kla.layers.inputs import TokenInfo
 from kla.layers.window import Layout
 from kla.layers.window.eviction import PINNED
 from kla.models.cache import StateLayer
 from kla.models.compat import CACHE
-from kla.models.masks import TokenMasks
 from tests.convert.test_families import swapped_layers, windowed
 
-TEMPLATE = turns.Template([1, 3], [1, 2, 3])
+TEMPLATE = turns.TurnMarks([1, 3], [1, 2, 3])
 
 
 def by_loop(ids, real, reset):
@@ -33,9 +33,9 @@ def test_pieces_with_padding_and_documents_equal_the_loop(seed, cuts):
     torch.manual_seed(seed)
     ids, real, reset = torch.randint(1, 12, (3, 60)), torch.rand(3, 60) < 0.85, torch.rand(3, 60) < 0.04
     reset[:2, [0, 30]], ids[:2, [0, 1, 30, 31]] = True, torch.tensor([1, 2, 1, 2])
-    memory, pieces = StateLayer(), []
+    cache, pieces = StateLayer(), []
     for part, *flags in zip(*(t.tensor_split(sorted(cuts), 1) for t in (ids, real, reset)), strict=True):
-        pieces.append(turns.Turns(TEMPLATE, part).bonus(TokenMasks(*flags), memory, part))
+        pieces.append(turns.Turns(TEMPLATE, part).bonus(TokenInfo(*flags), cache, part))
     for row, found in enumerate(torch.cat(pieces, 1)):
         assert_close(found[real[row]], by_loop(ids[row].tolist(), real[row], reset[row]))
 

@@ -58,7 +58,7 @@ def tokens(data, part="train"):
     return data.corpus.tokens(part).tolist()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_files_as_people_save_them_give_the_same_tokens(load, encoding, newline):
     files = {"A.TXT": PROSE, "a.JSONL": LINES, "a.CSV": table(","), "b.csv": table(";"), "a.tsv": table("\t")}
@@ -67,9 +67,11 @@ def test_files_as_people_save_them_give_the_same_tokens(load, encoding, newline)
         assert tokens(data) == packed([PROSE] if text is PROSE else DOCUMENTS), name
 
 
-@pytest.mark.parametrize(("text", "encoding"), [("café ", "cp1252"), ("ağaç ", "cp1254"), ("időjárás ", "cp1250")])
-def test_a_code_page_is_never_guessed(load, text, encoding):
-    with pytest.raises(ValueError, match=r"line 1: byte 0x.. is not UTF-8.*--data.encoding"):
+@pytest.mark.parametrize(
+    ("text", "encoding"), [("plain ", "utf-16-be"), ("café ", "cp1252"), ("ağaç ", "cp1254"), ("időjárás ", "cp1250")]
+)
+def test_an_encoding_with_no_mark_is_never_guessed(load, text, encoding):
+    with pytest.raises(ValueError, match=r"line 1: this is not UTF-8.*--data.encoding"):
         tokens(load("a.txt", (text * 9).encode(encoding)))
     assert tokens(load("a.txt", (text * 9).encode(encoding), encoding=encoding)) == packed([text * 9])
 
@@ -126,11 +128,11 @@ def test_a_hub_data_set_is_read_once(load, tmp_path, monkeypatch, streaming):
         ("a.jsonl", '{"text": ["a"]}\n', "a.jsonl, line 1: .* not text"),
         ("a.csv", 'id,text\n1,"a\nb"\n2,c,d\n', "a.csv, line 4: broken row .3 fields"),
         ("a.csv", 'id,text\n1,"open\n2,b\n', "a.csv, line 2: broken row"),
-        ("a.txt", "é\n".encode() + b"\n\xe9t\xe9", "a.txt, line 3: byte 0xe9 is not UTF-8"),
+        ("a.txt", "é\n".encode() + b"\n\xe9t\xe9", "a.txt, line 3: this is not UTF-8"),
         ("a.txt", "ok\nПривет, мир".encode("cp1251"), "a.txt, line 2: .*--data.encoding"),
         ("a.txt", "서눌껌 빵즈".encode("cp949"), "a.txt, line 1: .*--data.encoding"),
         ("a.txt", "アケクェ".encode("cp932"), "a.txt, line 1: .*--data.encoding"),
-        ("a.txt", b"a line of text, and then\nanother with a zero \0", "a.txt, line 2: a zero byte"),
+        ("a.txt", b"a line of text, and then\nanother with a zero \0", "a.txt, line 2: this is not UTF-8 text"),
         ("a.txt.gz", gzip.compress(PROSE.encode())[:-9], "a.txt.gz is damaged"),
         ("a.parquet", b"PAR1", "a.parquet cannot be read"),
     ],

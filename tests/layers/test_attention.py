@@ -40,9 +40,9 @@ def gradients(loss, layer, x):
 
 
 @every_kind
-@pytest.mark.parametrize(("with_extras", "threads"), [(False, 1), (True, 1), (False, 2), (True, 2)])
-def test_fused_block_equals_the_plain_one(kind, with_extras, threads, monkeypatch):
-    monkeypatch.setattr("kla.ops.block.cpu.team_size", lambda work: threads)
+@pytest.mark.parametrize("with_extras", [False, True])
+def test_the_cpus_paths_equal_the_reference(kind, with_extras, monkeypatch):
+    monkeypatch.setattr("kla.ops.pointwise._LARGE", 0)
     fused = make(kind, 44, dtype=torch.float32)
     plain = copy.deepcopy(fused).double()
     plain.backend = "reference"
@@ -58,7 +58,7 @@ def test_fused_block_equals_the_plain_one(kind, with_extras, threads, monkeypatc
 def test_encoder_is_a_causal_convolution():
     conv, x = make("diagonal").conv, tokens(2, 9)
     expected = F.conv1d(F.pad(x.mT, (3, 0)), conv.weight.T.flip(1)[:, None], conv.bias, groups=12)
-    assert_close(conv(x, None, TokenInfo(), "auto")[0], F.silu(expected).mT)
+    assert_close(conv(x, None, TokenInfo())[0], F.silu(expected).mT)
 
 
 @every_kind

@@ -1,16 +1,18 @@
 """The fused decode step against the layer's plain modules in float64."""
 
 import copy
+import inspect
 
 import pytest
 import torch
 from torch import nn
 
 from kla import KalmanLinearAttention, KalmanMultiheadAttention, KLAConfig, KLAForCausalLM
+from kla.layers import LayerCache
 from kla.layers.decoding import project
 from kla.models.compat import CACHE
-from kla.ops import step
-from kla.ops.cpu import launch
+from kla.ops import decode
+from kla.ops.runtime.cpu import launch
 from tests.models.test_language import make
 
 
@@ -18,8 +20,8 @@ from tests.models.test_language import make
 def fused_calls(monkeypatch):
     calls = []
     for name in ("linear", "gated_mlp", "kalman_layer"):
-        op = getattr(step, name)
-        monkeypatch.setattr(step, name, lambda *args, op=op: calls.append(op.__name__) or op(*args))
+        op = getattr(decode, name)
+        monkeypatch.setattr(decode, name, lambda *args, op=op: calls.append(op.__name__) or op(*args))
     return calls
 
 
@@ -54,6 +56,51 @@ def test_steps_equal_the_reference(fused_calls, width, options, covariance, rota
         torch.testing.assert_close(old, kept, atol=0, rtol=0)
     torch.testing.assert_close(state, expected.state, check_dtype=False, atol=1e-4, rtol=1e-4)
     assert len(fused_calls) == (mask & ~reset)[:, 1:].all(0).sum() > 15  # the other steps take the scan
+
+
+# Every argument of the layer, with values that change what it computes. A decoding layer is causal and on the CPU.
+OPTIONS = {
+    "d_model": [7],
+    "covariance": ["diagonal", "full"],
+    "d_state": [5],
+    "expand": [3],
+    "num_heads": [1],
+    "conv_size": [1, 6],
+    "selective": [True],
+    "rotate": [True, "steady"],
+    "backend": ["cpu", "torch"],
+    "dtype": [torch.float64],
+}
+ARGUMENTS = {
+    "attention_mask": torch.tensor([[1, 1, 1, 0, 1, 1]]).bool(),
+    "reset": torch.tensor([[0, 0, 0, 1, 0, 0]]).bool(),
+    "observed": torch.tensor([[1, 1, 1, 0, 1, 1]]).bool(),
+    "dt": torch.tensor([[1, 1, 1, 2.5, 0, 1]]),
+}
+
+
+def test_the_tables_hold_every_argument():
+    """A new argument has to join them, and so the next test holds the fused step to it."""
+    constructor, call = (
+        inspect.signature(f).parameters for f in (KalmanLinearAttention, KalmanLinearAttention.forward)
+    )
+    assert constructor.keys() == {*OPTIONS, "causal", "device"}
+    assert call.keys() == {*ARGUMENTS, "self", "x", "cache", "readout"}
+
+
+@pytest.mark.parametrize("covariance", OPTIONS["covariance"])
+@pytest.mark.parametrize("option", [{name: value} for name in OPTIONS for value in OPTIONS[name]], ids=str)
+@torch.no_grad()
+def test_decoding_equals_forward_with_every_option(fused_calls, covariance, option):
+    options = {"d_model": 12, "covariance": "full" if "rotate" in option else covariance} | option
+    layer = shaken(KalmanLinearAttention(**options))
+    x, both = torch.randn(1, 6, layer.d_model, dtype=layer.skip.dtype), lambda mean, var: torch.stack([mean, var])
+    for given in ({}, *({name: value} for name, value in ARGUMENTS.items())):
+        cache, tokens = LayerCache(), [{name: value[:, [t]] for name, value in given.items()} for t in range(6)]
+        steps = [layer(x[:, [t]], cache=cache, readout=both, **token) for t, token in enumerate(tokens)]
+        torch.testing.assert_close(torch.cat(steps, 2), layer(x, readout=both, **given), atol=1e-5, rtol=1e-4)
+    is_selective = layer.covariance == "diagonal" and "selective" in option
+    assert bool(fused_calls) != (is_selective or bool({*option.values()} & {"steady", "torch", torch.float64}))
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (7, 33), (1001, 530)])

@@ -60,7 +60,7 @@ def test_plain_numbers_count_for_every_row(dt, observed):
 
 def states():
     x, cache = torch.randn(2, 5, 8), LayerCache()
-    SoftmaxAttention(8, 2)(x, torch.ones(2, 5, dtype=torch.bool), _carry=cache)
+    SoftmaxAttention(8, 2)(x, torch.ones(2, 5, dtype=torch.bool), cache=cache)
     drop_in = kla.KalmanMultiheadAttention(8, 2, backend="torch")
     return [kla.KalmanLinearAttention(8, backend="torch").filter(x).state, drop_in.filter(x, x, x).state, cache.state]
 

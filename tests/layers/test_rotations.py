@@ -10,7 +10,8 @@ from torch.testing import assert_close
 from kla import Belief, KalmanLinearAttention
 from kla.kalman import kalman_filter
 from kla.layers.inputs import TokenInfo
-from kla.ops.block import into_frames, quaternions, turned
+from kla.ops.rotations import torch as quaternions
+from kla.ops.rotations.dispatch import into_frames, turned
 
 
 def rotation(quaternion):
@@ -51,7 +52,7 @@ def test_equals_the_kalman_filter_with_dense_transitions(dtype):
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_the_kernel_equals_the_plain_form(threads, monkeypatch):
-    monkeypatch.setattr("kla.ops.block.cpu_quaternions.team_size", lambda work: threads)
+    monkeypatch.setattr("kla.ops.rotations.cpu.team_size", lambda work: threads)
     inputs, reset = [torch.randn(3, 67, 2, 2, 4), *torch.randn(2, 3, 67, 2, 7)], torch.rand(3, 67) < 0.05
     inputs[0][0, 5] = 0
     results = []

@@ -38,7 +38,7 @@ def test_the_cache_grows_in_place():
     layer, x, cache, moves, outputs = SoftmaxAttention(8, 2), torch.randn(2, 200, 8), LayerCache(), 0, []
     for token in x.split(1, 1):
         before = cache.state
-        outputs.append(layer(token, _carry=cache))
+        outputs.append(layer(token, cache=cache))
         moves += before is None or before.keys.data_ptr() != cache.state.keys.data_ptr()
     assert_close(torch.cat(outputs, 1), layer(x))
     assert moves < 15
@@ -47,7 +47,7 @@ def test_the_cache_grows_in_place():
 def test_a_reset_clears_a_nan_from_the_cache():
     layer, x, cache = SoftmaxAttention(8, 2), torch.randn(1, 9, 8), LayerCache()
     x[0, 1, 0], reset = torch.nan, (torch.arange(9) == 6)[None]
-    layer(x[:, :4], _carry=cache)
-    out = layer(x[:, 4:], None, reset[:, 4:], _carry=cache)
+    layer(x[:, :4], cache=cache)
+    out = layer(x[:, 4:], None, reset[:, 4:], cache=cache)
     torch.testing.assert_close(out[:, 2:], layer(x[:, 6:]))
     assert out[:, :2].isnan().all()

@@ -12,7 +12,8 @@ from torch import nn
 from torch.testing import assert_close
 
 from kla import KalmanMultiheadAttention
-from kla.layers.window import Layout, Rotary, SoftmaxOptions, WindowAttention, attention, eviction, summary
+from kla.layers.inputs import TokenInfo
+from kla.layers.window import Layout, Rotary, SoftmaxOptions, Tokens, WindowAttention, attention, eviction, summary
 
 H, G, S, D, WIDTH = 3, 2, 4, 3, 5
 PLAIN = SoftmaxOptions(0.5)
@@ -103,7 +104,7 @@ def test_equals_the_loop_in_values_and_gradients(window, options, monkeypatch):
     reset[1, [33, 36]] = real[1, [33, 36]] = True
     real[1, 0] = False
     leaves = [*(t.requires_grad_() for t in x[1:]), *module.parameters()]
-    mean, var, _ = module(*x, options, None, real, reset, with_var=True)
+    mean, var, _ = module(Tokens(*x), options, None, TokenInfo(real, reset), with_var=True)
     found, row = torch.cat([mean[1], var[1, ..., None]], 2), [t[1] for t in (*x, real, reset)]
     expected = torch.cat([by_loop(module, *row, options, h) for h in range(H)], 1)
     assert_close(found, expected, atol=1e-6, rtol=1e-6)
@@ -119,7 +120,9 @@ def in_pieces(module, x, edges, options=PLAIN, flags=(None, None, None), **keywo
         marks[:2] = (
             t if t is not None and (t != usual).any() else None for t, usual in zip(marks, (1, 0), strict=False)
         )
-        *out, state = module(*(t[..., part, :] for t in x), options, state, *marks, with_var=True, **keywords)
+        *out, state = module(
+            Tokens(*(t[..., part, :] for t in x)), options, state, TokenInfo(*marks), with_var=True, **keywords
+        )
         outputs.append(out)
         if not keywords:
             assert_close(before, unchanged, atol=0, rtol=0, equal_nan=True)
@@ -142,7 +145,9 @@ def test_pieces_and_steps_equal_one_pass(cuts, window, marked):
 
 @torch.no_grad()
 def test_no_head_is_padded_to_the_largest():
-    state = make(8, (1000, 0, 0), (), torch.float32)(*tokens(1, 30, torch.float32), PLAIN).state
+    state = make(8, (1000, 0, 0), (), torch.float32)(
+        Tokens(*tokens(1, 30, torch.float32)), PLAIN, None, TokenInfo()
+    ).state
     assert state.keys.shape == (1, 1000 + H * (11 + 4 + 1), S)
     torch.save(state, file := io.BytesIO())
     assert_close(torch.load(io.BytesIO(file.getvalue())).detach().to("cpu"), state)
@@ -152,7 +157,8 @@ def kept_by_first_head(module, scores, **keywords):
     x = tokens(1, len(scores))
     module.score_weight.fill_(1 / WIDTH), module.score_bias.zero_()
     x[0] = scores[None, :, None].expand_as(x[0])
-    positions = module(*x, PLAIN, **keywords).state.positions[0, module.layout.summaries.stop :]
+    state = module(Tokens(*x, **keywords), PLAIN, None, TokenInfo()).state
+    positions = state.positions[0, module.layout.summaries.stop :]
     return set(positions[: 4 + module.layout.keep[0]].tolist())
 
 

@@ -95,3 +95,19 @@ def test_refusals():
         make().generate(ids, max_new_tokens=1, output_variance=True, prefill_chunk_size=1)
     with pytest.raises(ValueError, match="readout_samples"):
         make(readout_samples=-1)
+
+
+def test_variances_keep_their_gradient_under_checkpointing_or_are_refused():
+    model, ids = make(["diagonal", "full"]).train(), torch.randint(11, (2, 9))
+
+    def gradient():
+        loss = model(ids, output_variance=True).variance.sum()
+        return torch.autograd.grad(loss, model.get_input_embeddings().weight)
+
+    expected = gradient()
+    enable = getattr(model, "activation_checkpointing_enable", None) or model.gradient_checkpointing_enable
+    enable({"use_reentrant": False})
+    torch.testing.assert_close(gradient(), expected)
+    enable({"use_reentrant": True})
+    with pytest.raises(ValueError, match="use_reentrant=False"):
+        gradient()

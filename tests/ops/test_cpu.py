@@ -10,9 +10,9 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 
-from kla.ops.block.cpu import softplus_backward
-from kla.ops.cpu import launch
 from kla.ops.inputs import check_inputs
+from kla.ops.runtime.cpu import launch
+from kla.ops.runtime.cpu.compiler import subroutine
 from tests.ops.cases import assert_same, differentiate, scans
 
 on_cpu = scans("cpu")
@@ -66,10 +66,16 @@ def test_threads_share_the_work_and_leave_torch_as_it_was(scan, B, openmp, three
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="denormals are slow only on x86")
 def test_a_kernel_flushes_denormals_and_the_threads_that_it_starts_do_not(three_threads):
-    x, small = torch.full((200, 1000), 50.0), torch.full((200_000,), 1e-38)
+    small = torch.full((200_000,), 1e-38)
+
+    @subroutine
+    def quarter(start, stop, x):
+        for i in range(start, stop):
+            x[i] /= 4
 
     def with_a_new_team():
-        return softplus_backward(small.view_as(x), x)[0].max(), (small / 4).min()
+        launch.launch(quarter, len(small), 3, (x := small.clone()).numpy())
+        return x.max(), (small / 4).min()
 
     with ThreadPoolExecutor(1) as pool:
         inside, after = pool.submit(with_a_new_team).result()
@@ -112,6 +118,6 @@ import torch, kla
 layer, x = kla.KalmanLinearAttention(8), torch.randn(1, 5, 8)
 fused, layer.backend = layer(x), "reference"
 torch.testing.assert_close(fused, layer(x))
-assert isinstance(kla.ops.cpu.launch.as_kernel(kla.ops.diagonal.cpu._forward)._cache, caching.NullCache)
+assert isinstance(kla.ops.runtime.cpu.launch.as_kernel(kla.ops.diagonal.cpu._forward)._cache, caching.NullCache)
 """
     subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"PATH": ""})

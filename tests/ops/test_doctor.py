@@ -8,10 +8,10 @@ import torch
 
 import kla
 from kla.cli import main
-from kla.ops import diagnosis
 from kla.ops.diagonal import cpu
-from kla.ops.triton import launch
-from kla.ops.triton.fallback import import_kernels
+from kla.ops.runtime import diagnosis
+from kla.ops.runtime.triton import launch
+from kla.ops.runtime.triton.fallback import import_kernels
 
 
 @pytest.fixture
@@ -60,9 +60,9 @@ def test_the_cases_reach_every_build_of_the_full_triton_kernels(monkeypatch):
     for x, options in diagnosis.cases("full", diagnosis.INTERPRETED_SIZES, "triton").values():
         diagnosis.run("full", "triton", x, options, torch.device("cpu"))
     names = {name for name, _, _ in reached}
-    assert len(names) == 9
+    assert len(names) == 10
     for build in (("bf16", 0), ("bf16x3", 0), ("tf32x3", 0), ("bf16x3", 1), ("float64", 2)):
-        assert {name for name, *rest in reached if tuple(rest) == build} >= names - {"step", "read"}
+        assert {name for name, *rest in reached if tuple(rest) == build} >= names - {"step", "replay", "read"}
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import torch
 
 from kla import Belief
 from kla.kalman.linalg import symmetric
-from kla.ops.elements import advance, diagonal_element, full_element
+from kla.ops.context.elements import advance, diagonal_element, full_element
 from kla.ops.inputs import DEFAULT, check_inputs
 from tests.ops.cases import Scan, assert_same, cast, differentiate, scans
 

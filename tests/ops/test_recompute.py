@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from kla import KalmanLinearAttention
-from kla.ops.recompute import SEGMENT
+from kla.ops.runtime.recompute import SEGMENT
 from tests.ops.cases import Scan, assert_same, differentiate, scans
 
 

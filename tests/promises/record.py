@@ -1,12 +1,10 @@
-"""Save tiny things of every stored kind with the installed release, with their outputs and its public surface.
+"""Save tiny things of every stored kind with the installed release, with their outputs.
 
     python tests/promises/record.py tests/promises/formatN
 
 Run it once for each new format version, and never write over an older folder.
 """
 
-import json
-import re
 import sys
 import tempfile
 from pathlib import Path
@@ -14,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import stored
-import surface
 import torch
 import transformers
 from safetensors.torch import save_file
@@ -87,9 +84,6 @@ def record(folder, scratch):
     outputs["resumed"] = stored.resumed_outputs(folder, scratch / "resumed")
     flat = {f"{name}.{part}": t.contiguous() for name, parts in outputs.items() for part, t in parts.items()}
     save_file(flat, folder / "outputs.safetensors")
-
-    text = json.dumps({"signatures": surface.signatures(), "commands": surface.flags()})
-    (folder / "surface.json").write_text(re.sub(r', (?="kla[. ])', ",\n", text) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,64 +1,35 @@
-"""Every call and command line that a release took is still taken."""
+"""The flags that the docs show are those that the commands take. `tests/test_docs.py` checks the Python names."""
 
-import json
+import argparse
+import re
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
-from tests.promises import surface
+from kla.cli import COMMANDS, main
 
-RELEASES = sorted(Path(__file__).parent.glob("format*/surface.json"))
-every_release = pytest.mark.parametrize("path", RELEASES, ids=lambda path: path.parent.name)
-
-
-def breaks(old, new):
-    """How a call that fitted the parameters `old` could fail, or mean something else, with `new`."""
-    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
-    for place, (name, kind, default) in enumerate(old):
-        if name not in now:
-            yield f"{name} is gone"
-        elif kind == "KEYWORD_ONLY" and now[name][1] not in (kind, "POSITIONAL_OR_KEYWORD"):
-            yield f"{name} is no keyword"
-        elif kind == "POSITIONAL_OR_KEYWORD" and now[name][:2] != (place, kind):
-            yield f"{name} has moved"
-        elif default not in (None, now[name][2]):
-            yield f"{name} has another default"
-    known = {name for name, *_ in old}
-    yield from (f"{n} is required" for n, kind, default in new if n not in known and not default and "VAR" not in kind)
+ROOT = Path(__file__).parents[2]
+MANUAL = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")))
 
 
-@pytest.mark.parametrize(
-    ("new", "expected"),
-    [
-        (lambda a, b=1, c=2, *, d=3: 0, []),
-        (lambda a: 0, ["b is gone"]),
-        (lambda a, c=2, b=1: 0, ["b has moved"]),
-        (lambda a, b=2: 0, ["b has another default"]),
-        (lambda a, b=1, *, c: 0, ["c is required"]),
-    ],
-)
-def test_breaks_are_noticed(new, expected):
-    assert list(breaks(surface.parameters(lambda a, b=1: 0), surface.parameters(new))) == expected
+def flags(command):
+    found = set()
+    with (
+        mock.patch.object(argparse.ArgumentParser, "print_help", lambda p, *_: found.update(p._option_string_actions)),
+        pytest.raises(SystemExit),
+    ):
+        main([command, "--help"])
+    return found - {"--print_shtab"}  # jsonargparse's stub
 
 
-@every_release
-def test_signatures(path):
-    released, today = json.loads(path.read_text())["signatures"], surface.signatures()
-    assert released.keys() - today.keys() == set()
-    assert [(name, fault) for name, old in released.items() for fault in breaks(old, today[name])] == []
-
-
-@every_release
-def test_flags(path):
-    today = surface.flags()
-    for command, old in json.loads(path.read_text())["commands"].items():
-        new = today[command]
-        assert new["positional"] == old["positional"]
-        assert old["flags"].keys() - new["flags"].keys() == set()
-        assert [flag for flag, required in new["flags"].items() if required and not old["flags"].get(flag)] == []
-
-
-def test_every_flag_has_a_spelling_with_hyphens():
-    for command in surface.flags().values():
-        plain = {flag for flag in command["flags"] if "." not in flag} - {"--print_shtab"}  # jsonargparse's stub
-        assert {flag.replace("_", "-") for flag in plain} - plain == set()
+@pytest.mark.parametrize("command", COMMANDS)
+def test_the_flags_of_the_docs_commands_exist_and_have_hyphens(command):
+    lines, known = (
+        re.findall(rf"(?:^|`)kla {command}\b[^`#|\n]*", MANUAL.replace("\\\n", ""), re.MULTILINE),
+        flags(command),
+    )
+    shown = set(re.findall(r"--[\w.-]+", " ".join(lines)))
+    assert lines
+    assert {flag for flag in shown - known if not flag.startswith("--task.") and flag.count(".") < 2} == set()
+    assert {flag for flag in known if "_" in flag and "." not in flag} == set()

@@ -32,7 +32,7 @@ def test_they_open_and_give_the_same_outputs(folder):
 
 
 def record(folder):
-    from kla.convert.fitting import resize
+    from kla.convert.fit.fitting import resize
     from kla.layers.window import Layout
     from tests.chat.test_chat import GREEDY, PLAIN
     from tests.convert.families import tiny

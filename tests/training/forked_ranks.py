@@ -14,7 +14,7 @@ from torch.distributed.device_mesh import init_device_mesh
 import kla.training.loss
 import kla.training.monitor
 from kla import KLAConfig, KLAForCausalLM
-from kla.ops.context import Ranks
+from kla.ops.context.ranks import Ranks
 from kla.ops.inputs import DEFAULT, check_inputs
 from kla.training.run import train
 from scripts.benchmarks.context import shared_step, step

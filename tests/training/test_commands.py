@@ -64,9 +64,9 @@ def test_a_swapped_gpt2_is_held_to_its_positions(text, tmp_path, capsys):
     for part in (kla.replace_attention(model, layers=[1]), byte_tokenizer()):
         part.save_pretrained(tmp_path / "gpt2")
     assert evaluate(*load_model(tmp_path / "gpt2"), Source(str(text))).nats == pytest.approx(nats_by_hand(model, 24))
-    assert command("generate", tmp_path / "gpt2", "--prompt", "The", "--max_new_tokens", 21) == 0
+    assert command("generate", tmp_path / "gpt2", "--prompt", "The", "--max-new-tokens", 21) == 0
     assert command("generate", tmp_path / "gpt2", "--prompt", "The") == 0
-    for refused in (["evaluate", text, "--window", 25], ["generate", "--prompt", "The", "--max_new_tokens", 22]):
+    for refused in (["evaluate", text, "--window", 25], ["generate", "--prompt", "The", "--max-new-tokens", 22]):
         capsys.readouterr()
         assert command(refused[0], tmp_path / "gpt2", *refused[1:]) == 1
         assert "24 positions" in only_error(capsys)
@@ -87,7 +87,7 @@ def test_streaming_never_splits_a_character():
 def test_a_seed_repeats_a_sample(unbroken, capsys):
     samples = []
     for seed in (1, 1, 2):
-        assert command("generate", unbroken, "--prompt", "the", "--seed", seed, "--max_new_tokens", 20) == 0
+        assert command("generate", unbroken, "--prompt", "the", "--seed", seed, "--max-new-tokens", 20) == 0
         samples.append(capsys.readouterr().out)
     assert samples[0] == samples[1] != samples[2]
     assert samples[0].startswith("the")

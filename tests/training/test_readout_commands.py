@@ -17,7 +17,7 @@ def test_training_samples_the_same_after_a_resume(train, out, tmp_path):
 
 def test_evaluate_takes_the_readout_and_repeats_itself(unbroken, config, capsys):
     printed = []
-    for flags in [], ["--readout_samples", 2], ["--readout_samples", 2]:
+    for flags in [], ["--readout-samples", 2], ["--readout-samples", 2]:
         capsys.readouterr()
         assert command("evaluate", unbroken, config.with_name("text.csv"), *flags) == 0
         printed.append(capsys.readouterr().out)

@@ -69,7 +69,7 @@ def test_kill_during_a_save_leaves_the_last_checkpoint_usable(train, config, out
     def is_saving():
         return any((out / "checkpoints").glob(".kla-*"))
 
-    with started(config, out, "--checkpoint_every", "1") as process:
+    with started(config, out, "--checkpoint-every", "1") as process:
         while True:
             assert process.poll() is None, process.stderr.read()
             if (out / LAST).exists() and is_saving():

@@ -218,8 +218,25 @@ def test_health_is_the_kalman_gain_and_shows_a_deaf_filter():
     assert health(1e-6) == pytest.approx({"gain/0": 0, "variance/0": 1}, abs=1e-4)
 
 
-@pytest.mark.parametrize("joint", ["-", "_"])
-def test_flags_take_hyphens_and_underscores(joint, capsys):
+def test_flags_have_hyphens(capsys):
     with pytest.raises(SystemExit):
-        command("train", f"--checkpoint{joint}every", 7, f"--seed{joint}everything=3", f"--print{joint}config")
+        command("train", "--checkpoint-every", 7, "--seed-everything=3", "--print-config")
     assert {"checkpoint_every: 7", "seed_everything: 3"} <= set(capsys.readouterr().out.splitlines())
+    assert command("train", "--checkpoint_every", 7) == 1
+    assert "did you mean checkpoint-every?" in only_error(capsys)
+
+
+def test_a_resumed_run_adds_to_the_objects_in_its_config(train, out, capsys):
+    assert (
+        train("--trainer.logger=CSVLogger", "--trainer.logger.save_dir=logs", "--trainer.callbacks+=ModelSummary") == 0
+    )
+    more = "--trainer.logger.name", "more", "--trainer.callbacks+=EarlyStopping", "--trainer.callbacks.monitor=val_loss"
+    capsys.readouterr()
+    with pytest.raises(SystemExit):
+        command("train", *more, "--resume", "--print-config", "--out", out)
+    trainer = yaml.safe_load(capsys.readouterr().out)["trainer"]
+    assert {"save_dir": "logs", "name": "more"}.items() <= trainer["logger"]["init_args"].items()
+    assert [callback["class_path"].split(".")[-1] for callback in trainer["callbacks"]] == [
+        "ModelSummary",
+        "EarlyStopping",
+    ]

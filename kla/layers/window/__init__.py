@@ -9,18 +9,17 @@ For each key-value head, one softmax covers
 The first tokens are the attention sinks of arXiv 2309.17453, and budgets by head follow DuoAttention (2410.10819).
 """
 
-from kla.layers.window.attention import WindowAttention, WindowOutput
-from kla.layers.window.format2 import Format2Window
+from kla.layers.window.attention import Tokens, WindowAttention, WindowOutput
 from kla.layers.window.rotary import Rotary
 from kla.layers.window.softmax import SoftmaxOptions
 from kla.layers.window.state import SINKS, Layout, WindowState, check_window
 
 __all__ = [
     "SINKS",
-    "Format2Window",
     "Layout",
     "Rotary",
     "SoftmaxOptions",
+    "Tokens",
     "WindowAttention",
     "WindowOutput",
     "WindowState",

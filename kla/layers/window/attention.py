@@ -9,17 +9,27 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from kla.layers.filters import upcast
+from kla.layers.inputs import TokenInfo
 from kla.layers.window.blocks import Candidates, GroupResult, attend_in_blocks
 from kla.layers.window.eviction import MAX_SCORE, with_neighbours
 from kla.layers.window.rotary import Rotary
-from kla.layers.window.schedule import Schedule, count_tokens, make_schedule, pick
 from kla.layers.window.softmax import SoftmaxOptions, attend, causal_attention
 from kla.layers.window.state import NEVER, REACH, SINKS, Layout, WindowState
 from kla.layers.window.summary import Summary
+from kla.layers.window.timeline import Timeline, count_tokens, make_timeline, pick
 from kla.ops.inputs import check_shape
-from kla.ops.modes import is_transformed, without_autocast
+from kla.ops.runtime.modes import is_transformed, without_autocast
 
 PIECE = 128, 32  # the tokens or the blocks at a time, whichever is more. That bounds the memory of a long call
+
+
+class Tokens(NamedTuple):
+    x: Tensor  # [B, T, width]: the layer's input
+    q: Tensor  # [B, heads, T, width], like k and v
+    k: Tensor
+    v: Tensor
+    bonus: Tensor | None = None  # [B, T]: added to every head's scores
+    angles: object = None  # the model's position embeddings
 
 
 class WindowOutput(NamedTuple):
@@ -61,23 +71,15 @@ class WindowAttention(nn.Module):
 
     def forward(
         self,
-        x: Tensor,
-        q: Tensor,
-        k: Tensor,
-        v: Tensor,
+        tokens: Tokens,
         options: SoftmaxOptions,
-        state: WindowState | None = None,
-        real: Tensor | None = None,
-        reset: Tensor | None = None,
-        bonus: Tensor | None = None,
+        state: WindowState | None,
+        info: TokenInfo,
         with_var: bool = False,
         inplace: bool = False,
     ) -> WindowOutput:
-        """x [B, T, width] is the layer's input, and q, k and v are [B, heads, T, width].
-
-        A token that is not `real` [B, T] is no key and takes no position, but its query reads as any other.
-        `bonus` [B, T] is added to every head's scores. With `inplace`, the call may overwrite `state`.
-        """
+        """Padding is no key and takes no position, but its query reads as any other. `inplace` may reuse `state`."""
+        (x, q, k, v, bonus, _), (mask, reset) = tokens, info[:2]
         B, _, T, _ = q.shape
         past = None if state is None else self._checked(state, k).length
         if state is None:
@@ -87,13 +89,13 @@ class WindowAttention(nn.Module):
             return WindowOutput(mean, mean[..., 0], state)
         if torch.is_autocast_enabled("cpu" if q.is_meta else q.device.type):
             with without_autocast(q.device):
-                q, k = q.to(v.dtype), k.to(v.dtype)
-                return self.forward(x, q, k, v, options, None if past is None else state, real, reset, bonus, with_var)
+                tokens = tokens._replace(q=q.to(v.dtype), k=k.to(v.dtype))
+                return self.forward(tokens, options, None if past is None else state, info, with_var)
 
         scores = self._score(x, bonus).to(state.kept_scores.dtype)
-        moves = self._moves(past, T, real, reset)
+        moves = self._moves(past, T, mask, reset)
         is_training = torch.is_grad_enabled() and self.logit_bias.requires_grad  # DDP needs every parameter in use
-        if real is None and reset is None and not moves and not is_training and _is_known(state.length):
+        if mask is None and reset is None and not moves and not is_training and _is_known(state.length):
             slots = [n - self.layout.window_start(n - 1) for n in state.length.tolist()]
             if max(slots) + T <= self.layout.capacity and (T == 1 or past is None):  # no token leaves a window
                 state = self._append(k, v, scores, state, slots, inplace)
@@ -102,16 +104,16 @@ class WindowAttention(nn.Module):
                     return WindowOutput(mean, torch.zeros_like(mean[..., 0]) if with_var else None, state)
                 return self._attend_to_cache(q, state, options, with_var)
 
-        if real is not None:  # padding may hold NaN
-            k, v = (torch.where(real[:, None, :, None], t, 0) for t in (k, v))
+        if mask is not None:  # padding may hold NaN
+            k, v = (torch.where(mask[:, None, :, None], t, 0) for t in (k, v))
         means: list[Tensor] = []
         variances: list[Tensor] = []
         for first, stop in pairwise(sorted({*range(0, T, max(PIECE[0], PIECE[1] * self.layout.block)), *moves, T})):
             if first in moves:
                 state = self._move_old_keys(state, moves[first])
-            tokens = (t[:, :, first:stop] for t in (q, k, v, scores))
-            flags = (None if t is None else t[:, first:stop] for t in (real, reset))
-            mean, var, state = self._attend_in_blocks(state, options, with_var, *tokens, *flags)
+            piece = (t[:, :, first:stop] for t in (q, k, v, scores))
+            flags = (None if t is None else t[:, first:stop] for t in (mask, reset))
+            mean, var, state = self._attend_in_blocks(state, options, with_var, *piece, *flags)
             means.append(mean)
             variances += [] if var is None else [var]
         return WindowOutput(torch.cat(means, 1), torch.cat(variances, 1) if with_var else None, state)
@@ -122,15 +124,15 @@ class WindowAttention(nn.Module):
         scores = scores.nan_to_num(0).clamp(-MAX_SCORE, MAX_SCORE)
         return scores if bonus is None else scores + bonus[:, None]
 
-    def _moves(self, past: Tensor | None, steps: int, real: Tensor | None, reset: Tensor | None) -> dict[int, Tensor]:
+    def _moves(self, past: Tensor | None, steps: int, mask: Tensor | None, reset: Tensor | None) -> dict[int, Tensor]:
         """The steps before which old keys must move forward, each with the rows [B] that it concerns."""
         if self.rotary is None or (past is not None and past.is_meta):
             return {}
         if steps + (0 if past is None else max(past.tolist())) <= self.rotary.horizon:
             return {}
-        real, reset = (None if t is None else t.cpu() for t in (real, reset))
-        now, start = count_tokens(torch.zeros(1, dtype=torch.long) if past is None else past.cpu(), steps, real, reset)
-        due = self.rotary.is_due(now - start) & (True if real is None else real)
+        mask, reset = (None if t is None else t.cpu() for t in (mask, reset))
+        now, start = count_tokens(torch.zeros(1, dtype=torch.long) if past is None else past.cpu(), steps, mask, reset)
+        due = self.rotary.is_due(now - start) & (True if mask is None else mask)
         return {step: due[:, step] for step in due.any(0).nonzero()[:, 0].tolist()}
 
     def _move_old_keys(self, state: WindowState, rows: Tensor) -> WindowState:
@@ -162,20 +164,20 @@ class WindowAttention(nn.Module):
         hidden = state.positions >= length
         if options.sliding_window is not None:
             hidden |= state.positions < length - options.sliding_window
-        mask = _own_slots(layout, heads, q.device).to(state.sums.dtype).masked_fill(hidden[:, None], -torch.inf)
+        attn_mask = _own_slots(layout, heads, q.device).to(state.sums.dtype).masked_fill(hidden[:, None], -torch.inf)
         summary = self.summary
         logit = summary.logit(state.sums[:, :, None, :1].detach(), slice(None), options.sees_beyond(layout.window))
-        mask[:, :, layout.summaries] += logit.view(B, heads, 1)
+        attn_mask[:, :, layout.summaries] += logit.view(B, heads, 1)
         if options.sink_logit is not None:
             options = options._replace(sink_logit=options.sink_logit[:, None])
         rows, keys, values = q.transpose(1, 2), state.keys[:, None].to(q.dtype), state.values[:, None].to(q.dtype)
-        mean = attend(rows, keys, values, mask[:, None], options)
+        mean = attend(rows, keys, values, attn_mask[:, None], options)
         if not (with_var or layout.covariance):
             return WindowOutput(mean, None, state)
 
         is_summary = torch.zeros_like(values)
         is_summary[:, :, layout.summaries] = 1
-        share = upcast(attend(rows, keys, is_summary, mask[:, None], options._replace(dropout=0.0))[..., :1])
+        share = upcast(attend(rows, keys, is_summary, attn_mask[:, None], options._replace(dropout=0.0))[..., :1])
         q, shifts, variances = (upcast(q) * options.scale).view(B, H, 1, -1, 1, S), [], []
         for group in layout.groups():
             products = state.products[:, group.covariances, None]
@@ -197,12 +199,12 @@ class WindowAttention(nn.Module):
         k: Tensor,
         v: Tensor,
         scores: Tensor,
-        real: Tensor | None,
+        mask: Tensor | None,
         reset: Tensor | None,
     ) -> WindowOutput:
         layout, T, has_resets = self.layout, q.shape[2], reset is not None
-        schedule = make_schedule(layout, state.length.to(q.device), T, real, reset)
-        source = schedule.source[:, None]
+        timeline = make_timeline(layout, state.length.to(q.device), T, mask, reset)
+        source = timeline.source[:, None]
         k, v = (
             pick(torch.cat([layout.windows(old).to(new.dtype), new], 2), source)
             for old, new in ((state.keys, k), (state.values, v))
@@ -210,9 +212,9 @@ class WindowAttention(nn.Module):
         before, own = state.window_scores.tensor_split([REACH], 2)
         own = torch.cat([before, torch.cat([own, scores], 2).gather(2, source.expand(-1, k.shape[1], -1))], 2)
         scores = (with_neighbours(own) if layout.window >= REACH else own)[:, :, REACH:]
-        starts = F.pad(schedule.start, (layout.capacity, 0)).gather(1, schedule.source)
-        scores = torch.where((schedule.times - starts < SINKS)[:, None], torch.inf, scores)
-        recent = Candidates(k, v, scores, schedule.times[:, None].expand_as(scores))
+        starts = F.pad(timeline.start, (layout.capacity, 0)).gather(1, timeline.source)
+        scores = torch.where((timeline.times - starts < SINKS)[:, None], torch.inf, scores)
+        recent = Candidates(k, v, scores, timeline.times[:, None].expand_as(scores))
 
         q = F.pad(q, (0, 0, 0, -T % layout.block)).unflatten(1, (k.shape[1], -1))
         keys, values, times = (t[:, layout.summaries.stop :] for t in (state.keys, state.values, state.positions))
@@ -227,34 +229,34 @@ class WindowAttention(nn.Module):
             if has_resets:  # a mask cannot hide NaN
                 pool = pool._replace(keys=_finite(pool.keys), values=_finite(pool.values))
                 sums, products = _finite(sums), _finite(products)
-            arguments = schedule, layout, group, self.summary, options, has_resets, with_var, most_kept
+            arguments = timeline, layout, group, self.summary, options, has_resets, with_var, most_kept
             results.append(attend_in_blocks(q[:, group.heads], pool, sums, products, *arguments))
 
         def joined(parts: list[Tensor]) -> Tensor:
             out = torch.cat(parts, 1).flatten(1, 2)[:, :, :T].transpose(1, 2).to(v.dtype)
-            return out if real is None else torch.where(schedule.now[:, :T, None, None] >= 0, out, 0)
+            return out if mask is None else torch.where(timeline.now[:, :T, None, None] >= 0, out, 0)
 
         var = joined([r.var for r in results if r.var is not None])[..., 0] if with_var else None
-        length = state.length + T if real is None and reset is None else (schedule.now - schedule.start)[:, -1] + 1
-        state = self._next_state(state._replace(length=_on_host(length)), schedule, k, v, own, results)
+        length = state.length + T if mask is None and reset is None else (timeline.now - timeline.start)[:, -1] + 1
+        state = self._next_state(state._replace(length=_on_host(length)), timeline, k, v, own, results)
         return WindowOutput(joined([r.mean for r in results]), var, state)
 
     def _next_state(
-        self, state: WindowState, schedule: Schedule, k: Tensor, v: Tensor, scores: Tensor, results: list[GroupResult]
+        self, state: WindowState, timeline: Timeline, k: Tensor, v: Tensor, scores: Tensor, results: list[GroupResult]
     ) -> WindowState:
         """Keep the last window, and what belongs to the last document."""
-        capacity, H, start, device = self.layout.capacity, k.shape[1], schedule.start[:, -1:], k.device
-        first, last = schedule.window_start[:, -1:] - schedule.times[:, :1], k.shape[2] - 1
+        capacity, H, start, device = self.layout.capacity, k.shape[1], timeline.start[:, -1:], k.device
+        first, last = timeline.window_start[:, -1:] - timeline.times[:, :1], k.shape[2] - 1
         window = (first + torch.arange(capacity, device=device)).clamp(max=last)[:, None]
         with_reach = (first + torch.arange(REACH + capacity, device=device)).clamp(max=last + REACH)[:, None]
         keys, values, kept_scores, times = (
             torch.cat([part.flatten(1, 2) for part in parts], 1)
             for parts in zip(*(r.kept for r in results), strict=True)
         )
-        is_kept = (times >= start) & (times < schedule.window_start[:, -1:])
-        is_current = (schedule.edge_start[:, -1:] == start)[..., None]
-        positions = schedule.window_start[:, -1:] - start + torch.arange(capacity, device=device)
-        now = (schedule.now[:, -1:] - start).expand(-1, H)  # the summary tokens' position
+        is_kept = (times >= start) & (times < timeline.window_start[:, -1:])
+        is_current = (timeline.edge_start[:, -1:] == start)[..., None]
+        positions = timeline.window_start[:, -1:] - start + torch.arange(capacity, device=device)
+        now = (timeline.now[:, -1:] - start).expand(-1, H)  # the summary tokens' position
         return state._replace(
             keys=torch.cat([pick(k, window).flatten(1, 2), *(r.summary_key for r in results), keys], 1),
             values=torch.cat([pick(v, window).flatten(1, 2), *(r.summary_value for r in results), values], 1),

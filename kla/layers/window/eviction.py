@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.layers.window.schedule import Schedule
 from kla.layers.window.state import NEVER, REACH
+from kla.layers.window.timeline import Timeline
 
 FADE = 1 / 8192  # what a score loses for each token of age, so that new tokens can always win a place
 MAX_SCORE, PINNED = 100.0, 1000.0  # a pinned token has PINNED added to its score, and does not fade
@@ -27,16 +27,16 @@ class Selection(NamedTuple):
     expiry: Tensor  # [B, H, candidates]: the time of the first query that does not see each
 
 
-def select(scores: Tensor, times: Tensor, schedule: Schedule, size: int, block: int, evicted_at: Tensor) -> Selection:
+def select(scores: Tensor, times: Tensor, timeline: Timeline, size: int, block: int, evicted_at: Tensor) -> Selection:
     """Among the candidates [B, H, n] that have left the window, keep the best `size`.
 
     All scores fade alike, so their order never changes, and one sort serves every block.
     """
-    age = schedule.now[:, None, -1:] - times
+    age = timeline.now[:, None, -1:] - times
     order = (scores - FADE * age * (scores < PINNED / 2)).argsort(dim=2, descending=True, stable=True)
     ranked_times = times.gather(2, order)[:, :, None]
-    has_left = (ranked_times >= schedule.edge_start[:, None, :, None]) & (
-        ranked_times < schedule.edge[:, None, :, None]
+    has_left = (ranked_times >= timeline.edge_start[:, None, :, None]) & (
+        ranked_times < timeline.edge[:, None, :, None]
     )
     rank = has_left.cumsum(3, dtype=torch.int32)
     is_out = has_left & (rank > size)

@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from kla.layers.filters import upcast
-from kla.ops.modes import without_autocast
+from kla.ops.runtime.modes import without_autocast
 
 
 class SoftmaxOptions(NamedTuple):
@@ -21,20 +21,20 @@ class SoftmaxOptions(NamedTuple):
         return self.sliding_window is None or self.sliding_window > window
 
 
-def attend(q: Tensor, k: Tensor, v: Tensor, mask: Tensor, options: SoftmaxOptions) -> Tensor:
-    """With an additive `mask`. `options.sink_logit` must broadcast against a column of the logits."""
+def attend(q: Tensor, k: Tensor, v: Tensor, attn_mask: Tensor, options: SoftmaxOptions) -> Tensor:
+    """With an additive `attn_mask`. `options.sink_logit` must broadcast against a column of the logits."""
     if options.softcap is None and options.sink_logit is None:
-        return F.scaled_dot_product_attention(q, k, v, mask.to(q.dtype), options.dropout, scale=options.scale)
-    return (F.dropout(softmax_weights(q, k, mask, options), options.dropout) @ upcast(v)).to(v.dtype)
+        return F.scaled_dot_product_attention(q, k, v, attn_mask.to(q.dtype), options.dropout, scale=options.scale)
+    return (F.dropout(softmax_weights(q, k, attn_mask, options), options.dropout) @ upcast(v)).to(v.dtype)
 
 
-def softmax_weights(q: Tensor, k: Tensor, mask: Tensor, options: SoftmaxOptions) -> Tensor:
+def softmax_weights(q: Tensor, k: Tensor, attn_mask: Tensor, options: SoftmaxOptions) -> Tensor:
     """In at least float32, since q·k can pass the range of float16."""
     with without_autocast(q.device):
         logits = (upcast(q) * options.scale) @ upcast(k).mT
     if options.softcap is not None:
         logits = options.softcap * (logits / options.softcap).tanh()
-    logits = logits + mask.clamp(min=torch.finfo(logits.dtype).min / 2)  # a query with no key stays finite
+    logits = logits + attn_mask.clamp(min=torch.finfo(logits.dtype).min / 2)  # a query with no key stays finite
     if options.sink_logit is None:
         return logits.softmax(-1)
     sink = upcast(options.sink_logit).expand(*logits.shape[:-1], 1)

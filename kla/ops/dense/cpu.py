@@ -10,23 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kla.ops.cpu.compiler import helper
-from kla.ops.cpu.launch import launch, team_size
-from kla.ops.cpu.simd import LANES, Vec, add_to, full, load, sqrt, store, total, where
 from kla.ops.dense.cpu_matrices import add, choose, eliminate, identity, inner, mm, read, transposed, write
-from kla.ops.dense.inputs import Inputs
+from kla.ops.dense.inputs import DenseInputs
+from kla.ops.runtime.cpu.compiler import helper
+from kla.ops.runtime.cpu.launch import launch, team_size
+from kla.ops.runtime.cpu.simd import LANES, Vec, add_to, full, load, sqrt, store, total, where
 
 TERMS = 15  # of the series, which is then exact to 10⁻¹² for ‖A·dt‖ ≤ 1
 MOST_HALVINGS = 100
 
 
-def forward(x: Inputs) -> tuple[Tensor, Tensor]:
+def forward(x: DenseInputs) -> tuple[Tensor, Tensor]:
     means, covs = x.eta.new_empty(x.eta.shape), x.eta.new_empty(x.information.shape)
     launch(_forward, *_plan(x), _matrices(x), *_arrays(means[..., None], covs))
     return means, covs
 
 
-def backward(x: Inputs, means: Tensor, covs: Tensor, d_means: Tensor, d_covs: Tensor) -> list[Tensor]:
+def backward(x: DenseInputs, means: Tensor, covs: Tensor, d_means: Tensor, d_covs: Tensor) -> list[Tensor]:
     inputs = _matrices(x)
     found = tuple(np.empty_like(array) for array in inputs[:-1])
     launch(_backward, *_plan(x), inputs, _arrays(means[..., None], covs, d_means[..., None], d_covs), found)
@@ -34,7 +34,7 @@ def backward(x: Inputs, means: Tensor, covs: Tensor, d_means: Tensor, d_covs: Te
     return [drift.sum((0, 1)), dt.sum((2, 3, 4)), *(d.view(t.shape) for d, t in zip(rest, x[2:-1], strict=True))]
 
 
-def _plan(x: Inputs) -> tuple[int, int]:
+def _plan(x: DenseInputs) -> tuple[int, int]:
     """How many tasks and threads."""
     B, _, H, N = x.eta.shape
     return math.ceil(B * H / LANES), team_size(x.information.numel() * N)
@@ -44,7 +44,7 @@ def _arrays(*tensors: Tensor) -> tuple[np.ndarray, ...]:
     return tuple(t.contiguous().numpy(force=True) for t in tensors)
 
 
-def _matrices(x: Inputs) -> tuple[np.ndarray, ...]:
+def _matrices(x: DenseInputs) -> tuple[np.ndarray, ...]:
     """Every input as [B, T or 1, H, rows, columns]."""
     B, T, H, N = x.eta.shape
     dt, reset = (t.double()[..., None, None, None].expand(B, T, H, 1, 1) for t in (x.dt, x.reset))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kla.ops.cpu.compiler import helper
-from kla.ops.cpu.simd import LANES, Vec, full, load, sqrt, store, where
+from kla.ops.runtime.cpu.compiler import helper
+from kla.ops.runtime.cpu.simd import LANES, Vec, full, load, sqrt, store, where
 
 
 @helper

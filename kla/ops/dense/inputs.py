@@ -9,7 +9,7 @@ from kla.kalman.linalg import eye, mm, mv
 from kla.kalman.steps import Affine
 
 
-class Inputs(NamedTuple):
+class DenseInputs(NamedTuple):
     """H filters of N states for each of B sequences. All floats have one dtype."""
 
     drift: Tensor  # [H, N, N] A, with A + Aᵀ ≤ 0

@@ -5,10 +5,10 @@ import torch
 from kla.belief import Belief
 from kla.kalman.linalg import eye, mv, symmetric
 from kla.kalman.steps import Affine, propagate
-from kla.ops.dense.inputs import Inputs
+from kla.ops.dense.inputs import DenseInputs
 
 
-def scan(x: Inputs) -> Belief:
+def scan(x: DenseInputs) -> Belief:
     belief, beliefs = Belief(x.mean, x.cov), []
     steps = map(Affine, *x.transitions()), x.eta.unbind(1), x.information.unbind(1), x.reset.unbind(1)
     for transition, eta, information, reset in zip(*steps, strict=True):

@@ -7,10 +7,10 @@ from kla.belief import Belief
 from kla.kalman import scan as prefix
 from kla.kalman.linalg import eye
 from kla.kalman.parallel import Span, apply_span, compose_spans
-from kla.ops.dense.inputs import Inputs
+from kla.ops.dense.inputs import DenseInputs
 
 
-def scan(x: Inputs) -> Belief:
+def scan(x: DenseInputs) -> Belief:
     eta, information = x.eta.transpose(0, 1), x.information.transpose(0, 1)
     zeros, no_cov, reset = torch.zeros_like(eta), torch.zeros_like(information), x.reset.T[..., None, None, None]
     matrix, shift, noise = x.transitions()

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from kla.ops.block.cpu import reverse_unit, unit_scale
-from kla.ops.cpu.arrays import Arrays, as_array, empty, in_huge_pages, to_arrays
-from kla.ops.cpu.compiler import helper, inline, subroutine
-from kla.ops.cpu.launch import launch, team_size
-from kla.ops.cpu.simd import LANES, Vec, full, load, prefetch, store, take_totals, transpose, vectors, where
 from kla.ops.diagonal import cpu_step as one
 from kla.ops.inputs import DEFAULT, Inputs, Options, Outputs
+from kla.ops.pointwise.cpu import reverse_unit, unit_scale
+from kla.ops.runtime.cpu.arrays import Arrays, as_array, empty, in_huge_pages, to_arrays
+from kla.ops.runtime.cpu.compiler import helper, inline, subroutine
+from kla.ops.runtime.cpu.launch import launch, team_size
+from kla.ops.runtime.cpu.simd import LANES, Vec, full, load, prefetch, store, take_totals, transpose, vectors, where
 
 CHUNK = 32
 

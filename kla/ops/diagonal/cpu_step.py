@@ -12,9 +12,9 @@ With r = k·λ·v, and d for a gradient:
 
 import numpy as np
 
-from kla.ops.cpu.compiler import inline
-from kla.ops.cpu.simd import Vec, add_to, exp, full, load, store, where
 from kla.ops.diagonal.dynamics import MIN_LOG_DECAY
+from kla.ops.runtime.cpu.compiler import inline
+from kla.ops.runtime.cpu.simd import Vec, add_to, exp, full, load, store, where
 
 # A belief or its gradient; this step's a, a² and p; what they come from given dt; and their gradients.
 MEAN, COV, DECAY, DECAY2, NOISE, D_LOG_A, D_NOISE, LOG_DECAY, DIFFUSION, D_LOG_DECAY, D_DIFFUSION, PARTS = range(12)

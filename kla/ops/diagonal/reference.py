@@ -5,7 +5,7 @@ from torch import Tensor
 
 from kla.ops.diagonal.dynamics import transition
 from kla.ops.inputs import Inputs, Outputs, cleaned
-from kla.ops.loop import Tensors, over_time
+from kla.ops.runtime.loop import Tensors, over_time
 
 
 def scan(inputs: Inputs) -> Outputs:

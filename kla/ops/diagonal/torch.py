@@ -11,7 +11,7 @@ from torch import Tensor
 
 from kla.ops.diagonal.dynamics import transition
 from kla.ops.inputs import Inputs, Outputs, cleaned, is_single
-from kla.ops.quarantine import quarantined
+from kla.ops.runtime.quarantine import quarantined
 
 CHUNK = 256  # tokens scanned at once; it bounds the temporaries
 

@@ -8,12 +8,12 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from kla.belief import Belief
-from kla.ops.block.torch import unit
 from kla.ops.full.rounding import MAX_CONDITION, highest_dtype
 from kla.ops.inputs import HALF_OR_SINGLE, Outputs, belief_dtype
-from kla.ops.loop import Tensors, over_time
-from kla.ops.modes import (
-    Context,
+from kla.ops.pointwise import unit
+from kla.ops.runtime.loop import Tensors, over_time
+from kla.ops.runtime.modes import (
+    AutogradContext,
     can_fuse,
     is_capturing,
     is_onnx,
@@ -32,21 +32,21 @@ BLOCK = 32
 def condition_on_all(q: Tensor, k: Tensor, v: Tensor, precision: Tensor, backend: str, with_var: bool) -> ScanOutput:
     """Read q [B, L, H, S] from the belief given every k [B, T, H, S], v [B, T, H, D] and precision [B, T, H].
 
-    q and k are scaled to length 1 first.
+    q and k are scaled to length 1 first. Under export or a CUDA graph's capture, all heads take float64.
     """
     inputs = q, k, v, precision
     if not all(map(torch.numel, inputs)):
         mean, var, *belief = _plain(*inputs)
     elif can_fuse(backend, *inputs, dtypes=HALF_OR_SINGLE):
-        mean, var, *belief = _Fused.apply(with_var, *inputs)
+        mean, var, *belief = _Unordered.apply(with_var, *inputs)
     else:
         mean, var, *belief = _plain(*inputs, guarded=backend in ("auto", "triton") and _can_choose_dtype(v))
     return ScanOutput(mean, var, Belief(*belief))
 
 
-class _Fused(torch.autograd.Function):
+class _Unordered(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Context, with_var: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: AutogradContext, with_var: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
         from kla.ops.full.cpu import unordered
 
         (mean, var, *belief), ctx.precise = unordered.forward(inputs, with_var)
@@ -55,7 +55,7 @@ class _Fused(torch.autograd.Function):
         return mean.to(inputs[2].dtype), var.to(inputs[2].dtype), *(t.float() for t in belief)
 
     @staticmethod
-    def backward(ctx: Context, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
+    def backward(ctx: AutogradContext, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         from kla.ops.full.cpu import unordered
 
         saved = ctx.saved_tensors

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from kla.ops.cpu.compiler import helper, subroutine
-from kla.ops.cpu.matrices import get, write_matrix
-from kla.ops.cpu.simd import LANES, full, load, total, where
 from kla.ops.full.rounding import SLACK
+from kla.ops.runtime.cpu.compiler import helper, subroutine
+from kla.ops.runtime.cpu.matrices import get, write_matrix
+from kla.ops.runtime.cpu.simd import LANES, full, load, total, where
 
 
 @subroutine

@@ -9,7 +9,7 @@ from torch import Tensor
 from kla.belief import Belief
 from kla.ops.dispatch import run_scan
 from kla.ops.inputs import HALF_OR_SINGLE, Options, check_inputs
-from kla.ops.modes import Context, can_fuse, is_plain_backward, plain_backward
+from kla.ops.runtime.modes import AutogradContext, can_fuse, is_plain_backward, plain_backward
 from kla.ops.scans import ScanOutput
 
 
@@ -23,14 +23,14 @@ def is_short(tensors: tuple[Tensor, ...], backend: str) -> bool:
 
 def attend_at_once(tensors: tuple[Tensor, ...]) -> ScanOutput:
     """q and k are scaled to length 1 first. Only the output's `mean` means anything."""
-    mean = _Fused.apply(*tensors)
+    mean = _Quadratic.apply(*tensors)
     nothing = mean.new_empty(0)
     return ScanOutput(mean, nothing, Belief(nothing, nothing))
 
 
-class _Fused(torch.autograd.Function):
+class _Quadratic(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Context, *inputs: Tensor) -> Tensor:
+    def forward(ctx: AutogradContext, *inputs: Tensor) -> Tensor:
         from kla.ops.full.cpu import quadratic
 
         mean, ctx.precise = quadratic.forward(inputs)
@@ -38,7 +38,7 @@ class _Fused(torch.autograd.Function):
         return mean.to(inputs[2].dtype)
 
     @staticmethod
-    def backward(ctx: Context, grad: Tensor) -> tuple[Tensor | None, ...]:
+    def backward(ctx: AutogradContext, grad: Tensor) -> tuple[Tensor | None, ...]:
         from kla.ops.full.cpu import quadratic
 
         if is_plain_backward([grad]):

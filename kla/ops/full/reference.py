@@ -5,7 +5,7 @@ from torch import Tensor
 
 from kla.ops.full.rounding import in_highest_dtype, round_up
 from kla.ops.inputs import Inputs, Outputs
-from kla.ops.loop import Tensors, over_time
+from kla.ops.runtime.loop import Tensors, over_time
 
 
 def scan(inputs: Inputs) -> Outputs:

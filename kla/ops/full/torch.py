@@ -13,7 +13,7 @@ from torch import Tensor
 
 from kla.ops.full.rounding import in_highest_dtype, round_up
 from kla.ops.inputs import Inputs, Outputs
-from kla.ops.modes import without_autocast
+from kla.ops.runtime.modes import without_autocast
 
 CHUNK = 64
 

@@ -12,9 +12,10 @@ import torch
 from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
-from kla.ops import custom_op, dispatch
+from kla.ops import dispatch
 from kla.ops.inputs import Options, check_inputs
-from kla.ops.triton import check, fallback
+from kla.ops.runtime import custom_op
+from kla.ops.runtime.triton import check, fallback
 from tests.ops.cases import Scan, assert_same, differentiate, scans
 
 CAUSES = {"import": "could not be imported.*pip install", "forward": "no ptxas", "backward": "no ptxas"}

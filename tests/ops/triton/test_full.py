@@ -71,9 +71,9 @@ def watch_first_build(monkeypatch, after, name):
 
 
 @pytest.fixture
-def settled(monkeypatch):
+def finished(monkeypatch):
     """For each forward pass, how many tokens of each head needed no float64."""
-    return watch_first_build(monkeypatch, "covariance", "settled")
+    return watch_first_build(monkeypatch, "covariance", "finished")
 
 
 @pytest.fixture
@@ -88,34 +88,34 @@ def test_several_heads_and_blocks(B, H, M, S):
     SCAN.check(x, 1e-5)
 
 
-def test_several_chunks_stay_in_float32(settled):
+def test_several_chunks_stay_in_float32(finished):
     T = 136
     x = SCAN.inputs("state", "mask", B=1, T=T, M=64, S=64)
     SCAN.check(x | {name: x[name] / 50 for name in ("log_decay", "process_var")}, 1e-5)
-    assert settled == [[T + 1]]
+    assert finished == [[T + 1]]
 
 
-def test_one_head_turns_precise_and_earlier_outputs_keep_their_bits(settled):
+def test_one_head_turns_precise_and_earlier_outputs_keep_their_bits(finished):
     x = SCAN.inputs("state", B=1, T=40, H=2)
     precise = x | {"precision": x["precision"].clone()}
     precise["precision"][0, 35:, 1] = 1e8
     before, after = SCAN(x), differentiate(SCAN, precise)
-    assert settled == [[41, 41], [41, 35]]
+    assert finished == [[41, 41], [41, 35]]
     assert torch.equal(before[0][:, :35], after["output 0"][:, :35])
     assert_same(after, differentiate(REFERENCE, cast(precise, torch.float64)), 1e-5)
 
 
-def test_the_float64_kernels_cross_chunks(settled):
+def test_the_float64_kernels_cross_chunks(finished):
     x = SCAN.inputs("state", B=1, T=35, M=40, S=40)
     SCAN.check(x | {"precision": x["precision"] * 1e6}, 1e-6)
-    assert settled == [[0]]
+    assert finished == [[0]]
 
 
-def test_without_process_noise_the_last_belief_is_rounded_up(settled):
+def test_without_process_noise_the_last_belief_is_rounded_up(finished):
     x = repeated_keys(3, 1e9)
     state = dict(zip(("mean", "cov"), SCAN(x)[2:], strict=True))
     assert_covariance(SCAN(repeated_keys(3, 1.0) | state)[3])
-    assert settled == [[0], [3]]
+    assert finished == [[0], [3]]
 
 
 def test_repeated_precise_keys():

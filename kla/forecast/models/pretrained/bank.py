@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kla.forecast.models.distribution import MAX_LOG
-from kla.ops.cpu.launch import kernel
+from kla.ops.runtime.cpu.launch import kernel
 
 # Variances for one step; a season's drift is for one cycle. Only their ratios matter.
 NOISE, LEVEL, SLOPE, FIRST_SLOPE, FADE, TRANSIENT, MEMORY, SEASON, DRIFT, LATER, LOG, ROBUST = range(12)

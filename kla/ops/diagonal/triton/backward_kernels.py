@@ -16,7 +16,7 @@ import triton.language as tl
 from kla.ops.diagonal.triton import parts
 from kla.ops.diagonal.triton.parts import CHUNK, MIN_LOG_DECAY
 from kla.ops.diagonal.triton.rows import last_row, row, with_row
-from kla.ops.triton.tiles import Tile, View
+from kla.ops.runtime.triton.tiles import Tile, View
 
 
 @triton.jit

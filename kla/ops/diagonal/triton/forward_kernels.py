@@ -9,7 +9,7 @@ import triton.language as tl
 from kla.ops.diagonal.triton import parts
 from kla.ops.diagonal.triton.parts import CHUNK
 from kla.ops.diagonal.triton.rows import last_row, row
-from kla.ops.triton.tiles import Tile, View, flags, load, reciprocal, store
+from kla.ops.runtime.triton.tiles import Tile, View, flags, load, reciprocal, store
 
 
 @triton.jit(do_not_specialize=["T", "per_split", "splits"])

@@ -7,14 +7,14 @@ and slots. So neither the scan over time nor the sum over slots needs an exchang
 import triton
 import triton.language as tl
 
-from kla.ops.block import torch as plain
+from kla.ops import pointwise
 from kla.ops.diagonal import dynamics
 from kla.ops.diagonal.triton.rows import row, with_row
-from kla.ops.triton import tiles
-from kla.ops.triton.tiles import Tile, View, address, flags, reciprocal
+from kla.ops.runtime.triton import tiles
+from kla.ops.runtime.triton.tiles import Tile, View, address, flags, reciprocal
 
 CHUNK = tl.constexpr(64)  # tokens between checkpoints
-MIN_LOG_DECAY, TINY = tl.constexpr(dynamics.MIN_LOG_DECAY), tl.constexpr(plain.TINY)
+MIN_LOG_DECAY, TINY = tl.constexpr(dynamics.MIN_LOG_DECAY), tl.constexpr(pointwise.TINY)
 
 
 @triton.jit

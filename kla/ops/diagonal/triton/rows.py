@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from kla.ops.triton.tiles import Tile
+from kla.ops.runtime.triton.tiles import Tile
 
 
 @triton.jit

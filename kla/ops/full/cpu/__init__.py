@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kla.ops.cpu.arrays import Arrays, as_array, empty, in_huge_pages, to_arrays
-from kla.ops.cpu.launch import launch, team_size
-from kla.ops.cpu.matrices import padded
 from kla.ops.full.cpu import segments
 from kla.ops.full.cpu.segments import SEGMENT, Plan
 from kla.ops.inputs import Inputs, Options, Outputs
-from kla.ops.quarantine import sparing_the_past
+from kla.ops.runtime.cpu.arrays import Arrays, as_array, empty, in_huge_pages, to_arrays
+from kla.ops.runtime.cpu.launch import launch, team_size
+from kla.ops.runtime.cpu.matrices import padded
+from kla.ops.runtime.quarantine import strictly_causal
 
 _LIKE = np.empty(0, np.float32), np.empty(0, np.float64)
 
@@ -36,8 +36,8 @@ def checkpoint_size(x: Inputs, keep_all: bool = True) -> int:
     return covs * (8 // x.mean.dtype.itemsize) + means + flags
 
 
-def _plan(x: Inputs, memory: Tensor, keep_all: bool = True) -> Plan:
-    (covs, means, flags), flat = _shapes(x, keep_all), in_huge_pages(memory).numpy()
+def _plan(x: Inputs, buffer: Tensor, keep_all: bool = True) -> Plan:
+    (covs, means, flags), flat = _shapes(x, keep_all), in_huge_pages(buffer).numpy()
     first, second = len(flat) - math.prod(flags) - math.prod(means), len(flat) - math.prod(flags)
     parts = flat[first:second].reshape(means), flat[:first].view(np.float64).reshape(covs), flat[second:].reshape(flags)
     return Plan(*parts, np.full(flags[0], -1), np.zeros(flags[0], np.int64))
@@ -53,7 +53,7 @@ def _run(kernel: Callable[..., None], x: Inputs, plan: Plan, end: int, *args: ob
 
 
 def forward(x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:
-    return sparing_the_past(lambda x: _forward(x, checkpoints, options), x)
+    return strictly_causal(lambda x: _forward(x, checkpoints, options), x)
 
 
 def _forward(x: Inputs, checkpoints: Tensor | None, options: Options) -> Outputs:

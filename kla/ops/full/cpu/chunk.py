@@ -18,9 +18,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kla.ops.cpu.arrays import Arrays
-from kla.ops.cpu.compiler import helper, inline, subroutine
-from kla.ops.cpu.matrices import (
+from kla.ops.full.rounding import MAX_CANCELLATION
+from kla.ops.runtime.cpu.arrays import Arrays
+from kla.ops.runtime.cpu.compiler import helper, inline, subroutine
+from kla.ops.runtime.cpu.matrices import (
     add_product,
     dots,
     entry,
@@ -32,8 +33,7 @@ from kla.ops.cpu.matrices import (
     scaled,
     transposed,
 )
-from kla.ops.cpu.simd import LANES, Vec, exp, full, lane_numbers, load, prefetch, sqrt, store, where
-from kla.ops.full.rounding import MAX_CANCELLATION
+from kla.ops.runtime.cpu.simd import LANES, Vec, exp, full, lane_numbers, load, prefetch, sqrt, store, where
 
 LAST = LANES - 1
 # The rows of `Chunk.each`. PRIOR is kᵀP⁻k, SHRINK is 1/(1 + λ·kᵀP⁻k), and RESTART is a² where a token resets.

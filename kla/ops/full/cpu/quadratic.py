@@ -17,14 +17,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.compiler import helper, subroutine
-from kla.ops.cpu.matrices import add_product, entry, get, matrix, product, put, symmetrise, transposed
-from kla.ops.cpu.simd import LANES, full, lane_numbers, total, where
 from kla.ops.full.cpu import rows
 from kla.ops.full.rounding import MAX_CONDITION
+from kla.ops.runtime.cpu.arrays import as_array, empty
+from kla.ops.runtime.cpu.compiler import helper, subroutine
+from kla.ops.runtime.cpu.matrices import add_product, entry, get, matrix, product, put, symmetrise, transposed
+from kla.ops.runtime.cpu.simd import LANES, full, lane_numbers, total, where
 
-# The rows of `Head.each`. SPANNING sums the gradient of log R over the earlier tokens so far.
+# The rows of `Workspace.each`. SPANNING sums the gradient of log R over the earlier tokens so far.
 DECAY, W, BETA, KEY_SCALE, QUERY_SCALE, ALONG, D_W, D_LOG_RATIO, SPANNING = range(9)
 
 
@@ -42,7 +42,7 @@ def backward(inputs: tuple[Tensor, ...], precise: np.ndarray, grad: Tensor) -> t
     return found
 
 
-class Head(NamedTuple):
+class Workspace(NamedTuple):
     q: np.ndarray
     k: np.ndarray
     turned: np.ndarray  # [S, T], to work in
@@ -56,15 +56,15 @@ class Head(NamedTuple):
 
 
 @helper
-def _new_head(like: np.ndarray, T: int, S: int) -> Head:
-    return Head(
+def _new_head(like: np.ndarray, T: int, S: int) -> Workspace:
+    return Workspace(
         matrix(like, T, S), matrix(like, T, S), matrix(like, S, T), matrix(like, LANES, T), matrix(like, T, T),
         matrix(like, T, T), matrix(like, T, T), matrix(like, T, T), matrix(like, T, T), matrix(like, T, T),
     )  # fmt: skip
 
 
 @subroutine
-def _unroll(c: Head, log_decay: np.ndarray, process_var: np.ndarray, h: int) -> None:
+def _unroll(c: Workspace, log_decay: np.ndarray, process_var: np.ndarray, h: int) -> None:
     """w and R."""
     T, w = len(log_decay), 1.0
     for t in range(T):
@@ -79,7 +79,7 @@ def _unroll(c: Head, log_decay: np.ndarray, process_var: np.ndarray, h: int) -> 
 
 
 @subroutine
-def _factor(c: Head, precision: np.ndarray, h: int) -> int:
+def _factor(c: Workspace, precision: np.ndarray, h: int) -> int:
     """β and L⁻¹ from A in `c.square`. In float32, stop at the first token that needs float64. Return where it ended."""
     left, T = c.square, len(precision)
     for j in range(T):
@@ -99,7 +99,7 @@ def _factor(c: Head, precision: np.ndarray, h: int) -> int:
 
 
 @subroutine
-def _solve(c: Head, square: np.ndarray) -> None:
+def _solve(c: Workspace, square: np.ndarray) -> None:
     """In place."""
     one, order = full(c.k, 1), lane_numbers(c.k)
     product(c.square, c.inverse, square, one)
@@ -110,7 +110,7 @@ def _solve(c: Head, square: np.ndarray) -> None:
 
 
 @subroutine
-def _find_weights(c: Head, inputs: tuple, b: int, h: int) -> int:
+def _find_weights(c: Workspace, inputs: tuple, b: int, h: int) -> int:
     """Fill in `c`, and return what `_factor` does."""
     (q, k, _, precision, log_decay, process_var), one = inputs, full(c.k, 1)
     rows.read_units(c.q, c.each[QUERY_SCALE], q[b], 0, h), rows.read_units(c.k, c.each[KEY_SCALE], k[b], 0, h)
@@ -129,9 +129,9 @@ def _find_weights(c: Head, inputs: tuple, b: int, h: int) -> int:
 
 @helper
 def _forward(
-    start: int, stop: int, like: np.ndarray, inputs: tuple, precise: np.ndarray, settled: np.ndarray, out: np.ndarray
+    start: int, stop: int, like: np.ndarray, inputs: tuple, precise: np.ndarray, finished: np.ndarray, out: np.ndarray
 ) -> None:
-    """The `settled` outputs of float32 stay, so that no later token changes an earlier one."""
+    """The `finished` outputs of float32 stay, so that no later token changes an earlier one."""
     (_, T, H, S), D, in_float64 = inputs[1].shape, out.shape[3], like.itemsize == 8
     c, values, mean = _new_head(like, T, S), matrix(like, T, D), matrix(like, T, D)
     for task in range(start, stop):
@@ -139,12 +139,12 @@ def _forward(
             b, h = divmod(task, H)
             safe = _find_weights(c, inputs, b, h)
             rows.read(values, inputs[2][b], 0, h), product(mean, c.weights.T, values, full(like, 1))
-            rows.write(out[b], settled[task], h, mean[settled[task] :])
-            precise[task], settled[task] = in_float64 or safe < T, safe
+            rows.write(out[b], finished[task], h, mean[finished[task] :])
+            precise[task], finished[task] = in_float64 or safe < T, safe
 
 
 @subroutine
-def _reverse_prior(c: Head, d_keys: np.ndarray, d_queries: np.ndarray, d: tuple, b: int, h: int) -> None:
+def _reverse_prior(c: Workspace, d_keys: np.ndarray, d_queries: np.ndarray, d: tuple, b: int, h: int) -> None:
     """From the symmetric dA and from dG to the gradients of KKᵀ and KQᵀ, in place, and to those of the dynamics."""
     d_log_decay, d_process_var, T, order = d[4][b], d[5][b], d[4].shape[1], lane_numbers(c.k)
     for t in range(0, T, LANES):

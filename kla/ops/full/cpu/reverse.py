@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kla.ops.cpu.compiler import helper, inline, subroutine
-from kla.ops.cpu.matrices import (
+from kla.ops.full.cpu.chunk import BETA, GAMMA, LAST, NOISE, R_LAST, RESTART, SHRINK, Chunk, Scratch, W, weigh
+from kla.ops.runtime.cpu.compiler import helper, inline, subroutine
+from kla.ops.runtime.cpu.matrices import (
     add_product,
     combine,
     dots,
@@ -22,8 +23,7 @@ from kla.ops.cpu.matrices import (
     symmetrise,
     transposed,
 )
-from kla.ops.cpu.simd import LANES, Vec, full, lane_numbers, total, where
-from kla.ops.full.cpu.chunk import BETA, GAMMA, LAST, NOISE, R_LAST, RESTART, SHRINK, Chunk, Scratch, W, weigh
+from kla.ops.runtime.cpu.simd import LANES, Vec, full, lane_numbers, total, where
 
 D_BETA, D_LOG_GAMMA, D_W, D_VAR, D_PRECISION, D_LOG_DECAY, D_NOISE = range(7)  # the rows of `Adjoint.each`
 

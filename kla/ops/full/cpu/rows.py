@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kla.ops.cpu.arrays import as_array
-from kla.ops.cpu.compiler import subroutine
-from kla.ops.cpu.launch import launch, team_size
-from kla.ops.cpu.matrices import get, put
-from kla.ops.cpu.simd import LANES, full, load, prefetch, store, total
+from kla.ops.runtime.cpu.arrays import as_array
+from kla.ops.runtime.cpu.compiler import subroutine
+from kla.ops.runtime.cpu.launch import launch, team_size
+from kla.ops.runtime.cpu.matrices import get, put
+from kla.ops.runtime.cpu.simd import LANES, full, load, prefetch, store, total
 
 
 def run(part: Callable[..., None], inputs: tuple[Tensor, ...], precise: np.ndarray, *args: object) -> None:

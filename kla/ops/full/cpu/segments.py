@@ -8,9 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kla.ops.cpu.arrays import Arrays
-from kla.ops.cpu.compiler import helper, subroutine
-from kla.ops.cpu.matrices import (
+from kla.ops.full.cpu import chunk, reverse
+from kla.ops.full.cpu.chunk import GAMMA, LAST, REAL, Chunk, Scratch, W, gather, scatter
+from kla.ops.full.cpu.reverse import D_LOG_DECAY, D_NOISE, D_PRECISION, D_VAR, Adjoint
+from kla.ops.full.cpu_rounding import write_cov
+from kla.ops.full.rounding import MAX_CANCELLATION, MIN_NOISE
+from kla.ops.runtime.cpu.arrays import Arrays
+from kla.ops.runtime.cpu.compiler import helper, subroutine
+from kla.ops.runtime.cpu.matrices import (
     entry,
     get,
     largest_diagonal,
@@ -21,12 +26,7 @@ from kla.ops.cpu.matrices import (
     symmetrise,
     write_matrix,
 )
-from kla.ops.cpu.simd import LANES, full
-from kla.ops.full.cpu import chunk, reverse
-from kla.ops.full.cpu.chunk import GAMMA, LAST, REAL, Chunk, Scratch, W, gather, scatter
-from kla.ops.full.cpu.reverse import D_LOG_DECAY, D_NOISE, D_PRECISION, D_VAR, Adjoint
-from kla.ops.full.cpu_rounding import write_cov
-from kla.ops.full.rounding import MAX_CANCELLATION, MIN_NOISE
+from kla.ops.runtime.cpu.simd import LANES, full
 
 CHUNKS = 4
 SEGMENT = CHUNKS * LANES
@@ -39,9 +39,7 @@ class Plan(NamedTuple):
     covs: np.ndarray  # float64
     precise: np.ndarray  # for each segment, whether it needs float64
     next: np.ndarray  # the segment to go on with
-    settled: (
-        np.ndarray
-    )  # the tokens whose outputs stand: those of float32 stay, so that no later token changes an earlier one
+    finished: np.ndarray  # the tokens whose float32 outputs stand, so that no later token changes an earlier one
 
 
 @helper
@@ -87,7 +85,7 @@ def forward(
             unsafe, noise = T, 0.0
             for t0 in range(segment * SEGMENT, min((segment + 1) * SEGMENT, T), LANES):
                 chunk.read_tokens(c, s, x, b, (t0, h, LANES), unit), chunk.observe(c, s, LANES)
-                _read_out(c, s, x, (b, t0, h), plan.settled[task], with_var, unit, out)
+                _read_out(c, s, x, (b, t0, h), plan.finished[task], with_var, unit, out)
                 safe = chunk.safe_tokens(c, S)
                 if safe < LANES:
                     unsafe = t0 + safe
@@ -96,7 +94,7 @@ def forward(
                 chunk.pass_on(c, s, LANES, c.mean, c.cov)
                 noise = noise * c.each[GAMMA, LAST] ** 2 + c.each[W, LAST]
             if unsafe < T and not precise:
-                plan.precise[task, segment], plan.settled[task] = 1, unsafe
+                plan.precise[task, segment], plan.finished[task] = 1, unsafe
                 break
             plan.next[task] += 1
             if segment + 1 < segments:

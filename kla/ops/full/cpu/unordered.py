@@ -10,9 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kla.ops.cpu.arrays import as_array, empty
-from kla.ops.cpu.compiler import helper, subroutine
-from kla.ops.cpu.matrices import (
+from kla.ops.full.cpu import rows
+from kla.ops.full.rounding import MAX_CONDITION
+from kla.ops.runtime.cpu.arrays import as_array, empty
+from kla.ops.runtime.cpu.compiler import helper, subroutine
+from kla.ops.runtime.cpu.matrices import (
     add_product,
     entry,
     get,
@@ -25,9 +27,7 @@ from kla.ops.cpu.matrices import (
     transposed,
     write_matrix,
 )
-from kla.ops.cpu.simd import LANES, full
-from kla.ops.full.cpu import rows
-from kla.ops.full.rounding import MAX_CONDITION
+from kla.ops.runtime.cpu.simd import LANES, full
 
 ROWS = 32  # tokens at a time
 

@@ -7,7 +7,7 @@ import torch
 
 from kla.ops.full.triton import chunks
 from kla.ops.inputs import Inputs
-from kla.ops.triton.launch import LARGE_SHARED_MEMORY, capability, power_of_two
+from kla.ops.runtime.triton.launch import LARGE_SHARED_MEMORY, capability, power_of_two
 
 
 class Build(NamedTuple):
@@ -19,7 +19,11 @@ class Build(NamedTuple):
 
 
 def builds_for(x: Inputs) -> list[Build]:
-    """The build for the inputs' dtype, and then those for flagged heads."""
+    """The build for the inputs' dtype, and then those for flagged heads.
+
+    Tier 1 redoes the gradients of a bfloat16 head whose keys repeat at a high precision, or whose readings all but
+    overwrite the mean. Tier 2 redoes a head whose covariance float32 could not hold.
+    """
     nvidia, last = 0 if torch.version.hip else capability(x.k.device), Build("float64", torch.float64, 2, warps=8)
     if 0 < nvidia < 80:  # Triton does not use a T4's tensor cores
         return [Build("float32", warps=8), last]

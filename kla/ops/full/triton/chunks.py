@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 
 from kla.ops.full.triton.products import columns, dot, wide
-from kla.ops.triton.tiles import Tile, View, address, is_set, store
+from kla.ops.runtime.triton.tiles import Tile, View, address, is_set, store
 
 STEP = tl.constexpr(16)  # tokens that the covariance pass conditions on at once
 # Four buffers have rows with a number for each token. `decays`: log₂ γ, what its rounding lost, γ, r and v's scale.

@@ -7,7 +7,7 @@ from kla.ops.full import rounding
 from kla.ops.full.triton import chunks as c
 from kla.ops.full.triton.chunks import STEP, block, each, get
 from kla.ops.full.triton.products import dot, wide
-from kla.ops.triton.tiles import Tile, View, is_set, load, store
+from kla.ops.runtime.triton.tiles import Tile, View, is_set, load, store
 
 MIN_PRECISION = tl.constexpr(2.0**-50)  # stands in for 0, where the precision's gradient would be 0/0
 MAX_CANCELLATION, MIN_NOISE, SLACK = map(tl.constexpr, (rounding.MAX_CANCELLATION, rounding.MIN_NOISE, rounding.SLACK))
@@ -127,7 +127,7 @@ def round_up(P: Tile, eye: Tile, N: View) -> Tile:
 def covariance(
     k: View, mask: View, cov: View, noises: Tile, steps: Tile, ratios: Tile,
     gains: Tile, blocks: Tile, covs: Tile, last_cov: View,  # out; `blocks` are those on F's diagonal, [C, 16]
-    settled: Tile, tiers: Tile, first_head: Tile, T: Tile, N: View,
+    finished: Tile, tiers: Tile, first_head: Tile, T: Tile, N: View,
 ) -> None:  # fmt: skip
     """Condition a head's P on 16 tokens a step, in series. Here the tokens are columns, and γ starts with the step.
 
@@ -185,5 +185,5 @@ def covariance(
     if N.TIER == 0:
         lacks_noise = tl.where(worst > 0, MIN_NOISE * tl.max(tl.where(eye, P, 0.0)), 0.0) > added + _last(w)
         count = tl.min(tl.where(lacks_noise, tl.minimum(first_hard, T), first_hard))
-        tl.store(settled + head, count)
+        tl.store(finished + head, count)
         tl.store(tiers + head, tl.where(count <= T, 2, tl.max(worst) // 2))

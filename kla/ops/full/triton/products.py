@@ -6,7 +6,7 @@
 import triton
 import triton.language as tl
 
-from kla.ops.triton.tiles import INTERPRETED, Tile
+from kla.ops.runtime.triton.tiles import INTERPRETED, Tile
 
 
 @triton.jit

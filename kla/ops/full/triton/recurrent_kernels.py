@@ -5,7 +5,7 @@ import triton.language as tl
 
 from kla.ops.full.triton.chunks import kernel
 from kla.ops.full.triton.covariance_kernels import round_up
-from kla.ops.triton.tiles import Tile, View, is_set, load, store
+from kla.ops.runtime.triton.tiles import Tile, View, is_set, load, store
 
 
 @triton.jit
@@ -60,7 +60,9 @@ def replay(
     d = tl.arange(0, N.VALUES)
     if tl.abs(tl.sum(load(last_mean, (tl.program_id(0) // N.H, tl.program_id(0) % N.H, 0, d), d < N.D))) < float("inf"):
         return
-    step(q, k, v, precision, log_decay, process_var, mean, cov, mask, reset, out_mean, out_var, last_mean, last_cov, 0, N)
+    step(
+        q, k, v, precision, log_decay, process_var, mean, cov, mask, reset, out_mean, out_var, last_mean, last_cov, 0, N
+    )
     for t in tl.range(1, T, num_stages=1):
         tl.debug_barrier()
         step(

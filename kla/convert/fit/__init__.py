@@ -1,0 +1,1 @@
+"""`kla convert`: fit the swapped layers to the softmax that they replace, and score the result."""

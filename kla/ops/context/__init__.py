@@ -1,0 +1,1 @@
+"""Context parallelism: several devices scan one sequence."""

@@ -1,0 +1,1 @@
+"""What serves every op: the custom op, the modes of torch, the checks of kernels, and the CPU's and Triton's tools."""
