@@ -28,3 +28,11 @@ def refusing_too_much(sizes: str) -> Iterator[None]:
         if isinstance(error, (MemoryError, torch.OutOfMemoryError)) or "DefaultCPUAllocator" in str(error):
             raise ValueError(f"the memory does not hold this; lower {sizes}") from error
         raise
+
+
+def check_groups(heads: int, kv_heads: int | None) -> int:
+    """The key-value heads, each of which serves a group of the query heads."""
+    check_sizes(num_key_value_heads=kv_heads)
+    if heads % (kv_heads or heads):
+        raise ValueError(f"num_key_value_heads must divide the {heads} query heads, got {kv_heads}")
+    return kv_heads or heads

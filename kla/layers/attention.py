@@ -18,8 +18,10 @@ from kla.layers.steady import SteadyFilter
 from kla.ops import decode
 from kla.ops.decode import Pair
 from kla.ops.dispatch import check_backend
+from kla.ops.innovations import Innovations, innovations
+from kla.ops.inputs import Inputs
 from kla.ops.pointwise import off_zero
-from kla.sizes import check_sizes
+from kla.sizes import check_groups, check_sizes
 
 if TYPE_CHECKING:
     from kla.ops.context.ranks import Ranks
@@ -53,6 +55,7 @@ class KalmanLinearAttention(nn.Module):
         d_state: the slots S. Default: 16 for "diagonal", the width of a head for "full", and 2 if it is steady.
         expand: the inner width M is `expand * d_model`.
         num_heads: for "full"; it divides M. Default: heads of width 32 (4 if steady), or the next that fits.
+        num_key_value_heads: for "full" with no rotation: the beliefs, which groups of heads share. Default: one each.
         conv_size: the tokens that the encoder sees, the current one included.
         causal: if false, a second filter runs backwards, and the two read-outs are fused by their precisions.
         selective: let each token scale the diagonal filter's time step. The full filter always does.
@@ -71,6 +74,7 @@ class KalmanLinearAttention(nn.Module):
         d_state: int | None = None,
         expand: int = 1,
         num_heads: int | None = None,
+        num_key_value_heads: int | None = None,
         conv_size: int = 4,
         causal: bool = True,
         selective: bool = False,
@@ -91,22 +95,26 @@ class KalmanLinearAttention(nn.Module):
         self.d_model, self.covariance, self.causal, self.backend = d_model, covariance, causal, backend
         width, factory = expand * d_model, Factory(device=device, dtype=dtype)
 
+        most = max(1, width // (4 if rotate == "steady" else 32))
+        heads = num_heads or next(n for n in range(most, 0, -1) if width % n == 0)
+        if covariance == "full" and width % heads:
+            raise ValueError(f"num_heads must divide expand * d_model = {width}, got {heads}")
+        if num_key_value_heads is not None and (covariance != "full" or (rotate and num_key_value_heads != heads)):
+            raise ValueError("only a full filter with no rotation shares beliefs; leave out num_key_value_heads")
+        self.group = heads // check_groups(heads, num_key_value_heads)
+
         self.in_proj = nn.Linear(d_model, width, bias=False, **factory)
         self.conv = ShortConv(width, conv_size, **factory)
-        self.v_proj = nn.Linear(width, width, bias=False, **factory)
+        self.v_proj = nn.Linear(width, width // self.group, bias=False, **factory)
         self.memory: nn.Module  # the filter, under the name that checkpoints give it
         if covariance == "diagonal":
             self.memory = DiagonalFilter(width, d_state or 16, selective, **factory)
+        elif rotate == "steady":
+            self.memory = SteadyFilter(width, d_state or 2, heads, **factory)
+        elif rotate:
+            self.memory = RotatingFilter(d_model, width, d_state or width // heads, heads, **factory)
         else:
-            most = max(1, width // (4 if rotate == "steady" else 32))
-            heads = num_heads or next(n for n in range(most, 0, -1) if width % n == 0)
-            if width % heads:
-                raise ValueError(f"num_heads must divide expand * d_model = {width}, got {heads}")
-            sizes = width, d_state or width // heads, heads
-            if rotate == "steady":
-                self.memory = SteadyFilter(width, d_state or 2, heads, **factory)
-            else:
-                self.memory = RotatingFilter(d_model, *sizes, **factory) if rotate else FullFilter(*sizes, **factory)
+            self.memory = FullFilter(width, d_state or width // heads, heads // self.group, self.group, **factory)
         self.skip = nn.Parameter(torch.empty(width, **factory))
         self.gate_proj = nn.Linear(d_model, width, **factory)
         self.out_proj = nn.Linear(width, d_model, bias=False, **factory)
@@ -184,6 +192,21 @@ class KalmanLinearAttention(nn.Module):
         mean, var, state = self._run(x, state, info, with_var=True)
         return LayerOutput(mean[:, 0], var[:, 0], state)
 
+    @torch.no_grad()
+    def innovations(
+        self,
+        x: Tensor,
+        attention_mask: Tensor | bool | None = None,
+        reset: Tensor | bool | None = None,
+        observed: Tensor | bool | None = None,
+        dt: Tensor | float | None = None,
+    ) -> Innovations:
+        """How far each token surprises the forward filter, and how much of that the filter takes in."""
+        x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
+        scans: list[Inputs] = []
+        self._run(x, None, info._replace(scans=scans), with_var=False)
+        return innovations(scans[0])
+
     def _run(self, x: Tensor, state: LayerState | None, info: TokenInfo, with_var: bool) -> LayerOutput:
         """Without `with_var`, the output's `var` means nothing."""
         if state is not None and not self.causal:
@@ -215,9 +238,9 @@ class KalmanLinearAttention(nn.Module):
     def _fused_weights(self, x: Tensor, state: LayerState, info: TokenInfo) -> dict[str, Pair] | None:
         """What the fused step needs, if it serves this call: a real, observed token after one unit of time.
 
-        A layer that is selective or steady takes the scan, as does one with a hook or an adapter on any of its modules.
+        A layer that is selective, steady or grouped takes the scan, as does one with a hook or an adapter on a module.
         """
-        if not is_one_token(x) or info.observed is not None or info.dt is not None:
+        if not is_one_token(x) or info.observed is not None or info.dt is not None or self.group > 1:
             return None
         weights = step_weights(self._modules.items(), self.backend, x, *state[0], state[1], self.skip)
         if weights is None or "pace_proj" in weights:

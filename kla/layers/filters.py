@@ -38,12 +38,23 @@ class Factory(TypedDict, total=False):
     dtype: torch.dtype | None
 
 
+class _Undecayed(dict):
+    """Marks each parameter as it is put in, since copying, loading and sharding all make new ones."""
+
+    def __setitem__(self, name: str, parameter: Tensor) -> None:
+        parameter._no_weight_decay = True  # type: ignore[attr-defined]
+        super().__setitem__(name, parameter)
+
+
 class Dynamics(nn.Module):
-    """The learned r and σ², for each of [M, S] slots or of [H] heads."""
+    """The learned r and σ², for each of [M, S] slots or of [H] heads.
+
+    They carry the mark `_no_weight_decay`, as Mamba's do: decay would pull them to a time scale of one token.
+    """
 
     def __init__(self, *shape: int, **factory: Unpack[Factory]) -> None:
         super().__init__()
-        self.steps = STEPS
+        self.steps, self._parameters = STEPS, _Undecayed()
         self.log_rate = nn.Parameter(torch.empty(shape, **factory))
         self.log_stationary_var = nn.Parameter(torch.empty(shape, **factory))
         self.reset_parameters()
@@ -61,6 +72,8 @@ class Dynamics(nn.Module):
         """With σ² at the prior's variance, the filter keeps listening and its variance does not count position."""
         self.log_rate.copy_(self.initial_log_rate())
         self.log_stationary_var.zero_()
+        for name, parameter in self._parameters.items():  # `to_empty` swaps the attributes of sharded ones away
+            self._parameters[name] = parameter
 
     reset_own_parameters = reset_parameters
 
@@ -70,11 +83,6 @@ class Dynamics(nn.Module):
         if dt is not None:
             log_decay = log_decay * dt
         return log_decay, -(2 * log_decay).expm1() * upcast(self.log_stationary_var).exp()
-
-
-def undecayed(model: nn.Module) -> set[int]:
-    """The ids of the dynamics' parameters. Weight decay would pull them to a time scale of one token."""
-    return {id(p) for module in model.modules() if isinstance(module, Dynamics) for p in module.parameters()}
 
 
 def _around_one(x: Tensor) -> Tensor:
@@ -92,6 +100,8 @@ def scan(
 ) -> ScanOutput:
     """The public scans, with `options`. Without `with_var`, the output's `var` means nothing."""
     x = check_inputs(covariance, tensors, state, info.dt, info.mask, info.reset)
+    if info.scans is not None:
+        info.scans.append(x)
     mean, var, *belief = (run_scan if info.ranks is None else info.ranks.run_scan)(covariance, x, backend, options)
     return ScanOutput(mean, var, Belief(*belief))
 
@@ -166,12 +176,12 @@ class HeadFilter(nn.Module):
 
 
 class FullFilter(nn.Module):
-    """`HeadFilter` with the call of `DiagonalFilter`."""
+    """`HeadFilter` with the call of `DiagonalFilter`. Each of its `heads` filters has a `group` of queries."""
 
-    def __init__(self, width: int, slots: int, heads: int, **factory: Unpack[Factory]) -> None:
+    def __init__(self, width: int, slots: int, heads: int, group: int = 1, **factory: Unpack[Factory]) -> None:
         super().__init__()
-        self.shape = heads, -1
-        self.q_proj = nn.Linear(width, heads * slots, bias=False, **factory)
+        self.shape, self.group = (heads, -1), group
+        self.q_proj = nn.Linear(width, heads * group * slots, bias=False, **factory)
         self.k_proj = nn.Linear(width, heads * slots, bias=False, **factory)
         self.heads = HeadFilter(width, heads, **factory)
         self.reset_parameters()
@@ -179,11 +189,12 @@ class FullFilter(nn.Module):
     @torch.no_grad()
     def reset_parameters(self) -> None:
         """Keys start equal to queries, so that a token finds its like from the first step."""
-        self.k_proj.weight.copy_(self.q_proj.weight)
+        self.k_proj.weight.copy_(self.q_proj.weight.unflatten(0, (self.shape[0], self.group, -1))[:, 0].flatten(0, 1))
 
     def forward(
         self, features: Tensor, v: Tensor, state: Belief | None, info: TokenInfo, backend: str, with_var: bool = True
     ) -> ScanOutput:
-        q, k, v = (t.unflatten(-1, self.shape) for t in (self.q_proj(features), self.k_proj(features), v))
+        k, v = (t.unflatten(-1, self.shape) for t in (self.k_proj(features), v))
+        q = self.q_proj(features).unflatten(-1, (-1, k.shape[3]))
         mean, var, belief = self.heads(features, q, k, v, state, info, backend, with_var=with_var)
         return ScanOutput(mean.flatten(2), var, belief)

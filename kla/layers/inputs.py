@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from kla.ops.inputs import belief_dtype, check_device, check_dt, check_flags, check_shape, previous
+from kla.ops.inputs import Inputs, belief_dtype, check_device, check_dt, check_flags, check_shape, previous
 
 if TYPE_CHECKING:  # it would import the compiler
     from kla.ops.context.ranks import Ranks
@@ -24,6 +24,7 @@ class TokenInfo(NamedTuple):
     dt: Tensor | None = None  # in the belief's dtype, and 0 on padding
     shown: Tensor | None = None  # [B]: how many cached tokens a model's attention_mask shows, if it says
     ranks: "Ranks | None" = None  # no tensor: those that share the sequence, if the tokens are one shard of it
+    scans: list[Inputs] | None = None  # no tensor: it collects what the filter hands to its scan
 
     def or_reset(self, reset: Tensor | None) -> "TokenInfo":
         return self if reset is None else self._replace(reset=reset if self.reset is None else self.reset | reset)

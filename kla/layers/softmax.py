@@ -1,5 +1,6 @@
-"""Causal softmax attention with rotary positions (Su et al., arXiv 2104.09864): the baseline, and half of a hybrid."""
+"""Causal softmax attention with rotary positions (Su et al., arXiv 2104.09864), over all tokens or a sliding window."""
 
+import math
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -11,17 +12,17 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from kla.belief import portable
 from kla.layers.cache import LayerCache
 from kla.layers.decoding import project
-from kla.layers.documents import attend_within
+from kla.layers.documents import attend_in_band, attend_to_last, attend_within, padding_first
 from kla.layers.filters import upcast
+from kla.ops.full.rounding import highest_dtype
 from kla.ops.runtime.modes import is_onnx, is_traced, is_transformed
 from kla.ops.runtime.quarantine import surely_finite
-
-_QUERIES = 512  # that read a cache at once, which bounds their mask
+from kla.sizes import check_groups
 
 
 @portable
 class KeyValues(NamedTuple):
-    """Every token so far."""
+    """Every token so far, or those of the window."""
 
     keys: Tensor  # [B, H, T, D], already rotated
     values: Tensor
@@ -30,12 +31,25 @@ class KeyValues(NamedTuple):
 
 
 class SoftmaxAttention(nn.Module):
-    def __init__(self, d_model: int, num_heads: int, backend: str = "auto") -> None:
+    """The options are those of `KLAConfig`. A window counts the real tokens, the query's own included."""
+
+    def __init__(
+        self,
+        d_model: int,
+        num_heads: int,
+        backend: str = "auto",
+        num_key_value_heads: int | None = None,
+        rope_theta: float | None = 10_000.0,
+        sliding_window: int | None = None,
+    ) -> None:
         super().__init__()
-        if d_model % (2 * num_heads):
-            raise ValueError(f"rotary heads need an even width: {d_model} is no multiple of 2 × {num_heads} heads")
-        self.num_heads, self.backend = num_heads, backend
-        self.qkv_proj = nn.Linear(d_model, 3 * d_model, bias=False)
+        if d_model % (num_heads if rope_theta is None else 2 * num_heads):
+            raise ValueError(
+                f"heads need a whole width, and an even one if rotary: {d_model} does not suit {num_heads} heads"
+            )
+        self.heads = [num_heads, *[check_groups(num_heads, num_key_value_heads)] * 2]  # of q, k and v
+        self.backend, self.rope_theta, self.window = backend, rope_theta, sliding_window
+        self.qkv_proj = nn.Linear(d_model, d_model // num_heads * sum(self.heads), bias=False)
         self.out_proj = nn.Linear(d_model, d_model, bias=False)
 
     def forward(
@@ -56,9 +70,12 @@ class SoftmaxAttention(nn.Module):
         is_padded, mask = mask is not None, x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask
         if positions is None:
             positions = mask.cumsum(1) + (-1 if past is None else past.position)
-        qkv = project(self.qkv_proj, x, self.backend).unflatten(-1, (3, self.num_heads, -1)).permute(2, 0, 3, 1, 4)
-        (q, k), v = _rotate(positions, qkv[:2]), qkv[2]
-        if past is not None:
+        qkv = project(self.qkv_proj, x, self.backend).unflatten(-1, (sum(self.heads), -1)).transpose(1, 2)
+        qk, v = qkv.split_with_sizes([sum(self.heads[:2]), self.heads[2]], 1)
+        q, k = self._rotate(positions, qk).split_with_sizes(self.heads[:2], 1)
+        if past is not None and self.window:
+            k, v = torch.cat([past.keys, k], 2), torch.cat([past.values, v], 2)
+        elif past is not None:
             k, v = _append(past.keys, k), _append(past.values, v)
 
         document = None  # of each key, counted from the cached one; -1 for a key that nothing sees
@@ -67,36 +84,52 @@ class SoftmaxAttention(nn.Module):
             if past is not None:
                 seen = mask.new_ones(x.shape[0], past.keys.shape[2]) if past.visible is None else past.visible
                 document = torch.cat([seen.long() - 1, document], 1)
-
-        keys, values, nonfinite = k, v, None
-        if document is not None and not is_onnx() and not surely_finite(k, v):  # a weight of 0 does not hide a NaN
-            bad = ~(k.isfinite() & v.isfinite()).all(3).all(1)
-            nonfinite = (torch.where(bad, document, -1).cummax(1).values == document)[
-                :, k.shape[2] - x.shape[1] :
-            ] & mask
-            k, v = k.nan_to_num(0, 0, 0), v.nan_to_num(0, 0, 0)
+        if cache is not None and x.shape[1] != 0:
+            last = positions[:, -1:].expand(x.shape[0], -1)
+            cache.advance(KeyValues(*self._kept(k, v, document), last), x.shape[1])
 
         with sdpa_kernel(SDPBackend.MATH) if eager or is_transformed() else nullcontext():
-            if past is not None:
-                mixed = _attend_to_cache(q, k, v, document)
-            elif document is not None:
-                mixed = attend_within(q, k, v, document, mask)
-            else:
-                mixed = F.scaled_dot_product_attention(q, k, v, is_causal=True)
-        if cache is not None:
-            visible = None if document is None else document == document.amax(1, keepdim=True).clamp(min=0)
-            cache.advance(KeyValues(keys, values, visible, positions[:, -1:].expand(x.shape[0], -1)), x.shape[1])
-        mixed = mixed.transpose(1, 2).flatten(2)
-        if nonfinite is not None:
-            mixed = torch.where(nonfinite[..., None], torch.nan, mixed)
+            mixed = self._attend(q, k, v, document, past is not None).transpose(1, 2).flatten(2)
         return project(self.out_proj, torch.where(mask[..., None], mixed, 0) if is_padded else mixed, self.backend)
 
+    def _attend(self, q: Tensor, k: Tensor, v: Tensor, document: Tensor | None, has_past: bool) -> Tensor:
+        """The queries are those of the last keys."""
+        T, nonfinite = q.shape[2], None
+        if document is not None and not is_onnx() and not surely_finite(k, v):  # a weight of 0 does not hide a NaN
+            bad = ~(k.isfinite() & v.isfinite()).all(3).all(1)
+            nonfinite = (torch.where(bad, document, -1).cummax(1).values == document)[:, None, k.shape[2] - T :, None]
+            k, v = k.nan_to_num(0, 0, 0), v.nan_to_num(0, 0, 0)
+        if self.window and isinstance(T, int) and 2 * self.window < T:
+            mixed = attend_in_band(q, k, v, document, self.window)
+        elif has_past or self.window:
+            mixed = attend_to_last(q, k, v, document, self.window)
+        else:
+            mixed = attend_within(q, k, v, document)
+        return mixed if nonfinite is None else torch.where(nonfinite, torch.nan, mixed)
 
-def _rotate(positions: Tensor, heads: Tensor) -> Tensor:
-    dtype, half = upcast(heads[:0]).dtype, heads.shape[-1] // 2
-    angles = positions[:, None, :, None] * 10_000 ** (-torch.arange(half, device=heads.device, dtype=dtype) / half)
-    cos, sin, (a, b) = angles.cos().to(heads.dtype), angles.sin().to(heads.dtype), heads.chunk(2, -1)
-    return torch.cat([a * cos - b * sin, a * sin + b * cos], -1)
+    def _kept(self, k: Tensor, v: Tensor, document: Tensor | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The keys, the values and the flags that the cache holds on to."""
+        visible = None if document is None else document == document.amax(1, keepdim=True).clamp(min=0)
+        if not self.window:
+            return k, v, visible
+        if visible is None:
+            first = max(0, k.shape[2] + 1 - self.window)
+            return k[:, :, first:].clone(), v[:, :, first:].clone(), None
+        k, v, visible = (F.pad(t, (0, 0, self.window, 0)) for t in (k, v, visible[:, None, :, None]))
+        order = padding_first(visible[:, 0, :, 0])[:, None, -self.window :, None]
+        return k.take_along_dim(order, 2), v.take_along_dim(order, 2), visible.gather(2, order)[:, 0, :, 0]
+
+    def _rotate(self, positions: Tensor, heads: Tensor) -> Tensor:
+        if self.rope_theta is None:
+            return heads
+        dtype, half = upcast(heads[:0]).dtype, heads.shape[-1] // 2
+        exact = highest_dtype(heads.device, dtype) if self.window else dtype  # a window reads on without end
+        angles = positions[:, None, :, None] * self.rope_theta ** (
+            -torch.arange(half, device=heads.device, dtype=exact) / half
+        )
+        angles = (angles % (2 * math.pi)).to(dtype) if self.window else angles
+        cos, sin, (a, b) = angles.cos().to(heads.dtype), angles.sin().to(heads.dtype), heads.chunk(2, -1)
+        return torch.cat([a * cos - b * sin, a * sin + b * cos], -1)
 
 
 def _append(past: Tensor, new: Tensor) -> Tensor:
@@ -111,16 +144,3 @@ def _append(past: Tensor, new: Tensor) -> Tensor:
     grown = past.as_strided((B, H, length, D), past.stride())
     grown[:, :, used:] = new
     return grown
-
-
-def _attend_to_cache(q: Tensor, k: Tensor, v: Tensor, document: Tensor | None) -> Tensor:
-    count, total = q.shape[2], k.shape[2]
-    if document is None and count == 1:
-        return F.scaled_dot_product_attention(q, k, v)
-    indices, outputs = torch.arange(total, device=q.device), []
-    for part in [slice(None)] if is_traced(q) else [slice(i, i + _QUERIES) for i in range(0, count or 1, _QUERIES)]:
-        allowed = indices <= indices[total - count :][part, None]
-        if document is not None:
-            allowed = allowed & (document[:, None, None] == document[:, None, total - count :][:, :, part, None])
-        outputs.append(F.scaled_dot_product_attention(q[:, :, part], k, v, allowed))
-    return torch.cat(outputs, 2)

@@ -10,6 +10,7 @@ from kla.layers import KalmanLinearAttention, LayerCache
 from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.softmax import SoftmaxAttention
 from kla.models.config import KLAConfig
+from kla.models.readout import SOFTMAX
 from kla.ops import decode
 
 
@@ -20,11 +21,16 @@ class Block(GradientCheckpointingLayer):
         self.index, self.kind, self.backend = index, mixer, config.backend
         self.mixer_norm = nn.LayerNorm(width, bias=False)
         self.mixer: KalmanLinearAttention | SoftmaxAttention
-        if mixer == "softmax":
-            self.mixer = SoftmaxAttention(width, config.softmax_heads, config.backend)
+        shared = config.num_key_value_heads
+        if mixer in SOFTMAX:
+            window = config.sliding_window if mixer == "window" else None
+            self.mixer = SoftmaxAttention(
+                width, config.softmax_heads, config.backend, shared, config.rope_theta, window
+            )
         else:
             names = "d_state", "expand", "num_heads", "conv_size", "selective", "backend"
             options = {name: getattr(config, name) for name in names}
+            options["num_key_value_heads"] = shared if mixer == "full" else None
             options["rotate"] = "steady" if mixer == "steady" else config.rotate and mixer == "full"
             self.mixer = KalmanLinearAttention(width, covariance="full" if mixer == "steady" else mixer, **options)
         self.mlp_norm = nn.LayerNorm(width, bias=False)

@@ -1,15 +1,18 @@
 """A recurrent state as one layer of a transformers cache."""
 
+import copy
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
-from transformers.cache_utils import Cache, CacheLayerMixin, DynamicLayer, DynamicSlidingWindowLayer
+from transformers.cache_utils import Cache, CacheLayerMixin, DynamicCache, DynamicLayer, DynamicSlidingWindowLayer
 
 from kla.belief import map_tensors
 from kla.layers.cache import LayerCache
 from kla.layers.inputs import TokenInfo
+from kla.layers.softmax import KeyValues
 from kla.ops.inputs import is_single
 from kla.ops.runtime.modes import require
 
@@ -76,12 +79,37 @@ class StateLayer(LayerCache, CacheLayerMixin):
 
     def crop(self, tokens_to_remove: int) -> None:
         if tokens_to_remove:
-            raise ValueError("this model's cache cannot be rolled back; generate without an assistant or prompt lookup")
+            raise ValueError(
+                "only generate can roll this cache back; keep a copy.deepcopy of it from before the tokens"
+            )
 
     def update(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise ValueError("this cache holds a filter's state, not keys and values; it belongs to another model")
 
     lazy_initialization = update
+
+
+class StateCache(DynamicCache):
+    """The cache of our language model. As with a layer's state, both methods return a new one."""
+
+    def detach(self) -> "StateCache":
+        """Cut from the graph, as truncated backpropagation needs it."""
+        return self._with(lambda state: state.detach())
+
+    def to(self, *args: Any, **kwargs: Any) -> "StateCache":
+        """With the arguments of `Tensor.to`."""
+        return self._with(lambda state: state.to(*args, **kwargs))
+
+    def _with(self, change: Callable[[Any], Any]) -> "StateCache":
+        new: Any = copy.copy(self)
+        new.layers = [copy.copy(layer) for layer in self.layers]
+        for layer in new.layers:
+            if getattr(layer, "state", None) is not None:
+                layer.state = change(layer.state)
+                if isinstance(layer.state, KeyValues):  # both caches would fill the room behind the same keys
+                    layer.state = map_tensors(Tensor.clone, layer.state)
+                layer.skipped = map_tensors(partial(Tensor.to, device=layer.state[-1].device), layer.skipped)
+        return new
 
 
 def state_layer(cache: Cache, index: int) -> StateLayer:

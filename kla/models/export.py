@@ -7,7 +7,6 @@ from torch import Tensor, nn
 from torch.utils import _pytree as pytree
 from transformers import DynamicCache, PreTrainedModel
 
-from kla.layers.softmax import KeyValues
 from kla.models.cache import state_layer
 from kla.models.compat import CACHE
 
@@ -31,7 +30,8 @@ def export_decoder(model: PreTrainedModel, path: str | Path) -> None:
         flat, structure = pytree.tree_flatten(states)
         batch, tokens, past = torch.export.Dim("batch"), torch.export.Dim("tokens"), torch.export.Dim("past")
         growing = [{0: batch, 2: past}, {0: batch, 2: past}, {0: batch, 1: past}, {0: batch}]
-        axes = [axis for state in states for axis in (growing if isinstance(state, KeyValues) else [{0: batch}] * 3)]
+        by_mixer = {"softmax": growing, "window": [{0: batch}] * 4}
+        axes = [axis for mixer in model.config.layer_mixers for axis in by_mixer.get(mixer, [{0: batch}] * 3)]
         names = [f"state_{index}" for index in range(len(flat))]
         torch.onnx.export(
             _Step(model, structure).eval(),

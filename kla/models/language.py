@@ -23,11 +23,12 @@ from kla.layers.decoding import project
 from kla.layers.initialisation import reset_unloaded
 from kla.models.arguments import LOSS, check_others, chosen_states, kept_tokens
 from kla.models.block import Block
-from kla.models.cache import state_layer
+from kla.models.cache import StateCache, state_layer
 from kla.models.compat import CACHE, either_cache_name
 from kla.models.config import KLAConfig
 from kla.models.masks import read_tokens
-from kla.models.readout import KLACausalLMOutput, KLAModelOutput, Readout, check_readout, mean_of_softmax
+from kla.models.readout import SOFTMAX, KLACausalLMOutput, KLAModelOutput, Readout, check_readout, mean_of_softmax
+from kla.models.rollback import rolling_back
 from kla.models.variance import generate_with_variances
 
 
@@ -92,7 +93,9 @@ class KLAModel(KLAPreTrainedModel):
             traced = torch.compiler.is_exporting() or torch.jit.is_tracing()
             use_cache = self.config.use_cache and not self.training and not traced
         if use_cache and cache is None:
-            cache = DynamicCache()
+            cache = StateCache()
+        elif type(cache) is DynamicCache:  # as `generate` makes it
+            cache.__class__ = StateCache
         caches = [None if cache is None else state_layer(cache, index) for index in range(len(self.layers))]
         past = 0 if caches[0] is None else caches[0].length
         check_others(self.config, kwargs, past, x.shape[1])
@@ -104,7 +107,7 @@ class KLAModel(KLAPreTrainedModel):
         for block, layer_cache in zip(self.layers, caches, strict=True):
             draws = readout_samples if block.index == len(caches) - 1 else 0
             options: dict[str, Any] = {}
-            if block.kind == "softmax":
+            if block.kind in SOFTMAX:
                 options = {"positions": position_ids, "eager": self.config._attn_implementation == "eager"}
             elif draws or output_variance:
                 options = {"readout": Readout(draws, output_variance and torch.is_grad_enabled())}
@@ -172,7 +175,8 @@ class KLAForCausalLM(KLAPreTrainedModel, GenerationMixin):
 
     @wraps(GenerationMixin.generate, assigned=["__doc__"])
     def generate(self, *args: Any, **kwargs: Any) -> Any:
-        return generate_with_variances(self, super().generate, *args, **kwargs)
+        with rolling_back(self, args, kwargs):
+            return generate_with_variances(self, super().generate, *args, **kwargs)
 
 
 class KLAForSequenceClassification(GenericForSequenceClassification, KLAPreTrainedModel):

@@ -20,6 +20,8 @@ from transformers.modeling_outputs import BaseModelOutputWithPast, CausalLMOutpu
 from kla.layers.filters import upcast
 from kla.models.variance import Variances
 
+SOFTMAX = "softmax", "window"  # the mixers that have no variance
+
 
 @dataclass
 class KLAModelOutput(BaseModelOutputWithPast):
@@ -38,9 +40,9 @@ class KLACausalLMOutput(CausalLMOutputWithPast):
 def check_readout(samples: int, mixers: list[str], with_variance: bool = False) -> None:
     if not isinstance(samples, int) or not 0 <= samples <= 1024:
         raise ValueError(f"readout_samples must be a whole number from 0 to 1024, got {samples!r}")
-    if samples and mixers[-1] == "softmax":
+    if samples and mixers[-1] in SOFTMAX:
         raise ValueError("readout_samples draws from the last layer's filter, but this model's last layer is softmax")
-    if with_variance and set(mixers) == {"softmax"}:
+    if with_variance and {*mixers} <= {*SOFTMAX}:
         raise ValueError("the variance comes from a filter, but this model has none; leave out output_variance")
 
 

@@ -21,6 +21,12 @@ class GenerateBeamVarianceOutput(GenerateBeamDecoderOnlyOutput):
     variances: tuple[Variances, ...] | None = None
 
 
+def generation_option(model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any], name: str) -> Any:
+    """From the arguments of `generate`, or else from a generation config."""
+    sources = *args[1:2], kwargs.get("generation_config"), model.generation_config
+    return kwargs.get(name, next(filter(None, (getattr(source, name, None) for source in sources)), None))
+
+
 def generate_with_variances(model: nn.Module, generate: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """Call `generate`, which is transformers' method bound to `model`, and honour `output_variance=True` in `kwargs`.
 
@@ -39,8 +45,7 @@ def generate_with_variances(model: nn.Module, generate: Callable[..., Any], *arg
             steps.append(output.variances)
 
     for name in ("prefill_chunk_size", "prompt_lookup_num_tokens", "assistant_model"):
-        sources = *args[1:2], kwargs.get("generation_config"), model.generation_config
-        if kwargs.get(name, next(filter(None, (getattr(source, name, None) for source in sources)), None)):
+        if generation_option(model, args, kwargs, name):
             raise ValueError(f"output_variance needs one call of the model for each new token; leave out {name}")
     with model.register_forward_hook(keep, with_kwargs=True):
         result = generate(*args, **kwargs)

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from kla.layers.filters import undecayed
+from kla.layers.filters import Dynamics
 from kla.layers.initialisation import reset_unloaded
 from kla.layers.multihead import is_swapped
 from kla.plugins import adapters
@@ -57,6 +57,7 @@ def extend_trainer(module: ModuleType) -> None:
 
 
 def _decayed_names(original: Callable[..., list[str]], trainer: object, model: nn.Module) -> list[str]:
-    spared = undecayed(model)
+    ours = (p for module in model.modules() if isinstance(module, Dynamics) for p in module.parameters())
+    spared = {id(parameter) for parameter in ours}  # another library's marks are for it to honour
     names = {name for name, parameter in model.named_parameters(remove_duplicate=False) if id(parameter) in spared}
     return [name for name in original(trainer, model) if name not in names]

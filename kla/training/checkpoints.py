@@ -13,6 +13,7 @@ from lightning.pytorch import Callback, Trainer
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from kla.models.loading import save_model
+from kla.old_formats.config import UNCHOSEN
 from kla.output import staged_file, stop_signals
 from kla.storage import check_format
 from kla.training.language import LanguageModule
@@ -62,9 +63,8 @@ def check_checkpoint(path: Path, module: LanguageModule) -> tuple[int, float]:
         ) from error
     check_format(header.get("format_version"), FORMAT_VERSION, str(path))
     fixed = module.architecture | {"optimizer": module.optimizer_name}
-    for name, saved in (
-        {"rotate": False, "optimizer": header.get("optimizer", "adamw")} | header["architecture"]
-    ).items():
+    older = UNCHOSEN if header["architecture"] else {}
+    for name, saved in (older | {"optimizer": header.get("optimizer", "adamw")} | header["architecture"]).items():
         if (wanted := fixed.get(name, False)) != saved:
             raise ValueError(f"model.{name} is {saved} in {path}, and cannot change to {wanted}")
     return step, checkpoint["callbacks"].get(module.clock.state_key, {}).get("seconds", 0.0)

@@ -21,7 +21,7 @@ from kla.models.tokenizer import document_marks
 from kla.sizes import check_sizes
 from kla.training.loss import has_known_head, run_lazily
 
-_TOKENS = 1024  # in a call of the model, unless one sequence is longer
+_TOKENS = 1024  # in a call of the model
 
 
 class Score(NamedTuple):
@@ -53,7 +53,7 @@ def evaluate(
     """Predict every token of every document once, the first from the start mark. Of a conversation, the answers.
 
     With a `seq_len`, each piece of that many tokens is scored with no context from before it. Without one, a model of
-    filters alone carries its state through each document, and any other gets the greatest length that it was made for.
+    filters and windows carries its cache through each document, and any other gets the length that it was made for.
     `readout_samples` takes the place of the number in a KLA model's config.
     """
     if readout_samples is not None and model.config.model_type != "kla":
@@ -77,6 +77,8 @@ def evaluate(
     packed = seq_len is None and model.config.model_type == "kla"
     batches = _pieces_of(pieces, document_marks(tokenizer)[0], seq_len or _TOKENS, packed=packed)
     cache, known_head = None, has_known_head(model)
+    # A long sequence goes through the cache, which bounds the masks. But longrope has to see its whole length at once.
+    step = seq_len if seq_len and (frequency_switch(model) or not _has_cache(model)) else _TOKENS
     with (
         torch.no_grad(),
         seeded(0, model.device),
@@ -85,13 +87,15 @@ def evaluate(
         while rows := list(islice(batches, max(1, _TOKENS // seq_len) if seq_len else 1)):
             # Padding follows the text, where a causal model cannot see it.
             ids, labels, starts = pad_sequence(rows, True, IGNORE).to(model.device).unbind(-1)
-            if seq_len:
-                logits, _ = run_lazily(model, known_head, input_ids=ids.clamp(min=0), use_cache=False, **options)
-            else:
-                marks = {"reset": starts, CACHE: cache} if packed else {CACHE: None if starts[0, 0] else cache}
-                logits, out = run_lazily(model, known_head, input_ids=ids, use_cache=True, **marks, **options)
-                cache = out[CACHE]
-            nats += logits.cross_entropy(labels).item()
+            if seq_len or (starts[0, 0] and not packed):
+                cache = None
+            for part in zip(*(t.split(step, 1) for t in (ids.clamp(min=0), labels, starts)), strict=True):
+                marks = {CACHE: cache, "use_cache": not seq_len or seq_len > step} | (
+                    {"reset": part[2]} if packed else {}
+                )
+                logits, out = run_lazily(model, known_head, input_ids=part[0], **marks, **options)
+                cache = out.get(CACHE)
+                nats += logits.cross_entropy(part[1]).item()
             tokens += int((labels != IGNORE).sum())
             bar.update(tokens - bar.n)
             if math.isnan(nats):
@@ -99,6 +103,11 @@ def evaluate(
     if not tokens:
         raise ValueError(f"{source} is empty: it holds no text")
     return Score(nats, tokens, size, seq_len)
+
+
+def _has_cache(model: PreTrainedModel) -> bool:
+    with torch.no_grad():
+        return model(torch.zeros(1, 1, dtype=torch.long, device=model.device), use_cache=True).get(CACHE) is not None
 
 
 def _needed_length(model: PreTrainedModel) -> int | None:

@@ -15,7 +15,7 @@ from kla.data.indexed import Batch, IndexedDataModule
 from kla.data.text import TextDataModule
 from kla.layers.filters import upcast
 from kla.models.compat import recompute_activations
-from kla.models.config import KLAConfig
+from kla.models.config import ROPE_THETA, KLAConfig
 from kla.models.language import KLAForCausalLM
 from kla.models.loading import check_causal
 from kla.models.readout import seeded
@@ -29,7 +29,8 @@ from kla.training.strategies import blocks, in_model_order, labels_per_rank, sha
 
 ARCHITECTURE = (
     "mixers", "hidden_size", "num_hidden_layers", "intermediate_size", "num_heads", "d_state", "expand", "conv_size",
-    "selective", "rotate", "tie_word_embeddings", "initializer_range", "readout_samples",
+    "selective", "rotate", "tie_word_embeddings", "initializer_range", "readout_samples", "sliding_window",
+    "num_key_value_heads", "rope_theta",
 )  # fmt: skip
 
 
@@ -37,11 +38,14 @@ class LanguageModule(LightningModule):
     """The model, and how it is optimised.
 
     Args:
-        mixers: diagonal, full, steady or softmax, or a list with one for each layer, such as [softmax,diagonal].
+        mixers: diagonal, full, steady, softmax or window, or a list that repeats, such as [diagonal,window].
         hidden_size: the model's width.
         num_hidden_layers: its depth. Default: 4, or the length of the list of mixers.
         intermediate_size: the MLP's width. Default: about 2.5 times hidden_size.
         num_heads: of all but diagonal mixers. Default: heads of width 32, or 4 for steady.
+        num_key_value_heads: of full, softmax and window mixers. Default: one for each head.
+        sliding_window: the tokens that a window mixer sees.
+        rope_theta: the base of the softmax mixers' rotary positions, or null for none.
         d_state: a filter's slots. Default: 16 for diagonal, a head's width for full, 2 for steady.
         expand: a filter's width, in multiples of hidden_size.
         conv_size: the tokens that a filter's encoder sees.
@@ -73,6 +77,9 @@ class LanguageModule(LightningModule):
         num_hidden_layers: int | None = None,
         intermediate_size: int | None = None,
         num_heads: int | None = None,
+        num_key_value_heads: int | None = None,
+        sliding_window: int | None = None,
+        rope_theta: float | None = ROPE_THETA,
         d_state: int | None = None,
         expand: int = 1,
         conv_size: int = 4,

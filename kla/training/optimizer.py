@@ -12,8 +12,6 @@ from torch import Tensor, nn
 from torch.distributed.tensor import DTensor, distribute_tensor
 from transformers.pytorch_utils import Conv1D
 
-from kla.layers.filters import undecayed
-
 Group = dict[str, Any]  # as in torch: "params", and their options
 CPU_BATCH, GPU_BATCH = 2**16, 2**25  # numbers orthogonalised at once: they fit a CPU's cache, and bound a GPU's memory
 
@@ -25,14 +23,13 @@ def parameter_groups(model: nn.Module, weight_decay: float, muon_except: nn.Modu
     """
     linear = (m for m in model.modules() if isinstance(m, nn.Linear | Conv1D) and m is not muon_except)
     hidden = set() if muon_except is None else {id(m.weight) for m in linear}
-    dynamics = undecayed(model)
     decayed, others, matrices = [], [], []
     for parameter in model.parameters():
         if not parameter.requires_grad:
             continue
         if id(parameter) in hidden:
             matrices.append(parameter)
-        elif parameter.ndim < 2 or id(parameter) in dynamics:
+        elif parameter.ndim < 2 or getattr(parameter, "_no_weight_decay", False):
             others.append(parameter)
         else:
             decayed.append(parameter)

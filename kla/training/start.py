@@ -29,7 +29,8 @@ class Start:
             raise ValueError("--init-from brings a tokenizer, and a task has none; train on --data.source")
         for name in ARCHITECTURE:
             wanted = given.get(f"model.{name}")
-            if wanted is not None and wanted not in (values := _spellings(self.model, name)):
+            is_given = wanted is not None or (name == "rope_theta" and f"model.{name}" in given)  # null is a choice
+            if is_given and wanted not in (values := _spellings(self.model, name)):
                 found = f"has {values[0]}" if values[0] is not None else "does not set that"
                 raise ValueError(f"model.{name} is {wanted}, but the model in {self.folder} {found}; leave it out")
         if config.model.backend != "auto" and self.model.config.model_type != "kla":

@@ -9,6 +9,7 @@ import argparse
 import sys
 from pathlib import Path
 
+import yaml
 from peers import MODELS, run_missing, swap_in, train
 
 from kla import KLAConfig, KLAForCausalLM
@@ -19,9 +20,12 @@ RATES = {"diagonal": 0.01, "full": 0.01, "rotating": 0.01, "softmax": 0.02, "del
 
 def mlp_width(model: str, **sizes: int) -> int:
     """The multiple of 4 that comes nearest to the size of the diagonal model."""
-    mixers = MODELS[model].split()[1]
+    words = MODELS[model].split()
+    options = {
+        key.removeprefix("--model."): yaml.safe_load(value) for key, value in zip(words[::2], words[1::2], strict=True)
+    }
     default = KLAForCausalLM(KLAConfig(**sizes))
-    other = KLAForCausalLM(KLAConfig(mixers=mixers, rotate=model == "rotating", **sizes))
+    other = KLAForCausalLM(KLAConfig(**options, **sizes))
     swap_in(model, other)
     config = default.config
     spare = (default.num_parameters() - other.num_parameters()) / (3 * config.hidden_size * config.num_hidden_layers)
@@ -37,7 +41,7 @@ def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--models", nargs="+", choices=[*RATES, "gru"], default=list(RATES))
+    parser.add_argument("--models", nargs="+", choices=[*MODELS][1:], default=list(RATES))
     parser.add_argument("--rates", nargs="+", type=float, help="learning rates to try. Default: each mixer's best")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0])
     parser.add_argument("--budget", type=float, help="train for this many CPU seconds, and not for the config's steps")

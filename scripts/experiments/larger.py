@@ -11,7 +11,7 @@ from pathlib import Path
 
 import torch
 from language import mlp_width
-from peers import run_missing, train
+from peers import MODELS, run_missing, train
 from tokenizers import ByteLevelBPETokenizer
 from transformers import PreTrainedTokenizerFast
 
@@ -21,6 +21,7 @@ from kla.data.tokens import IGNORE
 from kla.training.language import LanguageModule
 
 END = "<|endoftext|>"
+RIVALS = ["diagonal", "softmax", "window", "deltanet", "full", "hybrid"]
 
 
 def train_tokenizer(source: str, folder: Path, size: int = 8192) -> None:
@@ -56,7 +57,7 @@ def main(argv: list[str]) -> None:
         description=__doc__, allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("source", help="about 3 million tokens of text, in any form that training takes")
-    parser.add_argument("--models", nargs="+", choices=["diagonal", "full", "softmax"], default=["diagonal", "softmax"])
+    parser.add_argument("--models", nargs="+", choices=[*MODELS][1:], default=RIVALS)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, default=Path("runs/larger"))
     args, options = parser.parse_known_args(argv)

@@ -24,6 +24,9 @@ MODELS = {
     "diagonal": "--model.mixers diagonal --model.rotate false",
     "full": "--model.mixers full --model.rotate false",
     "rotating": "--model.mixers full --model.rotate true",
+    "window": "--model.mixers window --model.sliding_window 128",
+    "hybrid": "--model.mixers [diagonal,window] --model.sliding_window 128",
+    "full-hybrid": "--model.mixers [full,window] --model.sliding_window 128",
     **dict.fromkeys(["softmax", "gru", "deltanet"], "--model.mixers softmax --model.rotate false"),
 }
 
@@ -65,7 +68,9 @@ def swap_in(name: str, model: Any) -> None:
             block.mixer = Recurrent(width, width, batch_first=True)
         elif name == "deltanet":
             block.mixer = DeltaNet(model.config, taps)
-        elif name == "softmax":  # with the filters' short convolution, on queries, keys and values
+        elif (
+            block.kind in ("softmax", "window") and name != "config"
+        ):  # with the filters' short convolution, on queries, keys and values
             block.mixer.qkv_proj = nn.Sequential(block.mixer.qkv_proj, Encoder(3 * width, taps, None, None))
 
 

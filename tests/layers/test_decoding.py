@@ -60,11 +60,12 @@ def test_steps_equal_the_reference(fused_calls, width, options, covariance, rota
 
 # Every argument of the layer, with values that change what it computes. A decoding layer is causal and on the CPU.
 OPTIONS = {
-    "d_model": [7],
+    "d_model": [34],
     "covariance": ["diagonal", "full"],
     "d_state": [5],
     "expand": [3],
     "num_heads": [1],
+    "num_key_value_heads": [1],
     "conv_size": [1, 6],
     "selective": [True],
     "rotate": [True, "steady"],
@@ -92,15 +93,16 @@ def test_the_tables_hold_every_argument():
 @pytest.mark.parametrize("option", [{name: value} for name in OPTIONS for value in OPTIONS[name]], ids=str)
 @torch.no_grad()
 def test_decoding_equals_forward_with_every_option(fused_calls, covariance, option):
-    options = {"d_model": 12, "covariance": "full" if "rotate" in option else covariance} | option
+    needs_full = option.keys() & {"rotate", "num_key_value_heads"}
+    options = {"d_model": 12, "num_heads": 2, "covariance": "full" if needs_full else covariance} | option
     layer = shaken(KalmanLinearAttention(**options))
     x, both = torch.randn(1, 6, layer.d_model, dtype=layer.skip.dtype), lambda mean, var: torch.stack([mean, var])
     for given in ({}, *({name: value} for name, value in ARGUMENTS.items())):
         cache, tokens = LayerCache(), [{name: value[:, [t]] for name, value in given.items()} for t in range(6)]
         steps = [layer(x[:, [t]], cache=cache, readout=both, **token) for t, token in enumerate(tokens)]
         torch.testing.assert_close(torch.cat(steps, 2), layer(x, readout=both, **given), atol=1e-5, rtol=1e-4)
-    is_selective = layer.covariance == "diagonal" and "selective" in option
-    assert bool(fused_calls) != (is_selective or bool({*option.values()} & {"steady", "torch", torch.float64}))
+    takes_scan = (layer.covariance == "diagonal" and "selective" in option) or "num_key_value_heads" in option
+    assert bool(fused_calls) != (takes_scan or bool({*option.values()} & {"steady", "torch", torch.float64}))
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(1, 1), (7, 33), (1001, 530)])

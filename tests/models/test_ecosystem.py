@@ -7,9 +7,11 @@ import torch
 from torch.testing import assert_close
 from transformers import AutoModel, AutoModelForCausalLM, AutoModelForSequenceClassification, pipeline
 
+from kla import replace_attention
 from kla.models.compat import CACHE
 from kla.models.tokenizer import byte_tokenizer
-from tests.models.test_language import every_mixer, make
+from tests.convert.families import tiny
+from tests.models.test_language import SAMBA, every_mixer, make
 
 SEARCHES = {"greedy": {}, "sampling": {"do_sample": True}, "beams": {"num_beams": 3, "num_return_sequences": 2}}
 
@@ -58,13 +60,28 @@ def test_a_second_turn_goes_on_from_the_cache(mixers):
 
 
 @every_mixer
-def test_rolling_back_is_refused(mixers):
-    model, ids = make(mixers), torch.arange(1, 31).repeat(1, 2)
-    for options in ({"prompt_lookup_num_tokens": 3}, {"assistant_model": make("softmax")}):
-        with pytest.raises(ValueError, match=r"a cache that can be cropped|cannot be rolled back"):
-            generate(model, ids, max_new_tokens=20, **options)
-    with pytest.raises(ValueError, match="cannot be rolled back"):
-        model(ids)[CACHE].crop(-1)
+def test_drafts_give_the_greedy_text(mixers):
+    assert_drafts_change_nothing(make(mixers), make(SAMBA))
+
+
+@pytest.mark.parametrize("options", [{}, {"window": 4, "keep": 2}, {"layers": [0]}], ids=str)
+def test_drafts_give_the_greedy_text_of_a_swapped_model(options):
+    torch.manual_seed(0)
+    assert_drafts_change_nothing(replace_attention(tiny("mistral"), **options), tiny("llama"))
+
+
+def assert_drafts_change_nothing(model, stranger):
+    similar, ids = copy.deepcopy(model), torch.arange(1, 31).repeat(1, 2)
+    for parameter in similar.parameters():  # so that some drafts are accepted in part
+        parameter.detach().mul_(1 + 0.05 * torch.randn_like(parameter))
+    similar.generation_config.assistant_confidence_threshold = 0
+    greedy = {"attention_mask": torch.ones_like(ids), "max_new_tokens": 24, "do_sample": False}
+    expected = model.generate(ids, **greedy)
+    for options in ({"prompt_lookup_num_tokens": 3}, *({"assistant_model": m} for m in (stranger, similar, model))):
+        found = model.generate(ids, **greedy, **options, return_dict_in_generate=True)
+        assert found.sequences.tolist() == expected.tolist()
+    with pytest.raises(ValueError, match="only generate can roll"):
+        found[CACHE].crop(-1)
 
 
 @pytest.mark.parametrize("mixers", ["diagonal", "full"])

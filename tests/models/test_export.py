@@ -8,7 +8,7 @@ from torch.testing import assert_close
 
 from kla import KalmanLinearAttention, KalmanMultiheadAttention
 from kla.models.export import export_decoder
-from tests.models.test_language import make
+from tests.models.test_language import HYBRID, SAMBA, make
 
 runtime = pytest.importorskip("onnxruntime")
 AXES = {0: "batch", 1: "tokens"}
@@ -51,8 +51,9 @@ def test_the_language_model_with_default_settings(tmp_path):
         assert_close(run(path, part)[0], model(part).logits, atol=1e-4, rtol=0)
 
 
-def test_200_decoded_tokens(tmp_path):
-    model, ids = make(), torch.randint(31, (3, 205))
+@pytest.mark.parametrize("mixers", [HYBRID, SAMBA], ids=str)
+def test_200_decoded_tokens(tmp_path, mixers):
+    model, ids = make(mixers), torch.randint(31, (3, 205))
     export_decoder(model, tmp_path / "m.onnx")
     session = runtime.InferenceSession(tmp_path / "m.onnx")
     state = {

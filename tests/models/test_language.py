@@ -1,3 +1,4 @@
+import copy
 import json
 import subprocess
 import sys
@@ -11,11 +12,14 @@ from kla.models.compat import CACHE
 from kla.models.config import FORMAT_VERSION
 
 HYBRID = ["diagonal", "softmax", "full"]
-every_mixer = pytest.mark.parametrize("mixers", [*HYBRID, HYBRID], ids=str)
+SAMBA = ["full", "window"]
+every_mixer = pytest.mark.parametrize("mixers", [*HYBRID, HYBRID, SAMBA], ids=str)
 
 
 def make(mixers=HYBRID, **options):
     """Larger weights than a new model's, so that the context matters."""
+    if "window" in mixers:
+        options = {"sliding_window": 3, "num_heads": 2, "num_key_value_heads": 1} | options
     config = KLAConfig(vocab_size=31, hidden_size=16, num_hidden_layers=3, mixers=mixers, **options)
     model = KLAForCausalLM(config).eval()
     for name, parameter in model.named_parameters():
@@ -80,11 +84,6 @@ def test_a_model_with_rotations_decodes_and_every_model_is_saved_in_todays_forma
         KLAConfig(rotate=True)
 
 
-def test_wrong_mixers_are_refused():
-    with pytest.raises(ValueError, match="a list of 4"):
-        KLAConfig(mixers=["full"])
-
-
 def test_import_is_light_and_still_registers_the_auto_classes(tmp_path):
     make().save_pretrained(tmp_path)
     program = f"""
@@ -94,3 +93,66 @@ from transformers import AutoModelForCausalLM
 assert type(AutoModelForCausalLM.from_pretrained({str(tmp_path)!r})) is kla.KLAForCausalLM
 """
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_a_pattern_repeats_and_the_options_are_saved(tmp_path):
+    model, ids = make(SAMBA, rope_theta=None), torch.randint(31, (2, 9))
+    assert [block.kind for block in model.model.layers] == ["full", "window", "full"]
+    model.save_pretrained(tmp_path)
+    assert_close(KLAForCausalLM.from_pretrained(tmp_path)(ids).logits, model(ids).logits)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"mixers": "softmax", "sliding_window": 8}, "need each other"),
+        ({"mixers": "window"}, "need each other"),
+        ({"mixers": "window", "sliding_window": 0}, "positive"),
+        ({"mixers": []}, "mixers must"),
+        ({"mixers": ["full"] * 5}, "mixers must"),
+        ({"num_key_value_heads": 1}, "not 'diagonal'"),
+        ({"mixers": "softmax", "num_key_value_heads": 3}, "must divide"),
+        ({"mixers": "full", "rotate": True, "num_key_value_heads": 1}, "no rotation"),
+        ({"rope_theta": 5e5}, "not 'diagonal'"),
+        ({"mixers": "softmax", "rope_theta": 0}, "1 or more"),
+        ({"attention_dropout": 0.5}, "no option attention_dropout"),
+        ({"hidden_act": "gelu"}, "no option hidden_act"),
+        ({"rope_parameters": {"rope_theta": 1e6}}, "go by rope_theta"),
+    ],
+    ids=str,
+)
+def test_an_option_that_would_do_nothing_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        KLAForCausalLM(KLAConfig(**options))
+
+
+def test_options_that_an_earlier_release_ignored_stay_ignored(tmp_path):
+    model, ids, path = make(), torch.randint(31, (2, 9)), tmp_path / "config.json"
+    model.save_pretrained(tmp_path)
+    ignored = {"sliding_window": 2, "num_key_value_heads": 7, "rope_theta": 2.0, "attention_dropout": 0.5}
+    path.write_text(json.dumps(json.loads(path.read_text()) | ignored | {"format_version": 2}))
+    assert_close(KLAForCausalLM.from_pretrained(tmp_path)(ids).logits, model(ids).logits)
+
+
+@every_mixer
+def test_truncated_backpropagation(mixers):
+    model, ids = make(mixers).train(), torch.randint(31, (2, 12))
+    first = model(ids[:, :6], torch.ones(2, 6), labels=ids[:, :6], use_cache=True)
+    first.loss.backward()
+    for cache in (first[CACHE].detach(), first[CACHE].detach().to("cpu")):
+        second = model(ids[:, 6:], labels=ids[:, 6:], **{CACHE: cache})
+        second.loss.backward()
+        assert_close(second.logits, model(ids).logits[:, 6:], atol=1e-4, rtol=1e-4)
+    assert first[CACHE].get_seq_length() == 6
+    assert first[CACHE].to("meta").layers[0].skipped.is_meta
+
+
+def test_the_dynamics_keep_their_mark(tmp_path):
+    make().save_pretrained(tmp_path)
+    with torch.device("meta"):
+        empty = make().to_empty(device="cpu")
+    assigned = make()
+    assigned.load_state_dict(make().state_dict(), assign=True)
+    for model in (copy.deepcopy(make()).double(), KLAForCausalLM.from_pretrained(tmp_path), empty, assigned):
+        for name, parameter in model.named_parameters():
+            assert getattr(parameter, "_no_weight_decay", False) == ("dynamics" in name), name

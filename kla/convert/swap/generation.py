@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from kla.convert.swap.families import attention_layers, output_projection
 from kla.convert.swap.turns import check_system_prompt
 from kla.layers.attention import projected_var
+from kla.models.rollback import rolling_back
 from kla.models.variance import generate_with_variances
 
 
@@ -57,7 +58,8 @@ def _generate(model: Any, *args: Any, **kwargs: Any) -> Any:
         for index, row in enumerate(ids):
             check_system_prompt(model, (row if mask is None else row[mask[index, -len(row) :].bool()]).tolist())
     if "output_variance" not in kwargs:
-        return original(model, *args, **kwargs)
+        with rolling_back(model, args, kwargs):
+            return original(model, *args, **kwargs)
 
     def run(*args: Any, output_variance: bool, **kwargs: Any) -> Any:
         def ask(module: nn.Module, inputs: Any, options: dict[str, Any]) -> Any:
