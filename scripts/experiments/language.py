@@ -33,7 +33,12 @@ def mlp_width(model: str, **sizes: int) -> int:
 
 
 def measure(model: str, seed: int, lr: float, budget: float | None, options: list[str]) -> dict[str, float]:
-    words = [f"--model.intermediate_size={mlp_width(model)}", f"--model.lr={lr}", *options]
+    words = [
+        f"--model.intermediate_size={mlp_width(model)}",
+        f"--model.lr={lr}",
+        "--model.num_hidden_layers=4",
+        *options,
+    ]
     return train("shakespeare", model, seed, words, budget)[1]
 
 

@@ -184,7 +184,7 @@ def test_configs_as_people_save_them(train, config, encoding):
 
 @pytest.mark.parametrize("name", [name for name in named_configs() if name.startswith("fineweb")])
 def test_paper_scale_configs_have_the_size_in_their_name(train, name):
-    base, local = name.removesuffix("-hybrid"), ["--data.tokenizer=bytes", "--trainer.accelerator=cpu"]
+    base, local = "-".join(name.split("-")[:2]), ["--data.tokenizer=bytes", "--trainer.accelerator=cpu"]
     architecture = Run(["--config", base, "--config", name, *local]).model.architecture
     with torch.device("meta"):
         model = KLAForCausalLM(KLAConfig(vocab_size=50257, **architecture))
