@@ -56,7 +56,7 @@ def attend_in_band(q: Tensor, k: Tensor, v: Tensor, document: Tensor | None, win
         document = torch.zeros(B, total, dtype=torch.long, device=q.device)
     else:  # padding takes no place in a window
         order = padding_first(document >= 0)
-        q, k, v = (t.take_along_dim(order[:, None, :, None], 2) for t in (q, k, v))
+        q, k, v = (reordered(t, order) for t in (q, k, v))
         document = document.gather(1, order)
 
     def blocks(x: Tensor) -> Tensor:
@@ -68,12 +68,17 @@ def attend_in_band(q: Tensor, k: Tensor, v: Tensor, document: Tensor | None, win
     near = torch.ones(size, 2 * size, dtype=torch.bool, device=q.device).tril(size).triu(size + 1 - window)
     out = _softmax(q[:, 1:].flatten(0, 1), k, v, near & (label[:, 1:].flatten(0, 1) == seen.mT))
     out = out.unflatten(0, (B, q.shape[1] - 1)).transpose(1, 2).flatten(2, 3)[:, :, :total]
-    return (out if order is None else out.take_along_dim(order.argsort(1)[:, None, :, None], 2))[:, :, total - count :]
+    return (out if order is None else reordered(out, order.argsort(1)))[:, :, total - count :]
 
 
 def padding_first(mask: Tensor) -> Tensor:
     """The order of the tokens [B, T] that leaves the real ones as they follow each other, at the end."""
-    return (torch.arange(mask.shape[1], device=mask.device) + mask.shape[1] * mask).argsort(1)
+    indices = torch.arange(mask.shape[1], device=mask.device)
+    return torch.where(mask, indices, -1 - indices).argsort(1)  # ONNX has no stable sort
+
+
+def reordered(x: Tensor, order: Tensor) -> Tensor:
+    return x.gather(2, order[:, None, :, None].expand(-1, x.shape[1], -1, x.shape[3]))
 
 
 def _one_by_one(q: Tensor, k: Tensor, v: Tensor, document: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from kla.belief import portable
 from kla.layers.cache import LayerCache
 from kla.layers.decoding import project
-from kla.layers.documents import attend_in_band, attend_to_last, attend_within, padding_first
+from kla.layers.documents import attend_in_band, attend_to_last, attend_within, padding_first, reordered
 from kla.layers.filters import upcast
 from kla.ops.full.rounding import highest_dtype
 from kla.ops.runtime.modes import is_onnx, is_traced, is_transformed
@@ -115,9 +115,10 @@ class SoftmaxAttention(nn.Module):
         if visible is None:
             first = max(0, k.shape[2] + 1 - self.window)
             return k[:, :, first:].clone(), v[:, :, first:].clone(), None
-        k, v, visible = (F.pad(t, (0, 0, self.window, 0)) for t in (k, v, visible[:, None, :, None]))
-        order = padding_first(visible[:, 0, :, 0])[:, None, -self.window :, None]
-        return k.take_along_dim(order, 2), v.take_along_dim(order, 2), visible.gather(2, order)[:, 0, :, 0]
+        k, v = (F.pad(t, (0, 0, self.window, 0)) for t in (k, v))
+        visible = F.pad(visible, (self.window, 0))
+        order = padding_first(visible)[:, -self.window :]
+        return reordered(k, order), reordered(v, order), visible.gather(1, order)
 
     def _rotate(self, positions: Tensor, heads: Tensor) -> Tensor:
         if self.rope_theta is None:

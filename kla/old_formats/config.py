@@ -16,7 +16,7 @@ def old_defaults(config: dict[str, Any]) -> list[str]:
 
 def without_ignored(config: dict[str, Any], others: Iterable[str]) -> dict[str, Any]:
     """A saved model's config could hold a machine's backend, and options of a Llama that had no effect."""
-    if "transformers_version" not in config or config.get("format_version", 1) not in (1, 2):
-        return config
-    ignored = {"backend", "sliding_window", "num_key_value_heads", "rope_theta", *others}
+    ignored = {"backend"} if "transformers_version" in config else set()
+    if ignored and config.get("format_version", 1) in (1, 2):
+        ignored |= {"sliding_window", "num_key_value_heads", "rope_theta", *others}
     return {name: value for name, value in config.items() if name not in ignored}
