@@ -74,7 +74,7 @@ def synthetic() -> None:
 
     from kla.forecast.models.pretrained.model import WEIGHTS
 
-    task = Pretraining(steps=1, seed=0)
+    task = Pretraining("main", steps=1, seed=0)
     task.network.load_state_dict(load_file(WEIGHTS))
     L.Trainer(accelerator="cpu", logger=False).validate(task)
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import prior
 import torch
+from prior import Group, Prior, draw
 from torch import Tensor
 
 from kla.forecast.models.pretrained import bank, features
@@ -13,7 +13,6 @@ from kla.forecast.models.pretrained import bank, features
 ROWS, LENGTH, ASKED = 16, 192, 2  # of a batch; and the questions of each token
 POOL, GROUP = 40, 1500  # batches that are shuffled together, and values of series that are drawn together
 _SHORTEST = 3  # values from which a forecast counts
-_KEPT = 1000  # the last values of a long series. The bank alone reads the others, so that a pool holds more series
 
 
 class Batch(NamedTuple):
@@ -26,32 +25,32 @@ class Batch(NamedTuple):
     floor: Tensor
 
 
-def pool(rng: np.random.Generator, count: int = POOL) -> Iterator[Batch]:
+def pool(rng: np.random.Generator, prior: Prior, count: int = POOL) -> Iterator[Batch]:
     groups: list[Batch] = []
-    families, total = list(prior.FAMILIES.values()), count * ROWS * LENGTH
-    missing = total * np.array([family.share for family in families])
+    total = count * ROWS * LENGTH
+    missing = total * np.array([family.share for family in prior.families])
     while sum(len(group.dt) for group in groups) < total:
         i = int(missing.argmax())
-        groups.append(examples(rng, prior.draw(rng, families[i], GROUP)))
+        groups.append(examples(rng, draw(rng, prior, prior.families[i], GROUP), prior.kept))
         missing[i] -= len(groups[-1].dt)
     packed = [torch.cat(parts)[:total].unflatten(0, (-1, LENGTH)) for parts in zip(*groups, strict=True)]
     for rows in torch.tensor(rng.permutation(count * ROWS)).split(ROWS):
         yield Batch(*(part[rows] for part in packed))
 
 
-def examples(rng: np.random.Generator, group: prior.Group) -> Batch:
-    """The group's series one after another, with no batch dimension."""
+def examples(rng: np.random.Generator, group: Group, kept: int) -> Batch:
+    """The last `kept` values of the group's series, one series after another, with no batch dimension."""
     parts, reach = [], len(group.steps) - group.length
     for values, seen in zip(group.values, group.seen, strict=True):
         at = np.flatnonzero(seen[: group.length])
-        origin = np.arange(len(at))[-_KEPT:].repeat(ASKED)
+        origin = np.arange(len(at))[-kept:].repeat(ASKED)
         share = rng.random(len(origin))
         # Near steps are asked about more often than far ones.
         target = at[origin] + np.maximum((reach + 3) ** share * 3 ** (1 - share) - 2, 1).astype(int)
         reader = bank.Bank(group.seasons)
         scores, answers = reader.read(group.steps[at], values[at], len(at), origin, group.steps[target])
         lead, first = group.steps[target] - group.steps[at[origin]], origin[::ASKED] == origin[0]
-        parts.append((scores[-_KEPT:], first, answers, lead, values[target]))
+        parts.append((scores[-kept:], first, answers, lead, values[target]))
     scores, first, answers, lead, truth = map(np.concatenate, zip(*parts, strict=True))
     scale, facts = features.unit(scores).repeat(ASKED), scores[:, bank.FACTS].repeat(ASKED, 0)
     moves, questions = features.questions(answers, scale, facts, lead, reader.form.periods[None])

@@ -38,6 +38,22 @@ FAMILIES = {
 }  # fmt: skip
 
 
+class Prior(NamedTuple):
+    """The kinds of series that a run draws."""
+
+    families: list[Family]
+    reverting: bool  # some series return to their level
+    faulty: bool  # some records have mistyped values, or get stuck
+    kept: int  # the last values of a long series that the network sees. The bank alone reads the others
+    rising: bool = False  # the slower a family's step, the more often its trends point up
+
+
+BROAD = Prior(list(FAMILIES.values()), reverting=True, faulty=True, kept=1000)
+_SHARES = {"yearly": 0.13, "quarterly": 0.13, "monthly": 0.25, "weekly": 0.07, "daily": 0.16, "working days": 0.03}
+_SHARES |= {"hourly": 0.12, "finer": 0.04, "other": 0.07}
+PLAIN = Prior([FAMILIES[name]._replace(share=share) for name, share in _SHARES.items()], False, False, kept=10**6)
+
+
 class Group(NamedTuple):
     """Series [B, L] on the same `steps` [L]. Inputs are the `seen` values among the first `length`."""
 
@@ -95,7 +111,7 @@ class _Draw:
         return np.take_along_axis(x, np.maximum.accumulate(self.events(rate) * self.time, 1), 1)
 
 
-def draw(rng: np.random.Generator, family: Family, values: int) -> Group:
+def draw(rng: np.random.Generator, prior: Prior, family: Family, values: int) -> Group:
     """A group of series that hold about so many `values`."""
     length = round(math.exp(rng.uniform(*np.log(family.lengths))))
     horizon = family.horizon * (4 if rng.random() < 0.05 else 1)
@@ -110,7 +126,8 @@ def draw(rng: np.random.Generator, family: Family, values: int) -> Group:
         length = max(length, round(max(seasons) * rng.uniform(0.8, 3)))
     fine = 3 if rng.random() < 0.04 else 1  # uneven times are a few points of a finer grid
     d = _Draw(rng, max(round(values / length), 1), fine * (length + horizon))
-    y = _recorded(d, _link(d, family, *_latent(d, family, [season * fine for season in seasons])))
+    y = _link(d, family, *_latent(d, prior, family, [season * fine for season in seasons]))
+    y = _with_zeros(d, _with_faults(d, y) if prior.faulty else y)
     lost = d.on(0.1) * d.events(d.between(0, 0.5))
     lost |= d.on(0.1) * (d.held(rng.random(d.all), d.size(0.02, 0.5)) < d.between(0, 0.4))
     for season in seasons if family.drift < 0.02 and fine == 1 else ():  # shut at night, or at the weekend
@@ -123,7 +140,7 @@ def draw(rng: np.random.Generator, family: Family, values: int) -> Group:
     return Group(d.time / fine, y, seen, fine * length, seasons, family.days if rng.random() < 0.9 else None)
 
 
-def _latent(d: _Draw, family: Family, seasons: list[float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _latent(d: _Draw, prior: Prior, family: Family, seasons: list[float]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """What moves slowly, the seasons, and the noise, in units of what moves in a step."""
     fast = family.drift < 0.02
     break_rate = d.size(0.3, 3) * min(max(family.drift / 5, 0.002), 0.06)  # at which things break
@@ -137,7 +154,7 @@ def _latent(d: _Draw, family: Family, seasons: list[float]) -> tuple[np.ndarray,
     level = wander * d.fading(moves, 1 - d.on(0.6 if fast else 0.3) * d.size(0.003, 0.2))
     step = np.hypot(1, wander)
 
-    slope = d.on(0.75) * (0.7 + d.rng.standard_normal(d.one))
+    slope = d.on(0.75) * (0.7 + prior.rising * family.drift + d.rng.standard_normal(d.one))
     slope = slope * np.where(d.on(0.4), np.exp(-np.cumsum(d.events(break_rate), 1) * d.between(0.3, 2)), 1)
     slope = slope + d.on(0.5) * d.size(0.4, 2) * d.held(d.normal(), 1.5 * break_rate)
     slope = slope + d.on(0.5) * d.size(0.3, 2) * d.smooth(np.minimum(d.size(1, 8) * break_rate, 0.6))
@@ -150,8 +167,8 @@ def _latent(d: _Draw, family: Family, seasons: list[float]) -> tuple[np.ndarray,
     spikes = d.events(d.size(0.003, 0.06)) * (d.normal() + d.between(-1.5, 2.5)) * d.size(2, 10)
     slide = d.on(0.5) * d.between(0.3, 0.85)  # a crisis may take a few steps to unfold
     slow = level / step + trend + cycle + d.fading((shifts + shocks) * (1 - slide), slide)
-    # Weather and loads come back to where they were. Without such series, far bands are too wide on them.
-    slow = np.where(d.on(0.3 if fast else 0.04), d.size(0.1, 3) * d.smooth(d.size(0.01, 0.3)), slow)
+    if prior.reverting:  # as weather and loads do. Without such series, far bands are too wide on them
+        slow = np.where(d.on(0.3 if fast else 0.04), d.size(0.1, 3) * d.smooth(d.size(0.01, 0.3)), slow)
     seasonal = _seasons(d, seasons, fast)
     noise = (
         noise * np.exp(d.on(0.5 if fast else 0.3) * d.between(-0.5, 0.9) * _standard(seasonal).clip(-2, 2)) / step
@@ -220,17 +237,21 @@ def _link(d: _Draw, family: Family, slow: np.ndarray, seasonal: np.ndarray, nois
     return np.where(d.on(family.counts), np.where(d.on(0.55), counts, lumpy), y)
 
 
-def _recorded(d: _Draw, y: np.ndarray) -> np.ndarray:
-    """What befalls a record: mistyped values, a stuck sensor, a rate that is pegged, a late launch."""
+def _with_faults(d: _Draw, y: np.ndarray) -> np.ndarray:
+    """What befalls a record: mistyped values, a stuck sensor, a rate that is pegged."""
     change = np.abs(np.diff(y)).mean(1, keepdims=True)
     mistyped = d.on(0.06) * d.events(np.minimum(d.size(0.5, 4) / len(d.time), 0.03))
     wrong = y + change * d.size(4, 60) * d.normal()
     y = np.where(mistyped, np.where(y.min(1, keepdims=True) < 0, wrong, np.abs(wrong)), y)
     stuck = d.on(0.04) & (d.held(d.rng.random(d.all), d.size(0.01, 0.2)) < d.between(0.03, 0.4))
     pegged = d.on(0.02) & (d.time > d.between(0.05, 0.9) * len(d.time))
-    y = np.take_along_axis(y, np.maximum.accumulate(~(stuck | pegged) * d.time, 1), 1)
+    return np.take_along_axis(y, np.maximum.accumulate(~(stuck | pegged) * d.time, 1), 1)
+
+
+def _with_zeros(d: _Draw, y: np.ndarray) -> np.ndarray:
+    """Before a late launch, and on days that are lost."""
     launched = d.time >= d.on(0.03) * d.between(0, 0.4) * len(d.time)
-    return y * launched * ~(d.on(0.03) * d.events(d.size(0.003, 0.05)))  # and some days are lost as zeros
+    return y * launched * ~(d.on(0.03) * d.events(d.size(0.003, 0.05)))
 
 
 def _standard(x: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
+from safetensors import safe_open
 from safetensors.torch import load_file
 from scipy import stats
 
@@ -190,12 +191,29 @@ def test_calibration_goes_as_far_as_the_evidence(length, noise, shock, low, high
     assert low <= tail.stretch(claimed) <= high
 
 
-def test_pretraining_that_is_killed_goes_on_to_the_same_weights(tmp_path, monkeypatch):
+@pytest.fixture
+def pretrain(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts" / "pretraining")
-    batches, pretrain = map(import_module, ("batches", "pretrain"))
-    drawn, step = list(batches.pool(np.random.default_rng(0), 1)), pretrain.Pretraining.training_step
+    return import_module("pretrain")
 
-    def pool(rng):
+
+@pytest.mark.parametrize(("recipe", "path", "rising"), [("main", model.WEIGHTS, 3000), ("slow", model.SLOW_WEIGHTS, 0)])
+def test_each_shipped_set_of_weights_has_its_recipe(pretrain, monkeypatch, recipe, path, rising):
+    file, steps, *_ = pretrain.RECIPES[recipe]
+    with safe_open(path, "pt") as shipped:
+        assert (path.name, shipped.metadata()) == (file, {"steps": str(steps), "seed": "0"})
+    monkeypatch.setattr(pretrain, "pool", lambda rng, prior: [prior.rising] * pretrain.POOL)
+    task = pretrain.Pretraining(recipe, steps, 0)
+    drawn = [flag for number in range(steps // pretrain.POOL + 1) for flag in task.pool(number)]
+    assert drawn[:steps] == [False] * (steps - rising) + [True] * rising
+
+
+@pytest.mark.parametrize("recipe", ["main", "slow"])
+def test_pretraining_that_is_killed_goes_on_to_the_same_weights(pretrain, tmp_path, monkeypatch, recipe):
+    batches, step = import_module("batches"), pretrain.Pretraining.training_step
+    drawn = list(batches.pool(np.random.default_rng(0), pretrain.RECIPES[recipe].prior, 1))
+
+    def pool(rng, prior):
         return [batches.Batch(*(part[row, None] for part in drawn[0])) for row in rng.permutation(batches.ROWS)[:3]]
 
     def dying(task, batch):
@@ -206,10 +224,10 @@ def test_pretraining_that_is_killed_goes_on_to_the_same_weights(tmp_path, monkey
     with monkeypatch.context() as killing:
         killing.setattr(pretrain.Pretraining, "training_step", dying)
         with pytest.raises(ZeroDivisionError):
-            pretrain.pretrain(tmp_path / "a", steps=7)
-    resumed, whole = (load_file(pretrain.pretrain(tmp_path / name, steps=7)) for name in "ab")
+            pretrain.pretrain(tmp_path / "a", recipe, steps=7)
+    resumed, whole = (load_file(pretrain.pretrain(tmp_path / name, recipe, steps=7)) for name in "ab")
     torch.testing.assert_close(resumed, whole, atol=0, rtol=0)
     assert whole["answer.weight"].any()
     assert whole.keys() == load_file(model.WEIGHTS).keys()
     with pytest.raises(ValueError, match="--seed 0"):
-        pretrain.pretrain(tmp_path / "a", steps=7, seed=1)
+        pretrain.pretrain(tmp_path / "a", recipe, steps=7, seed=1)
