@@ -3,6 +3,9 @@
 Each series is a structural model with the likeliest of a few noises, whose level starts anew where it jumps. In a gap
 it is also a regression on other series, whose errors are such a model. The bands are calibrated on values that were
 left out, and a straight line takes over where those prove it better.
+
+No Gaussian fits an intermittent series, such as lumpy demand. As in Croston's method (1972), the chance of a value
+other than 0 and the size of such a value are smoothed apart.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,6 +29,7 @@ _ROUNDS = 4  # of looking for jumps and anomalies
 _STRAIGHT, _STRAIGHT_MARGIN = Noises(1000), 0.95  # all but interpolation, and the share of the error that it must beat
 _LOCAL, _USUAL = 201, 25  # steps whose errors set the spread, and how many the series' usual error is worth
 _PARTNERS, _EVIDENCE = 8, 10  # the most series that one borrows from, and the squared t-value that each must have
+_INTERMITTENT, _RAREST = 0.25, 0.002  # the share of zeros in such a series, and the least chance of either outcome
 _COST = attrgetter("cost")
 
 
@@ -59,11 +63,16 @@ class _Sides(NamedTuple):
     late: Gaussians
     chance: np.ndarray
 
-    def standardise(self, values: np.ndarray) -> np.ndarray:
-        return np.minimum(self.early.standardise(values), self.late.standardise(values))
+    def calibrate(self, values: np.ndarray, rows: np.ndarray, count: float) -> list[Calibration]:
+        """On the errors at these `rows`: the bands' lower and upper half, each widened if its own errors are larger."""
+        errors = np.minimum(self.early.standardise(values), self.late.standardise(values))
+        below = values < (np.exp(self.late.mean) if self.late.log else self.late.mean)
+        low, high = np.array_split(np.sort(np.where(below, -errors, errors)[rows]), 2)
+        both, *halves = (Calibration.fit(e.clip(0), np.ones(len(e)), count) for e in (errors[rows], -low, high))
+        return [Calibration(np.maximum(both.knots, half.knots)) for half in halves]
 
-    def grid(self, calibration: Calibration) -> np.ndarray:
-        both = np.sort([calibration.grid(self.early), calibration.grid(self.late)], 0)
+    def grid(self, halves: list[Calibration]) -> np.ndarray:
+        both = np.sort([np.where(LEVELS < 0.5, *(half.grid(side) for half in halves)) for side in self[:2]], 0)
         lower = np.where(self.early.mean < self.late.mean, self.chance, 1 - self.chance)
         return np.where(lower[:, None] > LEVELS, both[0], both[1])
 
@@ -86,13 +95,22 @@ def smooth(data: dict[str, tuple[np.ndarray, np.ndarray]], seasons: Sequence[flo
         yield name, one.estimate._replace(grid=grid)
 
 
+def is_intermittent(values: np.ndarray) -> bool:
+    return _INTERMITTENT <= np.mean(values == 0) < 1
+
+
+def chance_of_any(steps: np.ndarray, values: np.ndarray, seasons: Sequence[float]) -> np.ndarray:
+    """That each value is not 0, given all the others. NaN is missing."""
+    occurs, none = np.abs(np.sign(values)), np.empty((len(steps), 0))
+    fit = _likeliest(steps, occurs, none, np.zeros(len(steps), bool), seasons, False)
+    return _estimate(fit, steps, occurs, none, none).mean.clip(_RAREST, 1 - _RAREST)
+
+
 def _alone(steps: np.ndarray, values: np.ndarray, seasons: Sequence[float]) -> _Own:
     none = np.empty((len(steps), 0))
     fit, trusted = _robust(steps, values, none, seasons, np.nanmin(values) > 0)
-    sides = _sides(fit, steps, trusted, none, none)
-    errors = sides.standardise(values)[~np.isnan(values)]
-    calibration = Calibration.fit(errors, np.ones(len(errors)), len(errors))
-    return _Own(steps, values, trusted, fit, Quantiles(sides.grid(calibration)))
+    sides, seen = _sides(fit, steps, trusted, none, none), ~np.isnan(values)
+    return _Own(steps, values, trusted, fit, Quantiles(sides.grid(sides.calibrate(values, seen, seen.sum()))))
 
 
 def _robust(
@@ -217,7 +235,7 @@ def _in_gaps(one: _Own, fit: _Fit, x: np.ndarray, doubt: np.ndarray) -> tuple[np
     hidden &= (~hidden & ~np.isnan(one.trusted)).any()
     tried = _sides(fit, one.steps, np.where(hidden, np.nan, one.trusted), x, doubt)
     independent = np.sqrt(hidden.sum() * len(np.unique(number[hidden])))  # the errors in one gap are alike
-    calibration = Calibration.fit(tried.standardise(one.values)[hidden], np.ones(hidden.sum()), independent)
+    calibration = tried.calibrate(one.values, hidden, independent)
     error = np.abs(Quantiles(tried.grid(calibration)[hidden]).moments()[0] - one.values[hidden]).sum()
     return _sides(fit, one.steps, one.trusted, x, doubt).grid(calibration), float(error)
 

@@ -91,14 +91,21 @@ class State:
         return _table({name: rows.times for name, rows in new.items()}, scores, ["value", "mean", "std", "surprise"])
 
     def smooth(self, levels: list[float]) -> pd.DataFrame:
-        names, data, rows = filter(self.is_ready, self.series), {}, {}
+        names, data, chances, rows = filter(self.is_ready, self.series), {}, {}, {}
         past = {name: schedule.completed(self.series[name][: self.past(name)], self.clock) for name in names}
+        seasons = self.selection.predictor.seasons or self.seasons
         for name, series in past.items():
-            data[name] = series.steps, np.full(len(series.steps), np.nan)
-            data[name][1][series.usable] = self.regressors.without_effects(name, series, self.clock)[1]
-        for name, estimate in smoothing.smooth(data, self.selection.predictor.seasons or self.seasons):
+            values = np.where(series.usable, series.values, np.nan)
+            if smoothing.is_intermittent(series.observed[1]):
+                chances[name] = smoothing.chance_of_any(series.steps, values, seasons)
+            values[series.usable] = self.regressors.without_effects(name, series, self.clock)[1]
+            data[name] = series.steps, np.where((series.values == 0) & (name in chances), np.nan, values)
+        for name, estimate in smoothing.smooth(data, seasons):
             series = past[name]
             found = self._finished(name, estimate, series.times, np.full(len(series.steps), -1))
+            if name in chances:  # a few sizes on a log scale would have a tail that swamps the mean
+                most = 2 * np.abs(series.observed[1]).max()
+                found = found._replace(grid=found.grid.clip(-most, most)).with_zeros(chances[name])
             rows[name] = np.c_[series.values, self._summary(name, found, levels), found.surprise(series.values)]
         columns = ["value", "mean", "std", *_names(levels), "surprise"]
         return _table({name: series.times for name, series in past.items()}, rows, columns)

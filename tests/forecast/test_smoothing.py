@@ -88,6 +88,44 @@ def test_a_light_that_switches_is_filled_as_well_as_by_interpolation(noise):
     assert covered > 0.9
 
 
+def lumpy(chance, sizes=lambda rng: rng.poisson(8, 1200)):
+    return lambda rng: (rng.random(1200) < chance) * sizes(rng)
+
+
+@pytest.mark.parametrize(
+    "draw",
+    [
+        *map(lumpy, (0.05, 0.15, 0.6, np.where(np.arange(1200) % 7 > 4, 0.6, 0.05), np.linspace(0, 0.5, 1200))),
+        lumpy(0.15, lambda rng: rng.lognormal(size=1200)),
+        lumpy(0.15, lambda rng: rng.normal(0, 5, 1200)),
+    ],
+)
+def test_lumpy_demand_is_filled_as_well_as_by_interpolation_and_its_bands_hold(draw):
+    rng = np.random.default_rng(0)
+    hidden = np.flatnonzero(np.arange(1190) % 20 > 16)
+    error, straight, covered = np.mean([filled(draw(rng), hidden) for _ in range(6)], 0)
+    assert error < 1.1 * straight
+    assert covered > 0.94
+
+
+@pytest.mark.parametrize("covariates", [None, "price"])
+def test_lumpy_demand_has_a_median_of_0_an_unbiased_mean_and_its_anomalies(covariates):
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"y": lumpy(0.15)(rng), "price": rng.uniform(9, 12, 1200)})
+    frame.loc[[300, 1199], "y"] = 60, 8
+    past = Forecaster(1).fit(frame, columns="y", covariates=covariates, outliers="keep").smooth()
+    assert (past["q0.5"] == 0).all()
+    assert past["mean"].mean() == pytest.approx(frame["y"].mean(), rel=0.1)
+    assert 0.01 < (past["value"] > past["q0.975"]).mean() < 0.035
+    assert past["surprise"].idxmax() == 300
+
+
+def test_the_upper_band_of_a_skewed_series_holds():
+    rng = np.random.default_rng(0)
+    past = Forecaster(1).fit(rng.normal(0, 0.2, 1200) + lumpy(0.15)(rng)).smooth()
+    assert (past["value"] > past["q0.975"]).mean() < 0.04
+
+
 def test_ordinary_small_counts_are_no_anomalies():
     rng = np.random.default_rng(0)
     past = Forecaster(1).fit((rng.random(1000) < 0.15) * rng.poisson(8, 1000)).smooth()

@@ -49,7 +49,7 @@ class Quantiles(NamedTuple):
     def surprise(self, values: np.ndarray) -> np.ndarray:
         """−log of twice the chance of a value at least this far out on its side."""
         offsets, error = self._offsets, values - self.grid[:, MEDIAN]
-        above = (offsets < error[:, None]).sum(1)
+        above = ((offsets < error[:, None]) | ((offsets == error[:, None]) & (offsets < 0))).sum(1)  # ties look inward
         low, high = np.where(above == len(LEVELS), MEDIAN, above - 1), np.minimum(above, len(LEVELS) - 1)
         low, rows = np.where(above == 0, MEDIAN, low), np.arange(len(values))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -67,6 +67,18 @@ class Quantiles(NamedTuple):
         """About what an independent normal error of deviation `std` [K] would make of them."""
         offsets = np.sign(NORMAL) * np.hypot(self._offsets, std[:, None] * NORMAL)
         return self._replace(grid=self.grid[:, MEDIAN, None] + offsets)
+
+    def with_zeros(self, chance: np.ndarray) -> "Quantiles":
+        """The mixture that follows these forecasts with this `chance` [K], and is 0 otherwise."""
+
+        def at(levels: np.ndarray) -> np.ndarray:
+            place = np.interp(normal_quantile(levels.clip(0, 1)), NORMAL, np.arange(len(LEVELS)))
+            low = np.minimum(place.astype(int), len(LEVELS) - 2)
+            below, above = (np.take_along_axis(self.grid, column, 1) for column in (low, low + 1))
+            return below + (place - low) * (above - below)
+
+        left, right = LEVELS / chance[:, None], 1 - (1 - LEVELS) / chance[:, None]
+        return self._replace(grid=np.minimum(at(left), 0) * (left < 1) + np.maximum(at(right), 0) * (right > 0))
 
     def held(self, last: np.ndarray, sticky: np.ndarray) -> "Quantiles":
         """With the `last` value as the median, wherever that moves it by less than `sticky`."""
