@@ -66,7 +66,7 @@ def estimate(series: Observed, x: np.ndarray, covariates: int, seasons: Sequence
     roots, best = np.array(priors), (np.inf, np.zeros(0), np.zeros(0), 0)
     smoother = Smoother(steps, seasons)
     for noises in NOISES:
-        innovations, volume = smoother.whiten(columns, noises)
+        innovations, log_det = smoother.whiten(columns, noises)
         gram, n, width = innovations.T @ innovations, len(innovations), x.shape[1]
         xx = gram[:width, :width]
         values, vectors = np.linalg.eigh(roots.transpose(0, 2, 1) @ xx @ roots)
@@ -80,7 +80,7 @@ def estimate(series: Observed, x: np.ndarray, covariates: int, seasons: Sequence
                 used = (values / (values + noise)).sum(1, keepdims=True)
                 noise = np.maximum(residual / np.maximum(n - used, 1), 1e-12)
             misfit = (yy - (projected**2 / (values + noise)).sum(1)).clip(0) / noise[:, 0]
-            cost = (n * np.log(noise[:, 0]) + volume + np.log1p(values / noise).sum(1) + misfit) / 2 + jacobians[log]
+            cost = (n * np.log(noise[:, 0]) + log_det + np.log1p(values / noise).sum(1) + misfit) / 2 + jacobians[log]
             if cost.min() < best[0]:
                 i = int(cost.argmin())
                 scaled = bases[i] / (values[i] + noise[i])

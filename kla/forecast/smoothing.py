@@ -46,7 +46,7 @@ class _Fit(NamedTuple):
     scale: float
 
 
-class _Own(NamedTuple):
+class _Univariate(NamedTuple):
     """What a series says of itself at each of its steps."""
 
     steps: np.ndarray
@@ -82,14 +82,14 @@ def smooth(data: dict[str, tuple[np.ndarray, np.ndarray]], seasons: Sequence[flo
     own = {}
     for name, (steps, values) in data.items():
         if np.nanmin(values) < np.nanmax(values):
-            own[name] = _alone(steps, values, seasons)
+            own[name] = _univariate(steps, values, seasons)
         else:
             yield name, Quantiles(np.full((len(steps), len(LEVELS)), np.nanmin(values)))
-    others = _Others(own) if any(np.isnan(one.values).any() for one in own.values()) else None
+    others = _Partners(own) if any(np.isnan(one.values).any() for one in own.values()) else None
     for name, one in own.items():
         gaps, grid = np.isnan(one.values), one.estimate.grid
         if others and gaps.any():
-            found = [_unaided(one), *_borrowed(one, *others.near(name), seasons)]
+            found = [_from_itself(one), *_from_partners(one, *others.near(name), seasons)]
             narrowest = np.argmin([np.ptp(grid, axis=1) for grid in found], 0)
             grid = np.where(gaps[:, None], np.stack(found)[narrowest, np.arange(len(gaps))], grid)
         yield name, one.estimate._replace(grid=grid)
@@ -106,11 +106,11 @@ def chance_of_any(steps: np.ndarray, values: np.ndarray, seasons: Sequence[float
     return _estimate(fit, steps, occurs, none, none).mean.clip(_RAREST, 1 - _RAREST)
 
 
-def _alone(steps: np.ndarray, values: np.ndarray, seasons: Sequence[float]) -> _Own:
+def _univariate(steps: np.ndarray, values: np.ndarray, seasons: Sequence[float]) -> _Univariate:
     none = np.empty((len(steps), 0))
     fit, trusted = _robust(steps, values, none, seasons, np.nanmin(values) > 0)
     sides, seen = _sides(fit, steps, trusted, none, none), ~np.isnan(values)
-    return _Own(steps, values, trusted, fit, Quantiles(sides.grid(sides.calibrate(values, seen, seen.sum()))))
+    return _Univariate(steps, values, trusted, fit, Quantiles(sides.grid(sides.calibrate(values, seen, seen.sum()))))
 
 
 def _robust(
@@ -162,10 +162,10 @@ def _local(squares: np.ndarray) -> np.ndarray:
     return ((near.sum() + _USUAL) / (near.count() + _USUAL)).to_numpy()
 
 
-class _Others:
+class _Partners:
     """All series on the same steps, with their gaps filled by their own estimates."""
 
-    def __init__(self, own: dict[str, _Own]) -> None:
+    def __init__(self, own: dict[str, _Univariate]) -> None:
         self.own, self.steps = own, np.unique(np.concatenate([one.steps for one in own.values()]))
         self.names = list(own) if len(own) * len(self.steps) <= MAX_CELLS else []
         self.moves = np.zeros((len(self.names), len(self.steps)), np.float32)
@@ -186,13 +186,13 @@ class _Others:
             other = self.own[self.names[i]]
             (mean, std), seen = other.estimate.moments(), ~np.isnan(other.values)
             unknown = np.where(np.isin(steps, other.steps), 0, np.nanvar(other.values))
-            doubt = np.interp(steps, other.steps, np.where(seen, 0, std**2)) + unknown
+            x_var = np.interp(steps, other.steps, np.where(seen, 0, std**2)) + unknown
             columns += [np.interp(steps, other.steps, x) for x in (np.where(seen, other.values, mean), mean)]
-            variances += [doubt, doubt]
+            variances += [x_var, x_var]
         return np.reshape(columns, (-1, len(steps))).T, np.reshape(variances, (-1, len(steps))).T
 
 
-def _unaided(one: _Own) -> np.ndarray:
+def _from_itself(one: _Univariate) -> np.ndarray:
     """Quantiles from the series' own model, unless a straight line fills made-up gaps clearly better."""
     none = np.empty((len(one.steps), 0))
     line = _likeliest(one.steps, one.values, none, one.fit.breaks, (), False, [_STRAIGHT])
@@ -201,7 +201,9 @@ def _unaided(one: _Own) -> np.ndarray:
     return straight if its_error < _STRAIGHT_MARGIN * error else grid
 
 
-def _borrowed(one: _Own, x: np.ndarray, doubt: np.ndarray, seasons: Sequence[float]) -> Iterator[np.ndarray]:
+def _from_partners(
+    one: _Univariate, x: np.ndarray, x_var: np.ndarray, seasons: Sequence[float]
+) -> Iterator[np.ndarray]:
     """Quantiles from a regression on those columns of x that help, if any does."""
     rows = np.flatnonzero(~np.isnan(one.trusted))[-_FITTED:]
     columns = np.c_[x, one.trusted][rows]
@@ -217,35 +219,35 @@ def _borrowed(one: _Own, x: np.ndarray, doubt: np.ndarray, seasons: Sequence[flo
         gram = gram - np.outer(gram[best], gram[best]) / gram[best, best]
         useful.append(best)
     if useful:
-        x, doubt = x[:, useful], doubt[:, useful]
-        complete = np.where(doubt.any(1), np.nan, one.trusted)
+        x, x_var = x[:, useful], x_var[:, useful]
+        complete = np.where(x_var.any(1), np.nan, one.trusted)
         enough = np.isfinite(complete).sum() > max(len(rows) / 3, 4 * len(useful)) and np.nanstd(complete) > 0
         fit, _ = _robust(one.steps, complete if enough else one.trusted, x, seasons, np.nanmin(one.values) > 0)
-        yield _in_gaps(one, fit, x, doubt)[0]
+        yield _in_gaps(one, fit, x, x_var)[0]
 
 
-def _in_gaps(one: _Own, fit: _Fit, x: np.ndarray, doubt: np.ndarray) -> tuple[np.ndarray, float]:
+def _in_gaps(one: _Univariate, fit: _Fit, x: np.ndarray, x_var: np.ndarray) -> tuple[np.ndarray, float]:
     """Quantiles, calibrated on made-up gaps that are as long as the real ones; and the absolute error in those."""
     rng, count = np.random.default_rng(0), len(one.steps)
     edges = np.flatnonzero(np.diff(np.isnan(one.values), prepend=False, append=False))
     lengths = rng.choice(edges[1::2] - edges[::2], count // 3 + 1).clip(max=count // 10 + 1)
-    stretches = np.stack([rng.integers(2 * lengths, 8 * lengths + 1), lengths], 1).ravel()
-    number = np.searchsorted(stretches.cumsum(), np.arange(count), "right")
+    runs = np.stack([rng.integers(2 * lengths, 8 * lengths + 1), lengths], 1).ravel()
+    number = np.searchsorted(runs.cumsum(), np.arange(count), "right")
     hidden = (number % 2 == 1) & ~np.isnan(one.values)
     hidden &= (~hidden & ~np.isnan(one.trusted)).any()
-    tried = _sides(fit, one.steps, np.where(hidden, np.nan, one.trusted), x, doubt)
+    tried = _sides(fit, one.steps, np.where(hidden, np.nan, one.trusted), x, x_var)
     independent = np.sqrt(hidden.sum() * len(np.unique(number[hidden])))  # the errors in one gap are alike
     calibration = tried.calibrate(one.values, hidden, independent)
     error = np.abs(Quantiles(tried.grid(calibration)[hidden]).moments()[0] - one.values[hidden]).sum()
-    return _sides(fit, one.steps, one.trusted, x, doubt).grid(calibration), float(error)
+    return _sides(fit, one.steps, one.trusted, x, x_var).grid(calibration), float(error)
 
 
-def _sides(fit: _Fit, steps: np.ndarray, y: np.ndarray, x: np.ndarray, doubt: np.ndarray) -> _Sides:
+def _sides(fit: _Fit, steps: np.ndarray, y: np.ndarray, x: np.ndarray, x_var: np.ndarray) -> _Sides:
     rows, (early, late) = np.flatnonzero(~np.isnan(y)), np.zeros((2, len(y)), bool)
     after = np.flatnonzero(_among(fit.breaks, rows))
     early[rows[after - 1] + 1], late[rows[after]] = True, True
-    last = _estimate(fit._replace(breaks=late), steps, y, x, doubt)
-    first = _estimate(fit._replace(breaks=early), steps, y, x, doubt) if (early != late).any() else last
+    last = _estimate(fit._replace(breaks=late), steps, y, x, x_var)
+    first = _estimate(fit._replace(breaks=early), steps, y, x, x_var) if (early != late).any() else last
     return _Sides(first, last, np.interp(steps, steps[rows], np.arange(len(rows))) % 1)
 
 
@@ -265,11 +267,11 @@ def _likeliest(
     def fit(noises: Noises, log: bool) -> _Fit:
         columns = np.log(plain) if log else plain
         spreads = columns.std(0) + 1e-150
-        innovations, volume = smoother.whiten((columns - columns[0]) / spreads, noises)
+        innovations, log_det = smoother.whiten((columns - columns[0]) / spreads, noises)
         weights = np.linalg.lstsq(innovations[:, :-1], innovations[:, -1])[0] if x.size else np.empty(0)
         residuals = innovations[:, -1] - innovations[:, :-1] @ weights
         scale = spreads[-1] * np.sqrt(residuals @ residuals / (len(residuals) - len(weights)) + 1e-18)
-        cost = len(residuals) * np.log(scale) + volume / 2 + log * (columns[1:, -1].sum() + _LOG_MARGIN)
+        cost = len(residuals) * np.log(scale) + log_det / 2 + log * (columns[1:, -1].sum() + _LOG_MARGIN)
         weights = weights * spreads[-1] / spreads[:-1]
         return _Fit(cost, log, noises, seasons, breaks, weights, columns[0, -1] - columns[0, :-1] @ weights, scale)
 
@@ -282,12 +284,12 @@ def _likeliest(
     return min((fit(noises._replace(size=size, drift=drift), best.log) for noises in NOISES), key=_COST)
 
 
-def _estimate(fit: _Fit, steps: np.ndarray, y: np.ndarray, x: np.ndarray, doubt: np.ndarray) -> Gaussians:
-    """Each y from all the others, with a spread that follows the errors around it. `doubt` is the variance of x."""
+def _estimate(fit: _Fit, steps: np.ndarray, y: np.ndarray, x: np.ndarray, x_var: np.ndarray) -> Gaussians:
+    """Each y from all the others, with a spread that follows the errors around it. `x_var` is the variance of x."""
     if fit.log:
-        y, x, doubt = np.log(y), np.log(x), doubt / x**2
+        y, x, x_var = np.log(y), np.log(x), x_var / x**2
     offset = fit.centre + x @ fit.weights
-    rest, extra = (y - offset) / fit.scale, doubt @ (fit.weights / fit.scale) ** 2
+    rest, extra = (y - offset) / fit.scale, x_var @ (fit.weights / fit.scale) ** 2
     mean, var = Smoother(steps, fit.seasons, fit.breaks).smooth(rest, extra, fit.noises)
     var = var * _local((rest - mean) ** 2 / var)
     return Gaussians(offset + fit.scale * mean, fit.scale * np.sqrt(var), np.ones(len(y)), fit.log)

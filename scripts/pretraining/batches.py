@@ -53,7 +53,7 @@ def examples(rng: np.random.Generator, group: Group, kept: int) -> Batch:
         parts.append((scores[-kept:], first, answers, lead, values[target]))
     scores, first, answers, lead, truth = map(np.concatenate, zip(*parts, strict=True))
     scale, facts = features.unit(scores).repeat(ASKED), scores[:, bank.FACTS].repeat(ASKED, 0)
-    moves, questions = features.questions(answers, scale, facts, lead, reader.form.periods[None])
+    moves, questions = features.questions(answers, scale, facts, lead, reader.design.periods[None])
     counts = (facts[:, bank.COUNT] >= _SHORTEST) & (facts[:, bank.HIGH] > facts[:, bank.LOW])
     truth = np.where(counts, ((truth - facts[:, bank.VALUE]) / scale).clip(-1e5, 1e5), np.nan)
     floor = np.where(facts[:, bank.LOW] == 0, -facts[:, bank.VALUE] / scale, -1e9).clip(-1e9)

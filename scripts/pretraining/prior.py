@@ -1,7 +1,7 @@
 """The synthetic series on which the network is pretrained: all that it knows of the world is written here.
 
 A series is a latent sum of noise, a wandering level, a trend that can break, cycles, shocks and seasons. A link turns
-that into amounts, counts or lumpy demand, and a few records get outliers or flat stretches. The slower the step, the
+that into amounts, counts or lumpy demand, and a few records get outliers or flat runs. The slower the step, the
 more of it is trend.
 """
 
@@ -101,7 +101,7 @@ class _Draw:
         return _recur(x.astype(float), keep, lag)
 
     def smooth(self, rate: np.ndarray) -> np.ndarray:
-        """Of variance 1, with a memory of 1 / `rate` steps."""
+        """Of variance 1, with a time scale of 1 / `rate` steps."""
         x = self.normal()
         x[:, 1:] *= np.sqrt(1 - (1 - rate) ** 2)
         return self.fading(x, 1 - rate)
@@ -146,8 +146,8 @@ def _latent(d: _Draw, prior: Prior, family: Family, seasons: list[float]) -> tup
     break_rate = d.size(0.3, 3) * min(max(family.drift / 5, 0.002), 0.06)  # at which things break
     unrest = d.on(0.6) * d.between(0, 0.55) * d.smooth(d.size(0.01, 0.2))
     unrest = np.exp(unrest + d.on(0.4) * 0.55 * d.held(d.normal(), break_rate))
-    memory = np.where(d.on(0.6 if fast else 0.15), 1 - d.size(0.02, 0.5), d.on(0.5) * d.between(-0.3, 0.8))
-    noise = d.fading(d.heavy() * unrest, memory) + d.on(0.4) * (memory > 0.5) * d.size(0.2, 2) * d.normal()
+    persistence = np.where(d.on(0.6 if fast else 0.15), 1 - d.size(0.02, 0.5), d.on(0.5) * d.between(-0.3, 0.8))
+    noise = d.fading(d.heavy() * unrest, persistence) + d.on(0.4) * (persistence > 0.5) * d.size(0.2, 2) * d.normal()
     noise = d.fading(noise, d.on(0.3 * fast) * d.between(0, 0.8))
     wander = d.on(0.92) * family.wander * d.size(0.15, 6) * np.where(d.on(0.08), 20, 1)
     moves = d.fading(d.heavy() * unrest, d.on(0.4) * d.between(0, 0.6))

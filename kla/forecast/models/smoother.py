@@ -16,7 +16,7 @@ class Noises(NamedTuple):
     level: float
     slope: float = 0
     transient: float = 0
-    memory: float = 0  # the share of the transient that outlasts a step
+    persistence: float = 0  # the share of the transient that outlasts a step
     size: float = 5  # of the seasons, and how fast they `drift`, as multiples of the bank's
     drift: float = 1
 
@@ -27,21 +27,29 @@ _UNKNOWN = 5e5  # the variance of a level about which nothing is known
 _BASE = 2  # the filter of the bank whose seasons are used
 
 
+class _System(NamedTuple):
+    gaps: np.ndarray  # [T] the dt before each step
+    shocks: np.ndarray  # [T] the variance that the level gains there
+    rows: np.ndarray  # [T, N] the observation matrices
+    cov: np.ndarray  # the prior's, which a kernel overwrites
+    settings: np.ndarray  # as for a filter of the bank
+    drift: np.ndarray
+
+
 class Smoother:
     """The level starts anew at each step that `breaks` [T] marks."""
 
     def __init__(self, steps: np.ndarray, seasons: Sequence[float], breaks: np.ndarray | None = None) -> None:
-        self.form, self.gaps = bank.form(tuple(sorted(seasons))), np.diff(steps, prepend=steps[0])
+        self.design, self.gaps = bank.design(tuple(sorted(seasons))), np.diff(steps, prepend=steps[0])
         self.shocks = np.zeros(len(steps)) if breaks is None else _UNKNOWN * breaks
-        turns = steps[:, None] * self.form.angles
+        turns = steps[:, None] * self.design.angles
         waves = np.stack([np.cos(turns), np.sin(turns)], 2).reshape(len(steps), -1)
         self.rows = np.ascontiguousarray(np.c_[np.tile([1.0, 0, 1], (len(steps), 1)), waves])
 
     def whiten(self, columns: np.ndarray, noises: Noises) -> tuple[np.ndarray, float]:
         """The standardised innovations of columns [T, C] after the first row, and the sum of their log variances."""
-        innovations, variances, size = np.empty(columns.shape), np.empty(len(columns)), self.rows.shape[1]
-        work = np.zeros((columns.shape[1], size)), np.empty(size)
-        _whiten(*self._system(noises), np.ascontiguousarray(columns), *work, innovations, variances)
+        innovations, variances, size = np.array(columns, order="C"), np.empty(len(columns)), self.rows.shape[1]
+        _whiten(self._system(noises), innovations, variances, np.zeros((columns.shape[1], size)), np.empty(size))
         return innovations[1:] / np.sqrt(variances[1:, None]), float(np.log(variances[1:]).sum())
 
     def smooth(self, y: np.ndarray, extra: np.ndarray, noises: Noises) -> tuple[np.ndarray, np.ndarray]:
@@ -57,40 +65,35 @@ class Smoother:
     def _backward(self, y: np.ndarray, extra: np.ndarray, noises: Noises) -> np.ndarray:
         size, found = self.rows.shape[1], np.empty((3, len(y)))
         work = np.zeros((3, size)), np.zeros((size, size)), np.empty_like(self.rows)
-        _smooth(*self._system(noises), np.array(y), 1 + extra, *work, *found)
+        _smooth(self._system(noises), np.array(y), 1 + extra, work, found)
         return found
 
-    def _system(self, noises: Noises) -> tuple[np.ndarray, ...]:
-        settings, cov = np.zeros(bank.ROBUST + 1), noises.size * self.form.prior[_BASE]
-        settings[[bank.LEVEL, bank.SLOPE, bank.TRANSIENT, bank.MEMORY]] = noises[:4]
+    def _system(self, noises: Noises) -> _System:
+        settings, cov = np.zeros(bank.ROBUST + 1), noises.size * self.design.prior[_BASE]
+        settings[[bank.LEVEL, bank.SLOPE, bank.TRANSIENT, bank.PERSISTENCE]] = noises[:4]
         cov[0, 0], cov[1, 1], cov[2, 2] = _UNKNOWN, 1 + noises.level, noises.transient
-        return self.gaps, self.shocks, self.rows, cov, settings, noises.drift * self.form.drift[_BASE]
+        return _System(self.gaps, self.shocks, self.rows, cov, settings, noises.drift * self.design.drift[_BASE])
 
 
 @compiled
-def _whiten(
-    gaps: np.ndarray, shocks: np.ndarray, rows: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray,
-    columns: np.ndarray, means: np.ndarray, gain: np.ndarray, innovations: np.ndarray, variances: np.ndarray,
-) -> None:  # fmt: skip
-    size = len(gain)
+def _whiten(system: _System, columns: np.ndarray, variances: np.ndarray, means: np.ndarray, gain: np.ndarray) -> None:
+    """Replace the columns by their innovations."""
+    (gaps, shocks, rows, cov, settings, drift), size = system, len(gain)
     for t in range(len(gaps)):
-        reach, memory = advance(gaps[t], means[0], cov, settings, drift, size)
+        reach, persistence = advance(gaps[t], means[0], cov, settings, drift, size)
         cov[0, 0] += shocks[t]
         variances[t] = observe(cov, rows[t], gain, size, 1.0)
         for c in range(len(means)):
             if c:
-                means[c, 0], means[c, 2] = means[c, 0] + reach * means[c, 1], memory * means[c, 2]
-            innovations[t, c] = correct(columns[t, c], means[c], rows[t], gain, size, variances[t], math.inf)
+                means[c, 0], means[c, 2] = means[c, 0] + reach * means[c, 1], persistence * means[c, 2]
+            columns[t, c] = correct(columns[t, c], means[c], rows[t], gain, size, variances[t], math.inf)
 
 
 @compiled
-def _smooth(
-    gaps: np.ndarray, shocks: np.ndarray, rows: np.ndarray, cov: np.ndarray, settings: np.ndarray, drift: np.ndarray,
-    y: np.ndarray, noise: np.ndarray, work: np.ndarray, curvature: np.ndarray, gains: np.ndarray, mean: np.ndarray,
-    var: np.ndarray, jumps: np.ndarray,
-) -> None:  # fmt: skip
+def _smooth(system: _System, y: np.ndarray, noise: np.ndarray, work: tuple[np.ndarray, ...], out: np.ndarray) -> None:
     """De Jong's smoother (1988), which inverts nothing. Its r and N are the `score` and the `curvature`."""
-    state, score, bent, size = work[0], work[1], work[2], len(cov)
+    (gaps, shocks, rows, cov, settings, drift), (vectors, curvature, gains), size = system, work, len(system.cov)
+    state, score, bent, mean, var, jumps = vectors[0], vectors[1], vectors[2], out[0], out[1], out[2]
     for t in range(len(y)):  # leaves the forecast of each value in `mean` and `var`
         advance(gaps[t], state, cov, settings, drift, size)
         cov[0, 0] += shocks[t]
@@ -113,12 +116,18 @@ def _smooth(
                 for j in range(size):
                     curvature[i, j] += row[i] * row[j] * precision - (row[i] * bent[j] + bent[i] * row[j]) / total
         jumps[t] = abs(score[0]) / math.sqrt(max(curvature[0, 0], 1 / _UNKNOWN))  # Harvey and Koopman (1992)
-        memory = settings[bank.MEMORY] ** gaps[t] if settings[bank.TRANSIENT] > 0 else 0.0
-        score[1], score[2] = score[1] + gaps[t] * score[0], memory * score[2]
+        persistence = settings[bank.PERSISTENCE] ** gaps[t] if settings[bank.TRANSIENT] > 0 else 0.0
+        score[1], score[2] = score[1] + gaps[t] * score[0], persistence * score[2]
         for i in range(size):
-            curvature[1, i], curvature[2, i] = curvature[1, i] + gaps[t] * curvature[0, i], memory * curvature[2, i]
+            curvature[1, i], curvature[2, i] = (
+                curvature[1, i] + gaps[t] * curvature[0, i],
+                persistence * curvature[2, i],
+            )
         for i in range(size):
-            curvature[i, 1], curvature[i, 2] = curvature[i, 1] + gaps[t] * curvature[i, 0], memory * curvature[i, 2]
+            curvature[i, 1], curvature[i, 2] = (
+                curvature[i, 1] + gaps[t] * curvature[i, 0],
+                persistence * curvature[i, 2],
+            )
 
 
 @compiled

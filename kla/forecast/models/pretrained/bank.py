@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kla.forecast.models.distribution import MAX_LOG
+from kla.forecast.models.distribution import MAX_LOG, Observed
 from kla.ops.cpu.launch import kernel
 
 # Variances for one step; a season's drift is for one cycle. Only their ratios matter.
-NOISE, LEVEL, SLOPE, FIRST_SLOPE, FADE, TRANSIENT, MEMORY, SEASON, DRIFT, LATER, LOG, ROBUST = range(12)
+NOISE, LEVEL, SLOPE, FIRST_SLOPE, FADE, TRANSIENT, PERSISTENCE, SEASON, DRIFT, LATER, LOG, ROBUST = range(12)
 _FILTERS = np.array(
     [
         [1.0, 1e-4, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
@@ -41,13 +41,13 @@ GUESSES = LOWEST + 1
 # An answer holds the guesses, then what each slope adds, then for two seasons the spread, zeros and count of cycles.
 ANSWER = GUESSES + SLOPES + 6
 # The rows of the scores, which have a column for each guess. The last row holds facts about the series itself.
-ERROR, BIAS, FAST, SLOW, VARIANCE, VOLUME, TREND, FACTS = range(8)
+ERROR, BIAS, FAST, SLOW, VARIANCE, LOG_DET, TREND, FACTS = range(8)
 COUNT, GAP, VALUE, LOW, HIGH, SIZE, ZEROS, RECENT_ZEROS, REPEATS, QUIET, POSITIVES, RISES = range(12)
 # The weight of a new value in each running mean, once there are many. The network was trained with these.
 _FAST_RATE, _SLOW_RATE, _BIAS_RATE, _SIZE_RATE, _LIKELIHOOD_RATE = 0.08, 0.006, 0.15, 0.04, 0.008
 _ZEROS_RATE, _RECENT_ZEROS_RATE = 0.004, 0.06
 # An error counts up to so many usual ones: in the scores, in a robust filter's mean, and (squared) in its variance.
-_WILD, _ROBUST, _WILD_SQUARE = 20, 3, 100
+_MAX_ERROR, _ROBUST, _MAX_SQUARE = 20, 3, 100
 _SCORED, _FILTERED = 8, 6  # values, after which the scores and the filters know what is usual
 _MAX_RATIO, _MAX_LOG_RISE = 10, 3.0  # of a guess on a log scale: to the highest value, and through its slope
 
@@ -55,9 +55,10 @@ _MAX_RATIO, _MAX_LOG_RISE = 10, 3.0  # of a guess on a log scale: to the highest
 compiled = partial(kernel, fastmath={"reassoc", "contract"})
 
 
-class Form(NamedTuple):
+class Design(NamedTuple):
     """What the seasons make of the filters. A state is the level, the slope, the transient, and pairs of harmonics."""
 
+    filters: np.ndarray  # the settings of each
     periods: np.ndarray  # the two shortest seasons, or 0
     angles: np.ndarray
     sizes: np.ndarray  # of each filter's state
@@ -65,8 +66,24 @@ class Form(NamedTuple):
     drift: np.ndarray
 
 
+class _State(NamedTuple):
+    mean: np.ndarray  # [FILTERS, N]
+    cov: np.ndarray
+    scores: np.ndarray
+    row: np.ndarray  # [N] the observation matrix at the step that was last guessed
+    gain: np.ndarray  # scratch space, like `expected`
+    expected: np.ndarray
+
+
+class _Queries(NamedTuple):
+    origin: np.ndarray
+    target: np.ndarray
+    order: np.ndarray  # which sorts the origins
+    answers: np.ndarray
+
+
 @lru_cache(64)
-def form(seasons: tuple[float, ...]) -> Form:
+def design(seasons: tuple[float, ...]) -> Design:
     harmonics: dict[float, tuple[int, float]] = {}  # by frequency: a week's seventh harmonic is the day's first
     for i, season in enumerate(seasons):
         orders = np.arange(1, min(int(season / 2), _LATER_HARMONICS if i else _HARMONICS) + 1)
@@ -76,18 +93,18 @@ def form(seasons: tuple[float, ...]) -> Form:
     which, share = np.repeat(np.reshape(list(harmonics.values()), (-1, 2)), 2, 0).T
     counts = np.where(_FILTERS[:, LATER], len(which), (which == 0).sum()) * (_FILTERS[:, SEASON] > 0)
     first = np.c_[np.full(FILTERS, 1e5), _FILTERS[:, [FIRST_SLOPE, TRANSIENT]], _FILTERS[:, [SEASON]] * share]
-    drift = _FILTERS[:, [DRIFT]] * share / np.array(seasons, float)[which.astype(int)]
+    drift = np.ascontiguousarray(_FILTERS[:, [DRIFT]] * share / np.array(seasons, float)[which.astype(int)])
     periods, angles = np.array([*seasons, 0.0, 0.0][:2], float), 2 * math.pi * np.array(list(harmonics), float)
-    return Form(periods, angles, 3 + counts, first[:, :, None] * np.eye(first.shape[1]), np.ascontiguousarray(drift))
+    return Design(_FILTERS, periods, angles, 3 + counts, first[:, :, None] * np.eye(first.shape[1]), drift)
 
 
 class Bank:
     """It has read a series up to, but without, position `at`. It starts to read at `start`."""
 
     def __init__(self, seasons: Sequence[float], start: int = 0) -> None:
-        self.form, self.at = form(tuple(sorted(seasons))), start
-        self.mean, self.cov = np.zeros(self.form.prior.shape[:2]), self.form.prior.copy()
-        self.scores = np.zeros((FACTS + 1, GUESSES))
+        self.design, self.at = design(tuple(sorted(seasons))), start
+        mean, cov, scores = np.zeros(self.design.prior.shape[:2]), self.design.prior, np.zeros((FACTS + 1, GUESSES))
+        self.state = _State(mean, cov.copy(), scores, mean[0].copy(), mean[0].copy(), np.zeros(ANSWER))
 
     def read(
         self, steps: np.ndarray, values: np.ndarray, stop: int, origin: np.ndarray, target: np.ndarray
@@ -96,50 +113,40 @@ class Bank:
 
         Returns the scores after each value [T, 8, GUESSES], and the answers [K, ANSWER].
         """
-        scores, answers = np.empty((stop - self.at, *self.scores.shape)), np.empty((len(origin), ANSWER))
-        order = np.argsort(origin, kind="stable")
+        history, answers = np.empty((stop - self.at, FACTS + 1, GUESSES)), np.empty((len(origin), ANSWER))
         # One type of array, so one compilation.
-        series = (np.require(array, float, ["C", "W"]) for array in (steps, values, target))
-        periods, angles, sizes, _, drift = self.form
-        work = np.zeros((2, len(self.mean[0]))), np.zeros(ANSWER), np.require(origin, np.int64, ["C", "W"]), order
-        state = self.mean, self.cov, self.scores
-        _read(*series, self.at, *state, _FILTERS, periods, angles, sizes, drift, *work, scores, answers)
+        steps, values, target = (np.require(array, float, ["C", "W"]) for array in (steps, values, target))
+        queries = _Queries(np.require(origin, np.int64, ["C", "W"]), target, np.argsort(origin, kind="stable"), answers)
+        _read(self.design, self.state, (steps, values), self.at, queries, history)
         self.at = stop
-        return scores, answers
+        return history, answers
 
 
 @compiled
-def _read(
-    steps: np.ndarray, values: np.ndarray, target: np.ndarray, start: int, mean: np.ndarray, cov: np.ndarray,
-    scores: np.ndarray, filters: np.ndarray, periods: np.ndarray, angles: np.ndarray, sizes: np.ndarray,
-    drift: np.ndarray, work: np.ndarray, expected: np.ndarray, origin: np.ndarray, order: np.ndarray,
-    history: np.ndarray, answers: np.ndarray,
-) -> None:  # fmt: skip
-    asked, row, gain = 0, work[0], work[1]
+def _read(design: Design, state: _State, series: Observed, start: int, queries: _Queries, history: np.ndarray) -> None:
+    (steps, values), scores, answered = series, state.scores, 0
     for t in range(start - 1, start + len(history)):
         if t >= start:
-            first = scores[FACTS, COUNT] == 0
-            before = t if first else t - 1
-            _guess(steps, values, before, steps[t], mean, scores, filters, periods, angles, sizes, row, expected)
-            _keep_score(values[t], steps[t] - steps[before], expected, scores)
+            before = t if scores[FACTS, COUNT] == 0 else t - 1
+            dt = steps[t] - steps[before]
+            _guess(design, state, series, before, steps[t], state.expected)
+            _keep_score(values[t], dt, state.expected, scores)
             for k in range(FILTERS):
-                advance(steps[t] - steps[before], mean[k], cov[k], filters[k], drift[k], sizes[k])
-                _update(values[t], k, mean[k], cov[k], filters[k], sizes[k], row, gain, scores)
+                advance(dt, state.mean[k], state.cov[k], design.filters[k], design.drift[k], design.sizes[k])
+                _update(state, k, values[t], design.filters[k], design.sizes[k])
             for i in range(FACTS + 1):
                 for j in range(GUESSES):
                     history[t - start, i, j] = scores[i, j]
-        while asked < len(origin) and origin[order[asked]] == t:
-            k = order[asked]
-            _guess(steps, values, t, target[k], mean, scores, filters, periods, angles, sizes, row, answers[k])
-            asked += 1
+        while answered < len(queries.order) and queries.origin[queries.order[answered]] == t:
+            k = queries.order[answered]
+            _guess(design, state, series, t, queries.target[k], queries.answers[k])
+            answered += 1
 
 
 @compiled
-def _guess(
-    steps: np.ndarray, values: np.ndarray, t: int, when: float, mean: np.ndarray, scores: np.ndarray,
-    filters: np.ndarray, periods: np.ndarray, angles: np.ndarray, sizes: np.ndarray, row: np.ndarray, out: np.ndarray,
-) -> None:  # fmt: skip
-    """The answer for the step `when`, from the values up to `t`. It leaves the filters' observation in `row`."""
+def _guess(design: Design, state: _State, series: Observed, t: int, when: float, out: np.ndarray) -> None:
+    """The answer for the step `when`, from the values up to `t`."""
+    (steps, values), (filters, periods, angles, sizes, _, _), (mean, _, scores, row, _, _) = series, design, state
     lead, last = when - steps[t], values[t]
     row[0], row[1], row[2] = 1.0, 0.0, 1.0
     for i in range(len(angles)):
@@ -147,7 +154,7 @@ def _guess(
     for k in range(FILTERS):
         flat, fade = mean[k, 0], filters[k, FADE]
         if filters[k, TRANSIENT] > 0:
-            flat += mean[k, 2] * filters[k, MEMORY] ** lead
+            flat += mean[k, 2] * filters[k, PERSISTENCE] ** lead
         for i in range(3, sizes[k]):
             flat += mean[k, i] * row[i]
         rise = mean[k, 1] * (-math.expm1(-fade * lead) / fade if fade > 0 else lead)
@@ -203,8 +210,8 @@ def _keep_score(y: float, gap: float, expected: np.ndarray, scores: np.ndarray) 
     if n == 0:
         facts[LOW], facts[HIGH] = y, y
     else:
-        # One wild value must not set the scale for long. Early errors weigh less, since every guess starts blind.
-        most = _WILD * scores[SLOW, LAST] if n > _SCORED and scores[SLOW, LAST] > 0 else math.inf
+        # One outlier must not set the scale for long. Early errors weigh less, since every guess starts blind.
+        most = _MAX_ERROR * scores[SLOW, LAST] if n > _SCORED and scores[SLOW, LAST] > 0 else math.inf
         fast, slow = max(2 / (n + 1), _FAST_RATE), max(1.5 / (n + 0.5), _SLOW_RATE)
         for j in range(GUESSES):
             error = y - expected[j] - (expected[GUESSES + j - FILTERS + SLOPES] if 0 < FILTERS - j <= SLOPES else 0.0)
@@ -232,18 +239,18 @@ def advance(
     """Move a belief on by `dt`. Returns how far its slope reached, and how much of its transient is left."""
     fade, noise = settings[FADE], settings[SLOPE]
     reach = -math.expm1(-fade * dt) / fade if fade > 0 else dt
-    kept, memory = 1 - fade * reach, settings[MEMORY] ** dt if settings[TRANSIENT] > 0 else 0.0
-    mean[0], mean[1], mean[2] = mean[0] + reach * mean[1], kept * mean[1], memory * mean[2]
+    kept, persistence = 1 - fade * reach, settings[PERSISTENCE] ** dt if settings[TRANSIENT] > 0 else 0.0
+    mean[0], mean[1], mean[2] = mean[0] + reach * mean[1], kept * mean[1], persistence * mean[2]
     for i in range(size):
-        cov[0, i], cov[1, i], cov[2, i] = cov[0, i] + reach * cov[1, i], kept * cov[1, i], memory * cov[2, i]
+        cov[0, i], cov[1, i], cov[2, i] = cov[0, i] + reach * cov[1, i], kept * cov[1, i], persistence * cov[2, i]
     for i in range(size):
-        cov[i, 0], cov[i, 1], cov[i, 2] = cov[i, 0] + reach * cov[i, 1], kept * cov[i, 1], memory * cov[i, 2]
+        cov[i, 0], cov[i, 1], cov[i, 2] = cov[i, 0] + reach * cov[i, 1], kept * cov[i, 1], persistence * cov[i, 2]
     cov[0, 0] += settings[LEVEL] * dt
     cov[1, 1] += noise * reach
-    cov[2, 2] += settings[TRANSIENT] * (1 - memory**2)
+    cov[2, 2] += settings[TRANSIENT] * (1 - persistence**2)
     for i in range(3, size):
         cov[i, i] += drift[i - 3] * dt
-    return reach, memory
+    return reach, persistence
 
 
 @compiled
@@ -276,10 +283,8 @@ def correct(
 
 
 @compiled
-def _update(
-    y: float, k: int, mean: np.ndarray, cov: np.ndarray, settings: np.ndarray, size: int, row: np.ndarray,
-    gain: np.ndarray, scores: np.ndarray,
-) -> None:  # fmt: skip
+def _update(state: _State, k: int, y: float, settings: np.ndarray, size: int) -> None:
+    mean, cov, scores, row, gain = state.mean[k], state.cov[k], state.scores, state.row, state.gain
     n, jacobian = scores[FACTS, COUNT] - 1, 0.0
     if settings[LOG]:
         if y <= 0:
@@ -292,8 +297,8 @@ def _update(
     total = observe(cov, row, gain, size, settings[NOISE])
     most = _ROBUST * math.sqrt(usual * total) if settings[ROBUST] else math.inf
     error = correct(y, mean, row, gain, size, total, most)
-    if n > 0:  # with the best scale, the log-likelihood of a value is −(log VARIANCE + VOLUME) / 2
+    if n > 0:  # with the best scale, the log-likelihood of a value is −(log VARIANCE + LOG_DET) / 2
         rate = max(1 / n, _LIKELIHOOD_RATE)
-        scores[VARIANCE, k] += rate * (min(error**2 / total, _WILD_SQUARE * usual) - scores[VARIANCE, k])
-        scores[VOLUME, k] += rate * (math.log(total) + 2 * jacobian - scores[VOLUME, k])
+        scores[VARIANCE, k] += rate * (min(error**2 / total, _MAX_SQUARE * usual) - scores[VARIANCE, k])
+        scores[LOG_DET, k] += rate * (math.log(total) + 2 * jacobian - scores[LOG_DET, k])
     scores[TREND, k] = mean[1] * (math.exp(min(mean[0], MAX_LOG)) if settings[LOG] else 1.0)

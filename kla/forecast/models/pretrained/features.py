@@ -38,7 +38,7 @@ def tokens(scores: np.ndarray, settings: np.ndarray) -> Tensor:
     """[T, TOKEN] from scores [T, 8, GUESSES] and settings [T, SETTING]."""
     scale, facts = unit(scores)[:, None], scores[:, bank.FACTS].T
     count, value = facts[bank.COUNT], facts[bank.VALUE]
-    cost = np.log(scores[:, bank.VARIANCE, :FILTERS] + 1e-300) + scores[:, bank.VOLUME, :FILTERS]
+    cost = np.log(scores[:, bank.VARIANCE, :FILTERS] + 1e-300) + scores[:, bank.LOG_DET, :FILTERS]
     linear = cost[:, :2].min(1, keepdims=True)
     cost = np.where(facts[bank.LOW, :, None] > 0, cost, np.where(bank.ON_LOGS, linear, cost))
     evidence = (cost - cost.min(1, keepdims=True)) * np.minimum(count, 125)[:, None] / 4

@@ -22,7 +22,7 @@ WEIGHTS = Path(__file__).with_name("weights.safetensors")
 SLOW_WEIGHTS = WEIGHTS.with_name("slow.safetensors")  # better on Tourism's quarters and M3's years
 CONTEXT = 20_000  # the latest values of a series that a fit reads
 MIN_VALUES = 4
-_CHUNK, _MEMORY = 4096, 500_000_000  # values read at a time, and bytes for all the cursors
+_CHUNK, _CURSOR_BYTES = 4096, 500_000_000  # values read at a time, and bytes for all the cursors
 _GROUP = 256  # series read together, at most
 _NO_SUMMARY = torch.zeros(1, HEAD + bank.GUESSES, dtype=torch.float32, device="cpu")
 
@@ -120,7 +120,7 @@ class Pretrained:
             rows, first = {}, 0
             for job in batch:
                 rows[job.name] = slice(first, first := first + len(job.origin))
-                if len(self._cursors) * job.cursor.bank.cov.nbytes < _MEMORY:
+                if len(self._cursors) * job.cursor.bank.state.cov.nbytes < _CURSOR_BYTES:
                     self._cursors[job.name] = job.cursor
             yield rows, asked
 
@@ -138,7 +138,7 @@ class Pretrained:
         """Either all of them start afresh, or none."""
         cursors, lengths = [job.cursor for job in jobs], [job.length for job in jobs]
         # The first rows of the scores and the summaries are those of the last value that each series has read before.
-        scores, summaries = [cursor.bank.scores[None].copy() for cursor in cursors], [c.summary for c in cursors]
+        scores, summaries = [cursor.bank.state.scores[None].copy() for cursor in cursors], [c.summary for c in cursors]
         parts, at = [], len(jobs)
         for i, (_, cursor, (steps, values), stop, origin, target) in enumerate(jobs):
             rows = np.where(origin < cursor.bank.at, i, at + origin - cursor.bank.at)
@@ -151,7 +151,7 @@ class Pretrained:
         if any(lengths):
             summaries.append(self._through_layers(cursors, read[len(jobs) :], lengths))
         unit, facts = features.unit(read)[rows], read[rows, bank.FACTS]
-        asked = features.questions(answers, unit, facts, lead, cursors[0].bank.form.periods[None])
+        asked = features.questions(answers, unit, facts, lead, cursors[0].bank.design.periods[None])
         unit = unit * (facts[:, bank.HIGH] > facts[:, bank.LOW])  # a constant goes on until it first changes
         return Asked(torch.cat(summaries)[rows], *asked, facts[:, bank.VALUE].copy(), unit, floor, sticky)
 
@@ -174,14 +174,14 @@ class Pretrained:
 
 
 def _joined(states: Sequence[LayerState]) -> LayerState:
-    mean, cov, window = map(torch.cat, zip(*((*belief, window) for belief, window in states), strict=True))
-    return LayerState(Belief(mean, cov), window)
+    mean, cov, recent = map(torch.cat, zip(*((*belief, recent) for belief, recent in states), strict=True))
+    return LayerState(Belief(mean, cov), recent)
 
 
 def _apart(state: LayerState) -> list[LayerState]:
-    belief, window = state
-    rows = zip(*(tensor.split(1) for tensor in (*belief, window.clone())), strict=True)
-    return [LayerState(Belief(mean, cov), window) for mean, cov, window in rows]
+    belief, recent = state
+    rows = zip(*(tensor.split(1) for tensor in (*belief, recent.clone())), strict=True)
+    return [LayerState(Belief(mean, cov), recent) for mean, cov, recent in rows]
 
 
 @torch.no_grad()
