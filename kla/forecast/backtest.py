@@ -17,8 +17,7 @@ DECILES = np.arange(1, 10) / 10
 LEVELS = [*DECILES.tolist(), 0.025, 0.975]
 _MEDIAN, _BAND_EDGES = 4, ((0, 8), (9, 10))  # columns of LEVELS: the median, and the 80% and 95% bands
 _SCORES = "crps", "mae", "coverage80", "coverage95"
-_BLOCKS = 20  # stretches of a horizon, over all series, below which no gain counts as proven
-_PRIOR_COUNT = 10  # errors that weigh as much as the pretrained model's own bands
+_BLOCKS = 20  # of a horizon each, over all series, below which no gain counts as proven
 
 
 class Trial(NamedTuple):
@@ -87,30 +86,12 @@ class Tail:
         return dict(zip(_SCORES, np.average(rows, 1, weight).tolist(), strict=True))
 
     def proves(self, new: Quantiles, old: Quantiles) -> bool:
-        """Whether the `new` CRPS is lower in both halves, and by two standard errors over stretches of a horizon."""
+        """Whether the `new` CRPS is lower in both halves, and by two standard errors over blocks of a horizon."""
         before, after = (crps(forecast.quantiles(DECILES.tolist()), self.truth) / self.unit for forecast in (old, new))
-        gain, blocks = before - after, self._groups(self.target // self.lead.max())
-        sums = np.bincount(blocks, gain)
+        gain = before - after
+        sums = pd.Series(gain).groupby([self.series, self.target // self.lead.max()]).sum().to_numpy()
         both = gain[self.late].sum() > 0 and gain[~self.late].sum() > 0
         return bool(both and len(sums) >= _BLOCKS and sums.mean() > 2 * sums.std() / math.sqrt(len(sums)))
-
-    def stretch(self, forecast: Quantiles) -> float:
-        """A factor on the bands. It comes nearer to the one that the tail calls for, the longer that is.
-
-        Bands widen or narrow only as far as both halves call for.
-        """
-        needed = forecast.overshoot(self.truth)
-        usable = ~np.isnan(needed)
-        if not (usable & self.late).any() or not (usable & ~self.late).any():
-            return 1.0
-        halves = [np.quantile(needed[usable & rows], 0.8) for rows in (self.late, ~self.late)]
-        # The errors of forecasts that overlap are correlated, so they count for less.
-        count = len(np.unique(self._groups(self.target)[usable])) / math.sqrt(np.median(self.lead))
-        return float(np.median([1, *halves]) ** (count / (count + _PRIOR_COUNT)))
-
-    def _groups(self, keys: np.ndarray) -> np.ndarray:
-        """A number for each pair of a series and a key."""
-        return np.unique(self.series * (keys.max() + 1) + keys, return_inverse=True)[1]
 
 
 def score(

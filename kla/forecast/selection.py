@@ -11,13 +11,12 @@ from kla.forecast.models.naive import SeasonalNaive
 from kla.forecast.models.pretrained import tuning
 from kla.forecast.models.pretrained.model import CONTEXT, Asked, Pretrained, answer
 from kla.forecast.models.task import Task
-from kla.forecast.predictors import FITTED, FittedPredictor, Predictor, PretrainedPredictor
+from kla.forecast.predictors import FITTED, FittedPredictor, Predictor
 from kla.forecast.series.panel import Series
 
 BASELINE, TUNED = "seasonal naive", "fine-tuned"
 LARGE = 10_000  # values from which `auto` tries to fine-tune
 _TESTED, _VALUES, _QUESTIONS = 1500, 400_000, 120_000  # about the most in the pretrained model's backtest
-_CALIBRATED = 150  # values. The tail of a shorter series says too little about its bands
 _TAIL_HORIZONS, _EXAMPLES_PER_VALUE = 2, 4  # the shortest tail of that backtest, and the most to fine-tune on
 
 
@@ -48,16 +47,13 @@ def rows_before_tail(series: Series, horizon: int, learns: bool) -> int:
 
 
 def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bool, seed: int) -> Selection:
-    """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better.
-
-    Only where that is tried do the series affect each other: by the head, and by one stretch for all the short ones.
-    """
+    """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better."""
     data, starts = view.data, {name: len(t) - CONTEXT for name, (t, _) in view.data.items() if len(t) > CONTEXT}
     model, final = Pretrained(view.offered, days, starts), Pretrained(whole.offered, days, starts)
     names = [name for name, (_, values) in data.items() if len(values) >= backtest.MIN_VALUES and np.ptp(values) > 0]
     if not names:
         varied = any(np.ptp(values) > 0 for _, values in data.values())
-        return Selection("pretrained" if varied else "constant", PretrainedPredictor(final), backtest.table({}))
+        return Selection("pretrained" if varied else "constant", final, backtest.table({}))
     recent = {name: (data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names}
     values = sum(len(steps) for steps, _ in recent.values())
     sample = {name: recent[name] for name in names[:: max(len(names) // _TESTED, values // _VALUES) + 1]}
@@ -88,26 +84,12 @@ def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bo
             shown.update()
             if tail.proves(forecasts[TUNED], forecasts[chosen]):
                 final.network = tuning.fine_tune(model.network, asked, truth, length, rng)
-                chosen, model.network = TUNED, tuned  # the bands must be tested by a head that has not seen the tails
+                chosen = TUNED
     scores = {key: tail.scores(forecast.quantiles(backtest.LEVELS)) for key, forecast in forecasts.items()}
     scores[BASELINE] = backtest.score(view.baseline, list(sample.values()), trials)[0]
-    shared = tail.stretch(forecasts[chosen]) if tune and len(sample) > 1 else 1.0
-    stretches = _stretches(model, {name: data[name] for name in names if len(data[name][0]) >= _CALIBRATED}, task)
     if view.offered == whole.offered and all(np.array_equal(data[name][1], whole.data[name][1]) for name in data):
         model.network, final = final.network, model  # which has read the series already
-    return Selection(chosen, PretrainedPredictor(final, stretches, (shared, shared)), backtest.table(scores))
-
-
-def _stretches(model: Pretrained, data: dict[str, Observed], task: Task) -> dict[str, float]:
-    """Each comes from its own series alone, so a part of a table gets the same forecasts as the whole."""
-    tails, questions = {}, {}
-    for name, (steps, values) in data.items():
-        recent = steps[-CONTEXT:], values[-CONTEXT:]
-        trial = backtest.plan(recent[0], task.horizon, 2 * len(recent[0]), _TAIL_HORIZONS)
-        tails[name] = backtest.Tail([recent], [trial])
-        questions[name] = (steps, values), trial.origin + model.starts.get(name, 0), recent[0][trial.target]
-    with task.bar("calibrating the bands", len(data), model.predict(questions)) as forecasts:
-        return {name: tails[name].stretch(forecast) for name, forecast in forecasts}
+    return Selection(chosen, final, backtest.table(scores))
 
 
 def fitted(name: str, view: View, whole: View, index: dict[str, int], task: Task) -> Selection:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from kla.forecast import predictors, smoothing
 from kla.forecast.effects import Effects
-from kla.forecast.models.distribution import floor_of
+from kla.forecast.models.distribution import Packed, floor_of
 from kla.forecast.models.pretrained.model import MIN_VALUES
 from kla.forecast.models.quantiles import Quantiles
 from kla.forecast.regressors import Regressors
@@ -77,7 +77,8 @@ class State:
         self.series |= grown
         for name, rows in new.items():
             observed = self.regressors.without_effects(name, grown[name], self.clock)
-            predictor.observe(name, observed, len(rows.observed[0]), horizon)
+            if isinstance(predictor, predictors.FittedPredictor) and len(rows.observed[0]):
+                predictor.adapt(name, observed, len(rows.observed[0]), horizon)
             previous = np.searchsorted(observed[0], rows.steps) - 1
             able[name] = previous >= MIN_VALUES - 1
             targets[name] = _Targets(*(column[able[name]] for column in (rows.times, rows.steps, previous)))
@@ -110,7 +111,7 @@ class State:
         columns = ["value", "mean", "std", *_names(levels), "surprise"]
         return _table({name: series.times for name, series in past.items()}, rows, columns)
 
-    def pack(self) -> predictors.Packed:
+    def pack(self) -> Packed:
         (plain, arrays), zones = self.selection.predictor.pack(list(self.series)), {}
         for i, (name, one) in enumerate(self.series.items()):
             arrays[f"times.{i}"], zones[name] = panel.to_arrays(one)
@@ -128,8 +129,7 @@ class State:
 
     @classmethod
     def unpack(cls, plain: dict[str, Any], arrays: dict[str, np.ndarray]) -> "State":
-        plain["clock"].pop("day", None)  # of the month, which older releases kept for the whole table
-        clock, regressors, series = Clock(**plain["clock"]), Regressors(**plain.get("regressors", {})), {}
+        clock, regressors, series = Clock(**plain["clock"]), Regressors(**plain["regressors"]), {}
         for i, (name, zone) in enumerate(plain["zones"].items()):
             times, values = panel.from_arrays(arrays[f"times.{i}"], zone), arrays[f"values.{i}"]
             known = arrays.get(f"known.{i}", np.empty((len(values), 0)))
@@ -139,7 +139,7 @@ class State:
                 regressors.effects[name] = Effects(*(arrays[f"effects.{i}.{key}"] for key in Effects._fields))
         scores = pd.DataFrame.from_dict(plain["backtest"], "tight")
         selection = Selection(plain["chosen"], predictors.unpack(plain, arrays, list(series)), scores)
-        rest = plain["index"], plain["fitted"], regressors, plain.get("floor")
+        rest = plain["index"], plain["fitted"], regressors, plain["floor"]
         return cls(series, clock, Layout(**plain["layout"]), plain["seasons"], selection, *rest)
 
     def _known(self, name: str, times: pd.Index, strict: bool) -> np.ndarray:

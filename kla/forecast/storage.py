@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from kla.old_formats.forecaster import upgrade
 from kla.storage import Description, Format
 
 FILE = "forecaster.safetensors"
@@ -19,4 +20,5 @@ def write(folder: Path, description: Description, arrays: dict[str, np.ndarray])
 def read(folder: Path) -> tuple[Description, dict[str, np.ndarray]]:
     folder = folder.expanduser()
     description, tensors = FORMAT.read(folder if folder.is_file() else folder / FILE)
+    upgrade(description)
     return description, {name: tensor.numpy() for name, tensor in tensors.items()}

@@ -46,7 +46,7 @@ def _backtest(state: State, horizon: int) -> list[str]:
 def _verdict(state: State, auto: bool) -> str:
     name, crps = state.selection.name, state.selection.scores["crps"]
     verdict = f"model: {name}"
-    if logs := state.selection.predictor.log_scaled:
+    if logs := getattr(state.selection.predictor, "log_scaled", 0):
         verdict += ", on a log scale" + (f" for {logs} series" if len(state.series) > 1 else "")
     if name == "constant":
         return verdict

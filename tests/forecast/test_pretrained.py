@@ -12,7 +12,7 @@ from safetensors.torch import load_file
 from scipy import stats
 
 from kla import Forecaster
-from kla.forecast import backtest
+from kla.forecast import storage
 from kla.forecast.models.pretrained import bank, model
 from kla.forecast.models.quantiles import LEVELS, NORMAL, Quantiles
 
@@ -172,23 +172,17 @@ def test_auto_fine_tunes_only_where_the_backtest_proves_it():
     assert_frame_equal(short.predict(), Forecaster(6, model="pretrained").fit(pd.Series(y[:60])).predict())
 
 
-@pytest.mark.parametrize(
-    ("length", "noise", "shock", "low", "high"),
-    [
-        (9000, 2, 0, 1.8, 2.1),
-        (9000, 0.5, 0, 0.47, 0.54),
-        (9000, 1, 0, 0.95, 1.05),
-        (30, 3, 0, 1, 1.5),
-        (400, 1, 50, 1, 1.1),
-    ],
-)
-def test_calibration_goes_as_far_as_the_evidence(length, noise, shock, low, high):
-    y = noise * np.random.default_rng(0).normal(size=length)
-    y[-30:-5] += shock
-    data = [(np.arange(float(length)), y)]
-    tail = backtest.Tail(data, [backtest.plan(data[0][0], 6, 10_000)])
-    claimed = Quantiles(np.tile(NORMAL, (len(tail.truth), 1)), np.full(len(tail.truth), -np.inf))
-    assert low <= tail.stretch(claimed) <= high
+@pytest.mark.parametrize("scales", [{"stretch": [2, 3]}, {"own_stretch": {"y": 2}}])
+def test_bands_that_an_earlier_release_rescaled_stay_so(scales, tmp_path):
+    forecaster = Forecaster(3).fit(dated(np.random.default_rng(0).normal(size=40)))
+    forecaster.save(tmp_path)
+    saved, tensors = storage.FORMAT.read(tmp_path / storage.FILE)
+    storage.FORMAT.write(tmp_path / storage.FILE, saved | {"state": saved["state"] | scales}, tensors)
+    Forecaster.load(tmp_path).save(tmp_path)
+    plain, scaled = (
+        one.predict(3, [0.5, 0.9, 0.975]).iloc[:, 3:].to_numpy() for one in (forecaster, Forecaster.load(tmp_path))
+    )
+    np.testing.assert_allclose(scaled - plain[:, :1], (plain - plain[:, :1]) * [1, *scales.get("stretch", [2, 2])])
 
 
 @pytest.fixture

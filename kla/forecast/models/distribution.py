@@ -7,13 +7,14 @@ split conformal prediction. Because h increases, quantiles cannot cross.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 
 Observed = tuple[np.ndarray, np.ndarray]  # the steps of a series that have a value, and those values
 Questions = tuple[Observed, np.ndarray, np.ndarray]  # a series, the position of each origin, and each step to forecast
+Packed = tuple[dict[str, Any], dict[str, np.ndarray]]  # what is saved: JSON and arrays
 
 _LOWER = np.array([0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4])
 LEVELS, MEDIAN = np.r_[_LOWER, 0.5, 1 - _LOWER[::-1]], len(_LOWER)  # of a grid of quantiles

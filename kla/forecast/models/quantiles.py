@@ -15,7 +15,6 @@ from kla.forecast.models.distribution import LEVELS, MEDIAN, normal_quantile
 
 NORMAL = normal_quantile(LEVELS)
 _EDGES = normal_quantile([0.9, 0.975])  # of the 80% and 95% bands
-_LOW, _HIGH = np.searchsorted(LEVELS, [0.09, 0.89])  # the columns of the 80% band
 _FAR = 1e9  # a last knot, which continues the tails
 _FLAT = 8  # equal values in a row
 
@@ -58,7 +57,7 @@ class Quantiles(NamedTuple):
         z = np.where(values <= self.floor, np.minimum(z, 0), z)
         return np.abs(np.log(2) + torch.special.log_ndtr(torch.tensor(-np.abs(z))).numpy())
 
-    def stretched(self, factors: Sequence[float]) -> "Quantiles":
+    def scaled(self, factors: Sequence[float]) -> "Quantiles":
         """With the 80% and the 95% band each wider by its factor."""
         offsets = self._offsets * np.interp(np.abs(NORMAL), _EDGES, factors)
         return self._replace(grid=self.grid[:, MEDIAN, None] + np.sort(offsets))
@@ -86,12 +85,6 @@ class Quantiles(NamedTuple):
         moved = (np.abs(last - median) < sticky) & (last != median)
         return self._replace(grid=np.where(moved[:, None], last[:, None] + self._offsets, self.grid))
 
-    def overshoot(self, values: np.ndarray) -> np.ndarray:
-        """The factor by which the 80% band would just hold each value. NaN at the floor, or for an exact hit."""
-        error, (low, high) = values - self.grid[:, MEDIAN], self._offsets[:, [_LOW, _HIGH]].T
-        free = (self.grid[:, _LOW] > self.floor) & (low < 0) & (high > 0) & (error != 0)
-        return error / np.where(free, np.where(error < 0, low, high), np.nan)
-
     @property
     def _offsets(self) -> np.ndarray:
         return self.grid - self.grid[:, MEDIAN, None]
@@ -103,7 +96,7 @@ class Quantiles(NamedTuple):
 def stickiness(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """How far from its last value a forecast must lie to be believed, at each origin. It is 0 unless a series is flat.
 
-    A flat stretch that is longer than any before it, as of a pegged rate, is expected to last. In any other, which may
+    A flat run that is longer than any before it, as of a pegged rate, is expected to last. In any other, which may
     be a night or a winter, a forecast of less than half an ordinary move is taken as one of no move.
     """
     if (values[origin] != values[origin - 1]).all():

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from kla.belief import Belief
-from kla.forecast.models.distribution import Observed, Questions, floor_of
+from kla.forecast.models.distribution import Observed, Packed, Questions, floor_of
 from kla.forecast.models.pretrained import bank, features
 from kla.forecast.models.pretrained.network import HEAD, Network
 from kla.forecast.models.quantiles import Quantiles, stickiness
@@ -70,7 +70,12 @@ class _Job(NamedTuple):
 
 
 class Pretrained:
-    """`days` is the length of a step, if known. `starts` has the first position to read, of each long series."""
+    """`days` is the length of a step, if known. `starts` has the first position to read, of each long series.
+
+    `band_scales` are 1, except in the files of releases that fitted factors on the 80% and 95% bands.
+    """
+
+    takes_new_series = rounds_counts = True
 
     def __init__(
         self,
@@ -78,7 +83,9 @@ class Pretrained:
         days: float | None,
         starts: dict[str, int],
         weights: dict[str, Tensor] | None = None,
+        band_scales: dict[str, Any] | None = None,
     ) -> None:
+        self.band_scales = band_scales or {"stretch": [1.0, 1.0], "own_stretch": {}}
         self.seasons, self.days, self.starts = list(seasons), days, starts
         with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.inference_mode(False):
             self.network = Network().float().eval()
@@ -90,7 +97,9 @@ class Pretrained:
         """The forecasts of each series, in any order. A series may only grow between calls."""
         for rows, asked in self._batches(questions):
             grid = answer(self.network, asked).grid
-            yield from ((name, Quantiles(grid[part], asked.floor[part])) for name, part in rows.items())
+            for name, part in rows.items():
+                scales = [self.band_scales["own_stretch"].get(name, scale) for scale in self.band_scales["stretch"]]
+                yield name, Quantiles(grid[part], asked.floor[part]).scaled(scales)
 
     def ask(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Asked]]:
         """As `predict`, but stop before the head."""
@@ -100,6 +109,11 @@ class Pretrained:
     def forget(self, name: str) -> None:
         """For a series whose earlier values have changed."""
         self._cursors.pop(name, None)
+
+    def pack(self, names: Sequence[str]) -> Packed:
+        """With the weights, since a later release may ship others."""
+        plain = {"pretrained": {"seasons": self.seasons, "days": self.days, "starts": self.starts}, **self.band_scales}
+        return plain, {f"model.{key}": tensor.numpy() for key, tensor in self.network.state_dict().items()}
 
     def _batches(self, questions: dict[str, Questions]) -> Iterator[tuple[dict[str, slice], Asked]]:
         """The rows of each series in a batch. Those with little to read go together, which is far faster."""
