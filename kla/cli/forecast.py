@@ -48,10 +48,7 @@ def main(argv: list[str]) -> int:
     options = {name: arguments.pop(name) for name in (*vars(Options()), "holidays", "floor")}
     forecaster = Forecaster(**arguments, progress=True)
     check_folder(out, file)
-    try:
-        paths = write_results(forecaster.fit(file, **options), out)
-    except MemoryError:
-        raise ValueError("the table does not fit in memory; keep the recent rows, or pick some --columns") from None
+    paths = write_results(forecaster.fit(file, **options), out)
     encoding = sys.stdout.encoding or "utf-8"
     print(f"{forecaster}\nwrote {', '.join(map(str, paths))}".encode(encoding, "replace").decode(encoding))
     return 0

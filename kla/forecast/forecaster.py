@@ -25,9 +25,11 @@ from kla.forecast.state import State
 from kla.forecast.summary import describe
 from kla.forecast.table.options import Options, quote
 from kla.forecast.table.tidy import Table, covariates_of, tidy
+from kla.sizes import refusing_too_much
 
 _log = logging.getLogger(__name__)
 QUANTILES = (0.025, 0.1, 0.5, 0.9, 0.975)
+SIZES = "the number of rows or series, or the horizon"
 _MAX_REPLAYED, _MAX_LEVELS, _MAX_NUMBERS = 5_000_000, 10_000, 200_000_000  # rows, quantiles, and their product
 
 
@@ -70,7 +72,9 @@ class Forecaster:
         self.season = None if season is None else [float(length) for length in lengths]
         self.model, self.freq, self.skip_short, self.progress = model, freq, skip_short, progress
         self._fit: State | None = None
+        self._files: dict[Path, str] = {}  # their checksums when this fit was last loaded or saved
 
+    @refusing_too_much(SIZES)
     def fit(
         self,
         data: Table,
@@ -114,6 +118,7 @@ class Forecaster:
             regressors=regressors,
             floor=None if floor is None else float(floor),
         )
+        self._files = {}
         return self
 
     @property
@@ -150,6 +155,7 @@ class Forecaster:
             )
         return forecast
 
+    @refusing_too_much(SIZES)
     def update(self, data: Table) -> pd.DataFrame:
         """Take in later rows, laid out as in `fit`, without refitting. If any is refused, none is taken.
 
@@ -209,18 +215,21 @@ class Forecaster:
         return state.ahead(origins, self.horizon, _levels(quantiles, count), strict=False)
 
     def save(self, folder: str | Path) -> None:
-        """Write `forecaster.safetensors` into the folder. It holds the series too, since forecasts go on from them."""
+        """Write `forecaster.safetensors` into the folder. It holds the series too, since forecasts go on from them.
+
+        A file that another forecaster has replaced since this one loaded or saved it is refused, or an update is lost.
+        """
         plain, arrays = self._state.pack()
         arguments = {n: getattr(self, n) for n in ("horizon", "model", "season", "steps", "skip_short", "seed")}
         arguments["freq"] = None if self.freq is None else str(self.freq)
-        storage.write(Path(folder), {"arguments": arguments, "state": plain}, arrays)
+        storage.write(folder, {"arguments": arguments, "state": plain}, arrays, self._files)
 
     @classmethod
     def load(cls, folder: str | Path) -> "Forecaster":
         """Read what `save` or `kla forecast` wrote. No code runs from the file."""
-        saved, arrays = storage.read(Path(folder))
+        saved, arrays, files = storage.read(folder)
         forecaster = cls(**saved["arguments"])
-        forecaster._fit = State.unpack(saved["state"], arrays)
+        forecaster._fit, forecaster._files = State.unpack(saved["state"], arrays), files
         return forecaster
 
     def __str__(self) -> str:

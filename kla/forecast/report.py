@@ -11,10 +11,11 @@ from matplotlib import dates, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kla.forecast.forecaster import Forecaster
+from kla.forecast.forecaster import SIZES, Forecaster
 from kla.forecast.series.panel import Series
 from kla.forecast.storage import FILE, FORMAT
 from kla.output import check_writable, resolve, sole_writer, staged_folder
+from kla.sizes import refusing_too_much
 
 MAX_PANELS = 12
 _NAMES = "forecast.csv", "forecast.png", FILE, "effects.csv"
@@ -29,6 +30,7 @@ def check_folder(folder: Path, source: Path) -> None:
         FORMAT.header(folder / FILE, f"the results would replace other files in {folder}, so choose another --out")
 
 
+@refusing_too_much(SIZES)
 def write_results(forecaster: Forecaster, folder: Path) -> list[Path]:
     forecast, state, folder = forecaster.predict(), forecaster._state, folder.expanduser()
     with sole_writer(resolve(folder) / FILE), staged_folder(folder) as stage:

@@ -3,7 +3,7 @@
 from typing import Any
 
 
-def upgrade(saved: dict[str, Any]) -> None:
-    """Give a file's description the keys of today's."""
-    saved["state"] = {"regressors": {}, "floor": None, "own_stretch": {}} | saved["state"]
+def upgrade(saved: dict[str, Any]) -> dict[str, Any]:
+    """A file's description, with the keys of today's."""
     saved["state"]["clock"].pop("day", None)  # of the month, which was kept for the whole table
+    return saved | {"state": {"regressors": {}, "floor": None, "own_stretch": {}} | saved["state"]}

@@ -141,6 +141,34 @@ def test_damaged_and_newer_files(tmp_path, monkeypatch):
         Forecaster.load(tmp_path)
 
 
+@pytest.mark.parametrize("source", ["model", f"model/{storage.FILE}", "link", "~/model"])
+def test_a_save_does_not_undo_the_update_of_another_process(tmp_path, monkeypatch, source):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "link").symlink_to("model")
+    first = Forecaster(1).fit(np.arange(9.0))
+    first.save("model")
+    second, third = Forecaster.load(source), Forecaster.load(source)
+    for value in 9, 10:
+        second.update([value])
+        second.save("model")
+    for late in first, third:
+        late.update([-1])
+        with pytest.raises(ValueError, match=r"another forecaster was saved .* meanwhile"):
+            late.save("model")
+        late.save("elsewhere")
+    assert list(Forecaster.load("model").smooth()["value"]) == list(range(11))
+    first.fit(np.arange(5.0)).save("model")  # a new fit replaces whatever is there
+
+
+@pytest.mark.parametrize("step", ["pandas.read_csv", "kla.forecast.backtest.plan", "kla.forecast.report._plot"])
+def test_what_does_not_fit_in_memory_is_refused(step, tmp_path, monkeypatch, capsys):
+    (tmp_path / "in.csv").write_text("x\n" + "1\n2\n" * 5)
+    monkeypatch.setattr(step, lambda *_, **__: np.empty(2**58))
+    assert main(["forecast", str(tmp_path / "in.csv"), "--horizon", "1", "--out", str(tmp_path / "out")]) == 1
+    assert "lower the number of rows" in capsys.readouterr().err
+
+
 def test_absurd_sizes_are_refused_before_the_work():
     y = pd.Series(np.arange(20.0) % 3, pd.date_range("2000", periods=20, freq="YS", tz="UTC"))
     forecaster = Forecaster(10_000).fit(y.to_numpy())

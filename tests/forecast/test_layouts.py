@@ -189,12 +189,6 @@ def test_no_name_clashes_with_ours(name):
     np.testing.assert_array_equal(tidy(table, Options(covariates=name))[0]["y"].iloc[:, 1:], VALUES.T)
 
 
-def test_a_table_that_does_not_fit_in_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr(pd, "read_csv", lambda *_, **__: np.empty(2**58))
-    with pytest.raises(ValueError, match="does not fit in memory"):
-        read("x\n1\n")
-
-
 SEEDS = [
     lines(["date", "shop", "y"], *([day.date(), shop, "1.5"] for day in MONTHS for shop in "ab")),
     lines(["Title"], ["Land", *YEARS], ["a", *VALUES[0]], ["b", *VALUES[1]], ["Total", *VALUES[1]], separator=";"),

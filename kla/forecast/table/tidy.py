@@ -34,11 +34,8 @@ def tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout
         For each series its `time`, `value` and covariates, oldest first, indexed by the source's rows. With no time
         column, time counts from 0. Then the layout that was found.
     """
-    try:
-        with np.errstate(invalid="ignore", over="ignore"):  # a cell such as 1e999 is refused by its row
-            return _tidy(data, options)
-    except MemoryError:
-        raise ValueError("the table does not fit in memory; keep the recent rows, or split it by series") from None
+    with np.errstate(invalid="ignore", over="ignore"):  # a cell such as 1e999 is refused by its row
+        return _tidy(data, options)
 
 
 def covariates_of(table: pd.DataFrame) -> list[str]:
