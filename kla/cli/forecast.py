@@ -16,11 +16,9 @@ def main(argv: list[str]) -> int:
     add("--covariates", nargs="+", metavar="COLUMN", help="known in advance; the rows with no value give their future")
     add("--holidays", metavar="COUNTRY", help="such as DE, or US-CA with a region")
     add("--floor", type=float, metavar="VALUE", help="no forecast lies below it")
-    models = "auto", "pretrained", "network", "structural"
-    add(
-        "--model", choices=models, default="auto", help="default: pretrained, and fine-tuned if a backtest shows a gain"
-    )
-    add("--steps", type=int, metavar="N", help="of the network's training, or of fine-tuning")
+    models = "auto", "pretrained", "structural"
+    add("--model", choices=models, default="auto", help="default: pretrained, and fine-tuned if a backtest gains")
+    add("--steps", type=int, metavar="N", help="of fine-tuning")
     add("--seed", type=int, default=0, help="default: 0")
     add("--skip-short", "--skip_short", action="store_true", help="leave out series too short for the horizon")
     add = parser.add_argument_group("found from the file unless given").add_argument

@@ -1,14 +1,16 @@
 """Score a model on the tail of each series, which it was not fitted on, and calibrate it there."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from kla.forecast.models.distribution import Calibration, GaussianModel, Gaussians, Observed, floor_of
+from kla.forecast.models.distribution import Calibration, Gaussians, Observed, floor_of
+from kla.forecast.models.naive import SeasonalNaive
 from kla.forecast.models.quantiles import Quantiles
+from kla.forecast.models.structural import Structural
 
 TAIL, MAX_TAIL = 0.2, 4096  # as a share of a series, and in steps; a long horizon takes more
 MAX_ORIGINS, MAX_QUESTIONS = 400, 300_000  # a series is asked as much as so many origins would ask; and all series
@@ -95,7 +97,7 @@ class Tail:
 
 
 def score(
-    model: GaussianModel, data: Sequence[Observed], trials: list[Trial], advance: Callable[[], object] = lambda: None
+    model: Structural | SeasonalNaive, data: Sequence[Observed], trials: list[Trial]
 ) -> tuple[dict[str, float], Calibration]:
     """The scores, averaged over the series, and the calibration on the whole tail.
 
@@ -104,7 +106,6 @@ def score(
     forecasts, truths = [], [values[trial.target] for (_, values), trial in zip(data, trials, strict=True)]
     for index, (series, trial) in enumerate(zip(data, trials, strict=True)):
         forecasts.append(model.predict(index, series, trial.origin, series[0][trial.target]))
-        advance()
     late = [trial.late for trial in trials]
     from_early = _calibrate(forecasts, truths, trials, [~half for half in late])
     from_late = _calibrate(forecasts, truths, trials, late)

@@ -11,12 +11,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 
 from kla.forecast import backtest, selection, storage
 from kla.forecast.models.pretrained.model import MIN_VALUES
-from kla.forecast.models.task import Task
-from kla.forecast.predictors import FITTED
+from kla.forecast.models.structural import LONGEST_SEASON
 from kla.forecast.regressors import Regressors
 from kla.forecast.series import outliers, panel, schedule
 from kla.forecast.series.clock import Clock
@@ -38,12 +36,12 @@ class Forecaster:
 
     Args:
         horizon: the most steps ahead that it will forecast.
-        model: "pretrained", "structural" or "network"; or "auto", which is "pretrained", fine-tuned if that helps.
+        model: "pretrained" or "structural"; or "auto", which is "pretrained", fine-tuned if that helps.
         freq: the step, as a pandas frequency such as "15min" or "MS", or a number. Default: found from the times.
         season: its length in steps, or several with the main one first, or 1 for none. Default: found from the data.
-        steps: of the network's training, or of the fine-tuning that "auto" then tries on a table of any size.
+        steps: of the fine-tuning, which "auto" then tries on a table of any size.
         skip_short: leave out series that are too short, instead of refusing the table.
-        seed: of that training. The global random state is left as it was.
+        seed: of the fine-tuning. The global random state is left as it was.
         progress: show bars on standard error.
     """
 
@@ -62,8 +60,8 @@ class Forecaster:
         self.horizon = _whole("horizon", horizon, 1, panel.MAX_HORIZON)
         self.steps = None if steps is None else _whole("steps", steps, 1, 10**7)
         self.seed = _whole("seed", seed, 0, 2**63 - 1)
-        if model not in ("auto", "pretrained", *FITTED):
-            raise ValueError(f"model must be 'auto', 'pretrained', 'network' or 'structural', got {model!r}")
+        if model not in ("auto", "pretrained", "structural"):
+            raise ValueError(f"model must be 'auto', 'pretrained' or 'structural', got {model!r}")
         if model == "pretrained" and steps is not None:
             raise ValueError("the pretrained model is not trained, so it takes no steps; use model 'auto' to fine-tune")
         lengths = [] if season is None else [*islice(season if isinstance(season, Iterable) else [season], 5)]
@@ -102,7 +100,9 @@ class Forecaster:
         ):
             raise ValueError(f"floor must be a finite number, of at most {panel.MAX_VALUE:g}; got {floor!r}")
         tables, layout = tidy(data, Options(**options, covariates=covariates))
-        learns = self.model in FITTED
+        learns = self.model == "structural"
+        if learns and max(self.season or [1]) > LONGEST_SEASON:
+            raise ValueError(f"the structural model takes seasons of up to {LONGEST_SEASON:,} steps; use --model auto")
         series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, self._least, learns, layout.stray)
         regressors = Regressors.of(covariates_of(next(iter(tables.values()))), holidays, series, clock)
         series = self._screened(series, {}, tables, clock, regressors, layout.outliers)
@@ -123,7 +123,7 @@ class Forecaster:
 
     @property
     def chosen(self) -> str:
-        """The model in use: "pretrained", "fine-tuned", "network" or "structural", or "constant" if none varies."""
+        """The model in use: "pretrained", "fine-tuned" or "structural", or "constant" if none varies."""
         return self._state.selection.name
 
     @property
@@ -242,26 +242,21 @@ class Forecaster:
         self, series: dict[str, panel.Series], regressors: Regressors, clock: Clock
     ) -> tuple[selection.Selection, list[float], dict[str, int]]:
         """Fit the `regressors` and a model. Also returns the seasons, and the index of each series that varies."""
-        task = Task(schedule.reach(self.horizon, series, clock), self.steps, self.progress)
-        learns = self.model in FITTED
+        task = selection.Task(schedule.reach(self.horizon, series, clock), self.steps, self.seed, self.progress)
+        learns = self.model == "structural"
         heads = {name: one[: selection.rows_before_tail(one, task.horizon, learns)] for name, one in series.items()}
         early = replace(regressors, effects={})
         tested, final = self._view(series, heads, early, clock), self._view(series, series, regressors, clock)
         index = {name: i for i, name in enumerate(name for name, (_, y) in final.data.items() if np.ptp(y) > 0)}
 
-        def select(view: selection.View) -> selection.Selection:
-            with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
-                torch.default_generator.manual_seed(self.seed)
-                if learns:
-                    return selection.fitted(self.model, view, final, index, task)
-                return selection.pretrained(view, final, clock.days, task, self.model == "auto", self.seed)
-
-        chosen = select(tested)
-        # An effect that first shows in the tail costs the backtest errors that the forecasts will not make.
+        if not learns:
+            return selection.pretrained(tested, final, clock.days, task, self.model == "auto"), final.seasons, index
+        chosen = selection.structural(tested, final, index, task)
+        # An effect that first shows in the tail causes errors that the forecasts will not make, so must not widen them.
         late = [name for name, one in early.effects.items() if (one.unknown > regressors.effects[name].unknown).any()]
         if late:
             known = tested._replace(data=tested.data | {name: final.data[name] for name in late})
-            chosen = select(known)._replace(scores=chosen.scores)
+            chosen = selection.structural(known, final, index, task)._replace(scores=chosen.scores)
         return chosen, final.seasons, index
 
     def _view(
@@ -304,7 +299,7 @@ class Forecaster:
 
     @property
     def _least(self) -> int:
-        return backtest.MIN_VALUES if self.model in FITTED else MIN_VALUES
+        return backtest.MIN_VALUES if self.model == "structural" else MIN_VALUES
 
     @property
     def _state(self) -> State:

@@ -5,17 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from kla.forecast.models.distribution import Calibration, Gaussians, Observed, Packed, Questions
 from kla.forecast.models.naive import SeasonalNaive
-from kla.forecast.models.neural import Neural
 from kla.forecast.models.pretrained.model import Pretrained
 from kla.forecast.models.quantiles import Quantiles, stickiness
 from kla.forecast.models.structural import Structural
+from kla.old_formats.forecaster import ScratchNetwork
 
-FITTED: dict[str, type[Neural | Structural]] = {"structural": Structural, "network": Neural}
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, and keep step with no season
 
 
@@ -23,16 +20,12 @@ _GOLDEN = (5**0.5 - 1) / 2  # its multiples cover an interval evenly, and keep s
 class FittedPredictor:
     """A model that was fitted to the series in `index`. Any other was constant, and goes on so until it changes."""
 
-    model: Neural | Structural | None
+    model: Structural | ScratchNetwork | None
     index: dict[str, int]
     calibration: Calibration = field(default_factory=Calibration)
     widening: dict[str, np.ndarray] = field(default_factory=dict)  # see `adapt`
     seasons: Sequence[float] = ()
     takes_new_series = rounds_counts = False
-
-    @property
-    def log_scaled(self) -> int:
-        return 0 if self.model is None else self.model.log_scaled
 
     def predict(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Quantiles]]:
         for name, (series, origin, target) in questions.items():
@@ -55,7 +48,7 @@ class FittedPredictor:
 
     def pack(self, names: Sequence[str]) -> Packed:
         arrays = {f"widening.{i}": self._widening(name) for i, name in enumerate(names)}
-        weights = {} if self.model is None else _arrays(self.model.state_dict())
+        weights = {} if self.model is None else {f"model.{key}": array for key, array in self.model.weights.items()}
         return {"calibration": self.calibration._asdict()}, arrays | weights
 
     def _widening(self, name: str) -> np.ndarray:
@@ -67,25 +60,18 @@ class FittedPredictor:
     ) -> tuple[Gaussians, Calibration]:
         if self.model is None or name not in self.index:
             return SeasonalNaive(1).predict(0, series, origin, target), Calibration()
-        return self.model.predict(self.index[name], series, origin, target), self.calibration
+        return Gaussians(*self.model.predict(self.index[name], series, origin, target)), self.calibration
 
 
 Predictor = Pretrained | FittedPredictor
 
 
 def unpack(plain: dict[str, Any], arrays: dict[str, np.ndarray], names: Sequence[str]) -> Predictor:
-    weights = {key.removeprefix("model."): torch.tensor(a) for key, a in arrays.items() if key.startswith("model.")}
+    weights = {key.removeprefix("model."): a for key, a in arrays.items() if key.startswith("model.")}
     if "pretrained" in plain:
         scales = {key: plain[key] for key in ("stretch", "own_stretch")}
         return Pretrained(**plain["pretrained"], weights=weights, band_scales=scales)
-    model = None
-    if plain["index"]:
-        with torch.random.fork_rng(devices=[]):
-            model = FITTED[plain["chosen"]](len(plain["index"]), plain["seasons"]).eval()
-        model.load_state_dict(weights)
+    kind = ScratchNetwork if plain["chosen"] == "network" else Structural
+    model = kind(plain["seasons"], weights) if plain["index"] else None
     widening = {name: arrays[f"widening.{i}"] for i, name in enumerate(names)}
     return FittedPredictor(model, plain["index"], Calibration(**plain["calibration"]), widening)
-
-
-def _arrays(weights: dict[str, Tensor]) -> dict[str, np.ndarray]:
-    return {f"model.{name}": tensor.numpy() for name, tensor in weights.items()}

@@ -1,17 +1,20 @@
 """Backtest the models on the tail of each series, choose one, and calibrate it."""
 
+import sys
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from kla.forecast import backtest
 from kla.forecast.models.distribution import Observed
 from kla.forecast.models.naive import SeasonalNaive
 from kla.forecast.models.pretrained import tuning
 from kla.forecast.models.pretrained.model import CONTEXT, Asked, Pretrained, answer
-from kla.forecast.models.task import Task
-from kla.forecast.predictors import FITTED, FittedPredictor, Predictor
+from kla.forecast.models.structural import Structural
+from kla.forecast.predictors import FittedPredictor, Predictor
 from kla.forecast.series.panel import Series
 
 BASELINE, TUNED = "seasonal naive", "fine-tuned"
@@ -24,6 +27,18 @@ class Selection(NamedTuple):
     name: str
     predictor: Predictor
     scores: pd.DataFrame
+
+
+class Task(NamedTuple):
+    horizon: int  # in steps of the clock, closed ones included
+    steps: int | None  # of fine-tuning, if the user has said
+    seed: int
+    progress: bool
+
+    def bar(self, text: str, total: int, items: Iterable[object] | None = None) -> tqdm:
+        if self.progress and total and not sys.stderr.isatty():  # a log gets a line for each stage
+            print(text, file=sys.stderr, flush=True)
+        return tqdm(items, desc=text, total=total, disable=None if self.progress else True, leave=False)
 
 
 class View(NamedTuple):
@@ -46,7 +61,7 @@ def rows_before_tail(series: Series, horizon: int, learns: bool) -> int:
     return int(rows[backtest.cut_of(series.steps[rows], horizon, 1 if learns else _TAIL_HORIZONS)])
 
 
-def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bool, seed: int) -> Selection:
+def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bool) -> Selection:
     """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better."""
     data, starts = view.data, {name: len(t) - CONTEXT for name, (t, _) in view.data.items() if len(t) > CONTEXT}
     model, final = Pretrained(view.offered, days, starts), Pretrained(whole.offered, days, starts)
@@ -57,7 +72,7 @@ def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bo
     recent = {name: (data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names}
     values = sum(len(steps) for steps, _ in recent.values())
     sample = {name: recent[name] for name in names[:: max(len(names) // _TESTED, values // _VALUES) + 1]}
-    tune, rng = auto and (values >= LARGE or task.steps is not None), np.random.default_rng(seed)
+    tune, rng = auto and (values >= LARGE or task.steps is not None), np.random.default_rng(task.seed)
     trials = [backtest.plan(t, task.horizon, _QUESTIONS / len(sample), _TAIL_HORIZONS) for t, _ in sample.values()]
     share = tune * min(_EXAMPLES_PER_VALUE, tuning.EXAMPLES / sum(len(steps) for steps, _ in sample.values()))
 
@@ -92,19 +107,17 @@ def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bo
     return Selection(chosen, final, backtest.table(scores))
 
 
-def fitted(name: str, view: View, whole: View, index: dict[str, int], task: Task) -> Selection:
-    """Fit a model to the series in `index` without their tails, backtest it, and let it learn from the tails too."""
+def structural(view: View, whole: View, index: dict[str, int], task: Task) -> Selection:
+    """Fit the series in `index` without their tails, backtest and calibrate on those, and fit the whole series."""
     data, final = ([one.data[key] for key in index or one.data] for one in (view, whole))
     trials = [backtest.plan(steps, task.horizon, backtest.MAX_QUESTIONS / len(data)) for steps, _ in data]
     baseline = {BASELINE: backtest.score(view.baseline, data, trials)[0]}
     if not index:
         return Selection("constant", FittedPredictor(None, index), backtest.table(baseline))
-    model = FITTED[name](len(data), view.seasons)
     heads = [(time[: trial.cut], values[: trial.cut]) for (time, values), trial in zip(data, trials, strict=True)]
-    model.learn(heads, data, task, again=False)
-    with task.bar(f"backtesting {name}", len(data)) as shown:
-        scores, calibration = backtest.score(model, data, trials, shown.update)
-    again = view.seasons == whole.seasons and [y.min() > 0 for _, y in data] == [y.min() > 0 for _, y in final]
-    model = model if again else FITTED[name](len(data), whole.seasons)
-    model.learn(final, final, task, again)
-    return Selection(name, FittedPredictor(model, index, calibration), backtest.table({name: scores} | baseline))
+    with task.bar("fitting the structural model", 2 * len(data)) as shown:
+        tested = Structural(view.seasons).fit(heads, [y.min() > 0 for _, y in data], shown.update)
+        scores, calibration = backtest.score(tested, data, trials)
+        model = Structural(whole.seasons).fit(final, [y.min() > 0 for _, y in final], shown.update)
+    predictor = FittedPredictor(model, index, calibration)
+    return Selection("structural", predictor, backtest.table({"structural": scores} | baseline))

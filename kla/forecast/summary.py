@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from kla.forecast.models.structural import Structural
 from kla.forecast.selection import BASELINE, TUNED
 from kla.forecast.state import State
 from kla.forecast.table.options import quote
@@ -44,16 +45,12 @@ def _backtest(state: State, horizon: int) -> list[str]:
 
 
 def _verdict(state: State, auto: bool) -> str:
-    name, crps = state.selection.name, state.selection.scores["crps"]
+    (name, predictor, _), crps = state.selection, state.selection.scores["crps"]
     verdict = f"model: {name}"
-    if logs := getattr(state.selection.predictor, "log_scaled", 0):
+    if isinstance(model := getattr(predictor, "model", None), Structural) and (logs := model.weights["log"].sum()):
         verdict += ", on a log scale" + (f" for {logs} series" if len(state.series) > 1 else "")
-    if name == "constant":
-        return verdict
-    if not auto:
+    if name != "constant" and not auto:
         verdict += " (as asked)"
-    elif name != "pretrained":
-        verdict += " (the lower CRPS)"
     elif TUNED in crps:
-        verdict += " (fine-tuning showed no clear gain)"
+        verdict += " (the lower CRPS)" if name == TUNED else " (fine-tuning showed no clear gain)"
     return verdict + "; seasonal naive did better on this tail" * bool(name in crps and crps[BASELINE] < crps[name])

@@ -1,17 +1,16 @@
 import copy
 import csv
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
-from scipy import integrate, stats
 
 from kla import Forecaster
 from kla.cli import main
 from kla.forecast import storage
-from kla.forecast.models.training import gaussian_crps
 
 
 def hourly(length=700):
@@ -23,9 +22,9 @@ def hourly(length=700):
     return frame.mask(rng.random(frame.shape) < 0.1)
 
 
-@pytest.fixture(scope="module", params=["structural", "network", "pretrained"])
+@pytest.fixture(scope="module", params=["structural", "pretrained"])
 def trained(request):
-    return Forecaster(6, model=request.param, steps=None if request.param == "pretrained" else 60).fit(hourly()[:500])
+    return Forecaster(6, model=request.param).fit(hourly()[:500])
 
 
 @pytest.fixture
@@ -107,7 +106,7 @@ def test_a_short_growing_series_puts_the_structural_model_on_a_log_scale():
     np.testing.assert_allclose(forecaster.predict()["mean"], truth[96:], rtol=0.04)
 
 
-@pytest.mark.parametrize("model", ["structural", "network", "auto"])
+@pytest.mark.parametrize("model", ["structural", "auto"])
 def test_uneven_times(model):
     rng = np.random.default_rng(0)
     t = rng.exponential(size=500).cumsum()
@@ -117,12 +116,14 @@ def test_uneven_times(model):
     np.testing.assert_allclose(forecast["mean"], np.sin(2 * np.pi * forecast["time"] / 10), atol=0.25)
 
 
-def test_the_loss_is_the_crps():
-    expected = sum(
-        integrate.quad(lambda x: (stats.norm.cdf(x, 1, 2) - (x > 2.5)) ** 2, *ends)[0]
-        for ends in [(-30, 2.5), (2.5, 30)]
-    )
-    assert gaussian_crps(*torch.tensor([1, 2, 2.5])).item() == pytest.approx(expected, rel=1e-5)
+def test_a_network_that_an_earlier_release_trained_goes_on(tmp_path):
+    forecaster = Forecaster.load(Path(__file__).parents[1] / "promises" / "format3" / "network")
+    said = forecaster.predict()
+    later = pd.DataFrame({"date": said["time"], "sales": said["mean"]})
+    assert forecaster.update(later)["mean"][0] == pytest.approx(said["mean"][0])
+    forecaster.save(tmp_path)
+    assert_frame_equal(Forecaster.load(tmp_path).predict(), forecaster.predict())
+    assert forecaster.fit(later).chosen == "pretrained"
 
 
 def test_damaged_and_newer_files(tmp_path, monkeypatch):
@@ -210,6 +211,7 @@ def test_the_command_keeps_names_as_text(tmp_path, capsys):
         ("--horizon 9 --model structural", "--horizon 5 or less"),
         ("--horizon 2 --columns y", "no column 'y'"),
         ("--horizon 2 --season -3", "season must be"),
+        ("--horizon 2 --model structural --season 3000", "up to 2,048"),
         ("--horizon 2 --model pretrained --steps 5", "takes no steps"),
         ("--horizon 2 --floor nan", "finite number"),
         ("--horizon 2 --holidays DE", "needs dates"),

@@ -1,42 +1,32 @@
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 
-from kla.forecast.models.components import Components
 from kla.forecast.models.distribution import Calibration, Gaussians
 from kla.forecast.models.naive import SeasonalNaive
-from kla.forecast.models.neural import Neural
 from kla.forecast.models.quantiles import Quantiles
 from kla.forecast.models.structural import Structural
 
 
-@pytest.mark.parametrize("damping", [0, 0.1])
-def test_components_match_the_continuous_model(damping):
+@pytest.mark.parametrize("damping", [0, 0.02])
+def test_structural_forecasts_are_gaussian_conditioning_in_the_continuous_model(damping, monkeypatch):
     """Van Loan's matrix exponential gives the exact step of dx = F·x·dt + noise."""
-    components, dt, turn = Components([3], damping), 2.7, 2 * np.pi / 3
-    settings = torch.tensor([np.log(0.3), 0.1, 0.2, 0.05, 0.4, 0.01])
+    monkeypatch.setattr("kla.forecast.models.structural._RECENT", 3)
+    rng, turn, row = np.random.default_rng(0), 2 * np.pi / 3, np.array([1, 0, 1, 1, 0])
+    t, y = np.r_[0, rng.exponential(size=59).cumsum()], rng.normal(size=60).cumsum()
     drift = linalg.block_diag([[0, 1], [0, -damping]], -0.3, [[0, turn], [-turn, 0]])
     noise = np.diag([0.2, 0.05, 0.4 * 0.6 / (1 - np.exp(-0.6)), 0.01, 0.01])
-    block = linalg.expm(dt * np.block([[-drift, noise], [0 * drift, drift.T]]))
-    step = torch.tensor([dt], dtype=torch.float64)
-    np.testing.assert_allclose(components.transition(settings[0], step)[0], block[5:, 5:].T, atol=1e-9)
-    np.testing.assert_allclose(components.process_cov(settings, step)[0], block[5:, 5:].T @ block[:5, 5:], atol=1e-9)
-
-
-def test_structural_forecasts_are_gaussian_conditioning(monkeypatch):
-    monkeypatch.setattr("kla.forecast.models.structural._CHUNK", 16)
-    monkeypatch.setattr("kla.forecast.models.structural._RECENT", 3)
-    rng, model = np.random.default_rng(0), Structural(1, [])
-    model.settings[0] = torch.tensor([0, 0.3, 0.2, 0, 0])  # a random walk on a straight line, and a fading start
-    model.scaling[0, 0] = 0
-    t, y = np.r_[0, rng.exponential(size=59).cumsum()], rng.normal(size=60).cumsum()
-    cov = (
-        25 + 25 * np.outer(t, t) + 0.25 * np.exp(-np.add.outer(t, t)) + 0.2 * np.minimum.outer(t, t) + 0.3 * np.eye(60)
-    )
-    for origins in [10, 16, 40], [38, 55], [20]:  # afresh, from the kept belief, and afresh again
+    states = [np.diag([25, 0.25, 0.25, 1, 1])]
+    for dt in np.diff(t):
+        block = linalg.expm(dt * np.block([[-drift, noise], [0 * drift, drift.T]]))
+        states.append(block[5:, 5:].T @ (states[-1] @ block[5:, 5:] + block[:5, 5:]))
+    cov = np.tril([[row @ linalg.expm(drift * abs(a - b)) @ states[j] @ row for j, b in enumerate(t)] for a in t])
+    cov += np.tril(cov, -1).T + 0.1 * np.eye(60)
+    own = {"settings": [np.log(0.3), 0.1, 0.2, 0.05, 0.4, 0.01], "scaling": [0, 1, 10], "log": False, "start": 0}
+    model = Structural([3], {key: np.array([value]) for key, value in (own | {"damped": damping > 0}).items()})
+    for origins in [16, 10, 40], [38, 55], [20]:  # afresh, from the kept belief, and afresh again
         forecast = model.predict(0, (t, y), np.array(origins), t[np.array(origins) + 3])
         for origin, mean, std in zip(origins, forecast.mean, forecast.std, strict=True):
             seen, target = slice(origin + 1), origin + 3
@@ -45,35 +35,22 @@ def test_structural_forecasts_are_gaussian_conditioning(monkeypatch):
             np.testing.assert_allclose((mean, std**2), expected, rtol=1e-5)
 
 
-def test_series_without_a_fit_of_their_own_get_their_own_spread(monkeypatch):
-    monkeypatch.setattr("kla.forecast.models.structural.FITTED", 1)
-    rng, t, model = np.random.default_rng(0), np.arange(300.0), Structural(2, [])
+def test_each_series_gets_its_own_spread():
+    rng, t = np.random.default_rng(0), np.arange(300.0)
     data = [(t, t + noise * rng.normal(size=300)) for noise in (20, 1)]
-    model.fit(data, [False, False], lambda: None)
+    model = Structural([]).fit(data, [False, False], lambda: None)
     spreads = [model.predict(i, data[i], np.array([299]), np.array([300.0])).std[0] for i in (0, 1)]
     np.testing.assert_allclose(spreads, [20, 1], rtol=0.2)
 
 
 @pytest.mark.parametrize(("wander", "damped"), [(0.1, True), (0, False)])
 def test_exponential_growth_fades_unless_it_is_steady(wander, damped):
-    rng, t, model = np.random.default_rng(0), np.arange(150.0), Structural(1, [])
+    rng, t, model = np.random.default_rng(0), np.arange(150.0), Structural([])
     y = np.exp((0.03 + wander * rng.normal(size=150)).cumsum() + 0.01 * rng.normal(size=150))
     model.fit([(t, y)], [True], lambda: None)
     forecast = model.predict(0, (t, y), np.full(2, 149), np.array([249.0, 250]))
     assert forecast.log
     assert np.diff(forecast.mean) == pytest.approx(0 if damped else 0.03, abs=0.006)
-
-
-@pytest.mark.parametrize("even", [True, False])
-def test_the_network_is_causal_and_ignores_units(even):
-    rng, model = np.random.default_rng(0), Neural(1, [7])
-    t = (rng.geometric(0.6, 80) if even else rng.exponential(size=80)).cumsum().astype(float)
-    y, origin = rng.normal(size=80), np.array([20, 49])
-    model.measure([(t, y)])
-    whole = model.predict(0, (t, y), np.r_[origin, 70], np.r_[t[origin] + 2, t[75]])
-    model.measure([(t, 1e9 + 100 * y)])
-    cut = model.predict(0, (t[:50], 1e9 + 100 * y[:50]), origin, t[origin] + 2)
-    np.testing.assert_allclose([(cut.mean - 1e9) / 100, cut.std / 100], [whole.mean[:2], whole.std[:2]], atol=1e-4)
 
 
 def test_seasonal_naive_reaches_past_a_gap():

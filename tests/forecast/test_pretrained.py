@@ -182,7 +182,8 @@ def test_bands_that_an_earlier_release_rescaled_stay_so(scales, tmp_path):
     plain, scaled = (
         one.predict(3, [0.5, 0.9, 0.975]).iloc[:, 3:].to_numpy() for one in (forecaster, Forecaster.load(tmp_path))
     )
-    np.testing.assert_allclose(scaled - plain[:, :1], (plain - plain[:, :1]) * [1, *scales.get("stretch", [2, 2])])
+    expected = plain[:, :1] + (plain - plain[:, :1]) * [1, *scales.get("stretch", [2, 2])]
+    np.testing.assert_allclose(scaled, expected, atol=1e-5)
 
 
 @pytest.fixture

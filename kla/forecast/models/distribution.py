@@ -7,7 +7,7 @@ split conformal prediction. Because h increases, quantiles cannot cross.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -51,11 +51,6 @@ class Gaussians(NamedTuple):
         with np.errstate(divide="ignore", invalid="ignore"):
             error = np.abs((np.log(np.maximum(values, 0)) if self.log else values) - self.mean)
             return np.where(error == 0, 0, error / self.std)
-
-
-class GaussianModel(Protocol):
-    def predict(self, index: int, series: Observed, origin: np.ndarray, target: np.ndarray) -> Gaussians:
-        """Forecast series `index` at the steps `target` [K], each from its values up to position `origin` [K]."""
 
 
 class Calibration(NamedTuple):

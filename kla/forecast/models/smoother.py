@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kla.forecast.models.pretrained import bank
-from kla.forecast.models.pretrained.bank import advance, compiled, correct, observe
+from kla.forecast.models.pretrained.bank import advance, compiled, correct, dot, observe
 
 
 class Noises(NamedTuple):
@@ -98,14 +98,14 @@ def _smooth(system: _System, y: np.ndarray, noise: np.ndarray, work: tuple[np.nd
         advance(gaps[t], state, cov, settings, drift, size)
         cov[0, 0] += shocks[t]
         total = observe(cov, rows[t], gains[t], size, math.inf if math.isnan(y[t]) else noise[t])
-        mean[t], var[t] = _dot(state, rows[t]), _dot(gains[t], rows[t]) + noise[t]
+        mean[t], var[t] = dot(state, rows[t]), dot(gains[t], rows[t]) + noise[t]
         if not math.isnan(y[t]):
             correct(y[t], state, rows[t], gains[t], size, total, math.inf)
     for t in range(len(y) - 1, -1, -1):
         row, gain, total = rows[t], gains[t], var[t]
         for i in range(size):
-            bent[i] = _dot(curvature[i], gain)
-        pull, gained = _dot(gain, score), _dot(gain, bent)
+            bent[i] = dot(curvature[i], gain)
+        pull, gained = dot(gain, score), dot(gain, bent)
         if math.isnan(y[t]):
             mean[t], var[t] = mean[t] + pull, total - gained
         else:
@@ -128,11 +128,3 @@ def _smooth(system: _System, y: np.ndarray, noise: np.ndarray, work: tuple[np.nd
                 curvature[i, 1] + gaps[t] * curvature[i, 0],
                 persistence * curvature[i, 2],
             )
-
-
-@compiled
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total

@@ -1,179 +1,160 @@
-"""The structural model as a predictor: each series gets its own noises, and a log scale where that is likelier."""
+"""A structural time series (Harvey, 1989): y = level + transient + seasons + noise, fitted by maximum likelihood.
+
+The level is a random walk with a slope, which wanders too and may fade. The transient is an Ornstein-Uhlenbeck process.
+A season is a regression on sines and cosines whose weights wander. All move in continuous time, so any gap is one exact
+step. Each series gets its own variances, and a log scale where that is likelier.
+"""
 
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor, nn
 
-from kla.belief import Belief
-from kla.forecast.models.components import Components, StructuralModel
 from kla.forecast.models.distribution import Gaussians, Observed
-from kla.forecast.models.task import Task
-from kla.kalman import kalman_filter
+from kla.forecast.models.pretrained import bank
+from kla.forecast.models.pretrained.bank import advance, compiled, correct, dot, observation, observe
 
-CONTEXT = 4096  # steps that a fit reads, and values that the filter starts from
-FITTED = 8  # series that get a fit of their own. Each of the others rescales the fit that suits it best
-_LOG_MARGIN = 3.0  # nats by which a log scale must win, since its errors grow faster
-# A slope on a log scale is exponential growth, which rarely lasts. It fades, unless that costs this many nats.
-_DAMPING, _DAMPING_MARGIN = 0.02, 3.0
-_CHUNK = 1024  # values filtered at a time
+CONTEXT, LONGEST_SEASON = 4096, 2048  # the latest values, which a fit reads; and steps
+_HARMONICS, _LATER_HARMONICS = 12, 6  # of the main season, and of the others
+# Whether on logarithms, whether the slope fades, and the nats by which that form must win. Errors grow faster on a log
+# scale, where a slope is exponential growth, which rarely lasts.
+_FORMS, _DAMPING = ((False, False, 0), (True, True, 3), (True, False, 6)), 0.02
 _MIN_NOISE = 1e-10  # keeps the filter defined on a series with none
-_LONGEST_GAP = 256  # in steps, while the noises are fitted
-_RECENT = 128  # values before the last that the next call may still start from
+_STEPS, _MIN_GAIN = 30, 0.01  # of the search for the settings, which ends once a step gains fewer nats
+_RECENT = 128  # values before its first origin from which the next call may still start
 
 
-class _Option(NamedTuple):
-    score: float
-    log: bool
-    damped: bool
-    scaling: Sequence[float]
-    settings: Tensor
+class _System(NamedTuple):
+    settings: np.ndarray  # as for a filter of the bank
+    drift: np.ndarray
+    angles: np.ndarray
 
 
-class Structural(nn.Module):
-    settings: Tensor
-    scaling: Tensor  # the centre, the scale and the span of what was fitted
-    log: Tensor
-    damped: Tensor
-    start: Tensor  # the position at which the filter starts
+class Structural:
+    """`weights` are all that is fitted, with a row for each series.
 
-    def __init__(self, num_series: int, seasons: Sequence[float]) -> None:
-        super().__init__()
-        seasons = [season for season in seasons if season <= CONTEXT / 2]
-        self.components, self.fading = Components(seasons), Components(seasons, _DAMPING)
-        self.register_buffer("settings", self.components.first_settings.repeat(num_series, 1))
-        self.register_buffer("scaling", torch.ones(num_series, 3, dtype=torch.float64))
-        self.register_buffer("log", torch.zeros(num_series, dtype=torch.bool))
-        self.register_buffer("damped", torch.zeros(num_series, dtype=torch.bool))
-        self.register_buffer("start", torch.zeros(num_series, dtype=torch.long))
-        self._latest: dict[int, tuple[int, Belief]] = {}  # so that a new value costs few steps
+    Its `settings` are the transient's log rate, then the variances of the noise and of one step of the level, the
+    slope, the transient and each season. `scaling` has the centre, the scale and the span of the values from `start`.
+    """
 
-    @property
-    def log_scaled(self) -> int:
-        return int(self.log.sum())
+    def __init__(self, seasons: Sequence[float], weights: dict[str, np.ndarray] | None = None) -> None:
+        self.seasons, self.weights = [season for season in seasons if season <= LONGEST_SEASON], weights or {}
+        harmonics: dict[float, tuple[int, int]] = {}  # by frequency: a week's seventh harmonic is the day's first
+        for i, season in enumerate(self.seasons):
+            for k in range(1, min(int(season / 2), _LATER_HARMONICS if i else _HARMONICS) + 1):
+                harmonics.setdefault(round(k / season, 12), (i, k))
+        self._angles = 2 * math.pi * np.array(list(harmonics), float)
+        self._season_of, self._order = np.array(list(harmonics.values()), int).reshape(-1, 2).repeat(2, 0).T
+        self._beliefs: dict[int, tuple[int, np.ndarray, np.ndarray]] = {}  # so that a new value costs few steps
 
-    def learn(self, part: Sequence[Observed], whole: Sequence[Observed], task: Task, again: bool) -> None:
-        """From a `part` of each series, whose `whole` says if it may have a log scale."""
-        with task.bar(f"{'refitting' if again else 'fitting'} the structural model", len(part)) as shown:
-            self.fit(part, [values.min() > 0 for _, values in whole], shown.update)
-
-    def fit(self, data: Sequence[Observed], positive: Sequence[bool], advance: Callable[[], object]) -> None:
-        """Maximise the likelihood, from the current settings. `advance` is called after each series."""
-        self._latest.clear()
-        longest_first = sorted(range(len(data)), key=lambda index: -len(data[index][0]))
-        fitted = longest_first[:: math.ceil(len(data) / FITTED)]
-        for index in fitted:
-            for _ in range(2):  # the best scale depends on the noises, and they on the scale
-                log = bool(self.log[index])
-                y, scaling = _on_grid(data[index], log)
-                forms = (self.components, self.fading) if log else (self.components,)
-                models = [StructuralModel(form, self.settings[index], scaling[2]) for form in forms]
-                for model in models:
-                    model.fit(y, max_evaluations=60, tolerance=1e-5)
-                self._choose(index, data[index], positive[index], models, rescale=False)
-                if bool(self.log[index]) == log:
-                    break
-            advance()
-        models = [self._model(index) for index in fitted]
-        for index in sorted(set(range(len(data))) - set(fitted)):
-            self._choose(index, data[index], positive[index], models, rescale=True)
-            # Once more, since the prior does not shrink with the noises, and biases a large change of scale.
-            self._choose(index, data[index], positive[index], [self._model(index)], rescale=True)
-            advance()
-
-    def _form(self, index: int) -> Components:
-        return self.fading if self.damped[index] else self.components
-
-    def _model(self, index: int) -> StructuralModel:
-        return StructuralModel(self._form(index), self.settings[index], float(self.scaling[index, 2]))
-
-    @torch.no_grad()
-    def _choose(
-        self, index: int, series: Observed, positive: bool, models: list[StructuralModel], rescale: bool
-    ) -> None:
-        """Take the likeliest model and scale. The first values only pin down the state, so they do not count."""
-        options = []
-        for log in (False, True) if positive else (False,):
-            y, scaling = _on_grid(series, log)
-            seen = (~y.isnan()).nonzero()[:, 0]
-            first = int(seen[min(len(self.components.noise_of), len(seen) // 2)])
-            later, pair = y[seen[seen >= first], 0], torch.stack([y, 0 * y], 1)
-            jacobian = len(later) * math.log(scaling[1]) + log * float((later * scaling[1] + scaling[0]).sum())
-            for model in models:
-                # The log-likelihood is quadratic in y, so y and 0 give it for every multiple of the noises.
-                actual, zero = (model.log_likelihood(pair) - model.log_likelihood(pair[:first])).tolist()
-                factor = max(2 * (zero - actual) / len(later), 1e-8)
-                score = zero - len(later) / 2 * math.log(factor) - jacobian - _LOG_MARGIN * log
-                settings = torch.cat([model.settings[:1], model.settings[1:] * (factor if rescale else 1)])
-                options.append(_Option(score, log, model.components is self.fading, scaling, settings))
-        log = max(options, key=lambda option: option.score).log
-        best = max(
-            (option for option in options if option.log == log),
-            key=lambda option: option.score + _DAMPING_MARGIN * (log and option.damped),
-        )
-        self.settings[index], self.scaling[index] = best.settings, self.scaling.new_tensor(best.scaling)
-        self.log[index], self.damped[index] = best.log, best.damped
-        self.start[index] = max(len(series[0]) - CONTEXT, 0)
+    def fit(self, data: Sequence[Observed], positive: Sequence[bool], done: Callable[[], object]) -> "Structural":
+        """Only a series that stays `positive` may have a log scale. `done` is called after each series."""
+        rows = []
+        for (steps, values), allowed in zip(data, positive, strict=True):
+            recent = steps[-CONTEXT:], values[-CONTEXT:]
+            fits = [self._fit_form(recent, *form) for form in _FORMS if allowed or not form[0]]
+            rows.append(min(fits, key=lambda fit: fit["cost"]) | {"start": max(len(steps) - CONTEXT, 0)})
+            done()
+        self.weights = {key: np.array([row[key] for row in rows]) for key in rows[0] if key != "cost"}
+        return self
 
     def predict(self, index: int, series: Observed, origin: np.ndarray, target: np.ndarray) -> Gaussians:
-        """Origins may not lie before the last 4,096 values that were fitted, and a series may only grow."""
-        centre, scale, span = self.scaling[index].tolist()
-        log, lead, prior = bool(self.log[index]), target - series[0][origin], self.components.prior(span)
-        steps, values = (torch.tensor(array) for array in series)
-        y = ((values.log() if log else values) - centre).nan_to_num(math.nan, math.nan, math.nan) / scale
-        if index in self._latest and self._latest[index][0] <= origin.min():
-            at, belief = self._latest[index]
-            y[at] = math.nan  # the belief holds it already
-        else:
-            at, belief = int(self.start[index]), Belief(torch.zeros_like(prior), prior.diag())
-        mean, var, last = np.empty(len(origin)), np.empty(len(origin)), int(origin.max())
-        while True:
-            end = min(at + _CHUNK, last)
-            states = self._filter(index, belief, steps[at : end + 1], y[at : end + 1])
-            asked = np.flatnonzero((at <= origin) & (origin <= end))
-            for part in np.array_split(asked, len(asked) // _CHUNK + 1):
-                rows = torch.tensor(origin[part] - at)
-                mean[part], var[part] = self._ahead(index, Belief(*(t[rows] for t in states)), torch.tensor(lead[part]))
-            if end == last:
-                break
-            at, belief, y[end] = end, Belief(states.mean[-1], states.cov[-1]), math.nan
-        kept = max(last - at - _RECENT, 0)
-        self._latest[index] = at + kept, Belief(states.mean[kept].clone(), states.cov[kept].clone())
-        return Gaussians(centre + scale * mean, scale * np.sqrt(var), lead, log)
+        """Origins may not lie before the values that were fitted, and a series may only grow."""
+        own = {key: column[index] for key, column in self.weights.items()}
+        (centre, scale, span), (steps, values), order = own["scaling"], series, np.argsort(origin)
+        y = ((np.log(np.where(values > 0, values, np.nan)) if own["log"] else values) - centre) / scale
+        at, mean, cov = self._beliefs.pop(index, (len(y), None, None))  # just before the value at that position
+        if mean is None or cov is None or at > origin.min():
+            at, (mean, cov) = int(own["start"]), self._prior(span)
+        system, kept = self._system(own["settings"], own["damped"]), max(int(origin.min()) - _RECENT, at)
+        _run(system, (mean, cov), (steps[at : kept + 1], np.r_[y[at:kept], np.nan]))
+        self._beliefs[index], read = (kept, mean.copy(), cov.copy()), slice(kept, origin.max() + 1)
+        found = _run(system, (mean, cov), (steps[read], y[read]), origin[order] - kept, target[order])
+        mean, var = found[:, read.stop - kept + np.argsort(order)]
+        return Gaussians(centre + scale * mean, scale * np.sqrt(var), target - steps[origin], bool(own["log"]))
 
-    def _filter(self, index: int, belief: Belief, steps: Tensor, y: Tensor) -> Belief:
-        form, settings, dt = self._form(index), self.settings[index], steps.diff(append=steps[-1:] + 1)
-        dt = dt[:1] if (dt == 1).all() else dt
-        transition = form.transition(settings[0], dt), None, form.process_cov(settings, dt)
-        observation = self.components.observation, None, settings[1] + _MIN_NOISE
-        result = kalman_filter(*transition, *observation, *belief, y[:, None], return_all=False)
-        return Belief(result.filtered_means, result.filtered_covs)
+    def _fit_form(self, series: Observed, log: bool, damped: bool, margin: float) -> dict:
+        steps, values = series[0], np.log(series[1]) if log else series[1]
+        centre, span = values.mean(), np.ptp(steps) + 1
+        scale = values.std() if np.ptp(values) else abs(centre) or 1.0
+        y, counted = (values - centre) / scale, slice(min(3 + len(self._order), len(steps) // 2), None)
 
-    def _ahead(self, index: int, belief: Belief, lead: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        form, settings, c = self._form(index), self.settings[index], self.components.observation[0]
-        leads, which = lead.unique(return_inverse=True)
-        row = (c @ form.transition(settings[0], leads))[which]
-        noise = (form.process_cov(settings, leads) @ c @ c)[which] + settings[1] + _MIN_NOISE
-        var = torch.einsum("ki,kij,kj->k", row, belief.cov, row).clamp(min=0) + noise
-        return (row * belief.mean).sum(-1).numpy(), var.numpy()
+        def forecasts(x: np.ndarray) -> np.ndarray:  # the first values only pin down the state, so they do not count
+            return _run(self._system(np.r_[x[0], np.exp(x[1:])], damped), self._prior(span), (steps, y))[:, counted]
+
+        first = np.r_[-1, np.log([0.03, 1e-3, 1e-7, 0.03, *[1e-5] * len(self.seasons)])]
+        least, x = _likeliest(forecasts, y[counted], first)
+        least += np.sum(np.log(scale) + log * values[counted]) + margin  # in the series' own units
+        settings = np.r_[x[0], np.exp(x[1:])]
+        return {"cost": least, "settings": settings, "scaling": (centre, scale, span), "log": log, "damped": damped}
+
+    def _prior(self, span: float) -> tuple[np.ndarray, np.ndarray]:
+        """Wide enough for any series whose variance over `span` steps is 1."""
+        return np.zeros(3 + len(self._order)), np.diag(np.r_[25, (5 / span) ** 2, 0.25, self._order**-2.0])
+
+    def _system(self, settings: np.ndarray, damped: bool) -> _System:
+        (log_rate, noise, level, slope, transient), own = settings[:5], np.zeros(bank.ROBUST + 1)
+        rate = math.exp(min(max(log_rate, -12), 3))
+        own[[bank.NOISE, bank.LEVEL, bank.SLOPE, bank.FADE]] = noise + _MIN_NOISE, level, slope, _DAMPING * damped
+        own[[bank.TRANSIENT, bank.PERSISTENCE]] = max(transient / -math.expm1(-2 * rate), 1e-300), math.exp(-rate)
+        return _System(own, settings[5:][self._season_of], self._angles)
 
 
-def _on_grid(series: Observed, log: bool) -> tuple[Tensor, tuple[float, float, float]]:
-    """The latest values, standardised, as [T, 1] with NaN between them; and their centre, scale and span.
+def _likeliest(forecasts: Callable[[np.ndarray], np.ndarray], y: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
+    """Fisher scoring from x, for y ~ N(*forecasts(x)). Returns minus the log-likelihood, and the best x."""
 
-    Only to find the noises are uneven times rounded to whole steps, and very long gaps cut short.
+    def cost(mean: np.ndarray, var: np.ndarray) -> float:
+        return float(np.sum((y - mean) ** 2 / var + np.log(var)) / 2)
+
+    for _ in range(_STEPS):
+        mean, var = here = forecasts(x)
+        unit = np.r_[var**0.5, 2**0.5 * var]  # the deviations of the errors, and of their squares
+        slopes = np.array([(forecasts(x + 1e-3 * move) - here).ravel() / (1e-3 * unit) for move in np.eye(len(x))])
+        score, information = slopes @ (np.r_[y - mean, (y - mean) ** 2 - var] / unit), slopes @ slopes.T
+        steps = (np.linalg.solve(information + ridge * np.eye(len(x)), score) for ridge in (0.01, 1, 100, 1e4))
+        tried = [x, *(x + step.clip(-1, 1) for step in steps)]
+        costs = [cost(mean, var), *(cost(*forecasts(one)) for one in tried[1:])]
+        x = tried[np.nanargmin(costs)]
+        if np.nanmin(costs) > costs[0] - _MIN_GAIN:
+            break
+    return float(np.nanmin(costs)), x
+
+
+def _run(system: _System, belief: tuple[np.ndarray, np.ndarray], series: Observed, *asked: np.ndarray) -> np.ndarray:
+    """Move a belief through a series. Returns [2, T + K]: the mean and variance of each value, and then of each answer.
+
+    What is `asked` are the sorted positions of K origins, and the steps to forecast from them.
     """
-    steps, values = series[0], np.log(series[1]) if log else series[1]
-    position = np.r_[0, np.minimum(np.diff(steps), _LONGEST_GAP).cumsum()].round().astype(int)
-    if len(np.unique(position)) < 4:
-        position = np.arange(len(position))
-    recent = position > position[-1] - CONTEXT
-    position, values = position[recent] - position[recent][0], values[recent]
-    centre = float(values.mean())
-    scale = float(values.std() if np.ptp(values) else abs(centre) or 1)
-    y = np.full((position[-1] + 1, 1), np.nan)
-    y[position, 0] = (values - centre) / scale
-    return torch.tensor(y), (centre, scale, float(len(y)))
+    arrays = [np.require(array, float, ["C", "W"]) for array in (*series, *(asked or ([], [])))]  # one compilation
+    _filter(system, belief, tuple(arrays), out := np.empty((2, len(arrays[0]) + len(arrays[2]))))
+    return out
+
+
+@compiled
+def _filter(system: _System, belief: tuple[np.ndarray, ...], arrays: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+    (mean, cov), (steps, y, origin, target), k = belief, arrays, 0
+    for t in range(len(y)):
+        out[0, t], out[1, t] = _step(system, mean, cov, steps[max(t - 1, 0)], steps[t], y[t])
+        while k < len(origin) and origin[k] == t:
+            out[0, len(y) + k], out[1, len(y) + k] = _step(system, mean.copy(), cov.copy(), steps[t], target[k], np.nan)
+            k += 1
+
+
+@compiled
+def _step(system: _System, mean: np.ndarray, cov: np.ndarray, then: float, now: float, y: float) -> tuple[float, float]:
+    """Move a belief on to `now`, and take in y unless it is NaN. Returns the mean and variance that y was given."""
+    (settings, drift, angles), dt, size = system, now - then, len(mean)
+    once, _ = advance(dt, mean, cov, settings, drift, size)
+    # The bank adds the slope's noise at the end of a step. Here it comes all along, and so reaches the level too.
+    fade, slope = settings[bank.FADE], settings[bank.SLOPE]
+    twice = once * (1 - fade * once / 2)
+    cov[0, 0] += slope * ((dt - 2 * once + twice) / fade**2 if fade else dt**3 / 3)
+    cov[0, 1] = cov[1, 0] = cov[0, 1] + slope * once**2 / 2
+    cov[1, 1] += slope * (twice - once)
+    row, gain, noise = observation(angles, now, np.empty(size)), np.empty(size), settings[bank.NOISE]
+    observe(cov, row, gain, size, math.inf if math.isnan(y) else noise)
+    expected, var = dot(mean, row), max(dot(gain, row), 0) + noise
+    if not math.isnan(y):
+        correct(y, mean, row, gain, size, var, math.inf)
+    return expected, var

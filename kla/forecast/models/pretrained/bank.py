@@ -148,9 +148,7 @@ def _guess(design: Design, state: _State, series: Observed, t: int, when: float,
     """The answer for the step `when`, from the values up to `t`."""
     (steps, values), (filters, periods, angles, sizes, _, _), (mean, _, scores, row, _, _) = series, design, state
     lead, last = when - steps[t], values[t]
-    row[0], row[1], row[2] = 1.0, 0.0, 1.0
-    for i in range(len(angles)):
-        row[3 + 2 * i], row[4 + 2 * i] = math.cos(angles[i] * when), math.sin(angles[i] * when)
+    observation(angles, when, row)
     for k in range(FILTERS):
         flat, fade = mean[k, 0], filters[k, FADE]
         if filters[k, TRANSIENT] > 0:
@@ -251,6 +249,23 @@ def advance(
     for i in range(3, size):
         cov[i, i] += drift[i - 3] * dt
     return reach, persistence
+
+
+@compiled
+def observation(angles: np.ndarray, when: float, row: np.ndarray) -> np.ndarray:
+    """Fill in the `row` that turns a state into the value at the step `when`."""
+    row[0], row[1], row[2] = 1.0, 0.0, 1.0
+    for i in range(len(angles)):
+        row[3 + 2 * i], row[4 + 2 * i] = math.cos(angles[i] * when), math.sin(angles[i] * when)
+    return row
+
+
+@compiled
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    total = 0.0
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return total
 
 
 @compiled

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from safetensors.torch import load_file
+from safetensors.numpy import load_file
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
@@ -82,14 +82,15 @@ class Pretrained:
         seasons: Sequence[float],
         days: float | None,
         starts: dict[str, int],
-        weights: dict[str, Tensor] | None = None,
+        weights: dict[str, np.ndarray] | None = None,
         band_scales: dict[str, Any] | None = None,
     ) -> None:
         self.band_scales = band_scales or {"stretch": [1.0, 1.0], "own_stretch": {}}
         self.seasons, self.days, self.starts = list(seasons), days, starts
         with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.inference_mode(False):
             self.network = Network().float().eval()
-        self.network.load_state_dict(weights or load_file(SLOW_WEIGHTS if days and days > 31 else WEIGHTS))
+        weights = weights or load_file(SLOW_WEIGHTS if days and days > 31 else WEIGHTS)
+        self.network.load_state_dict({key: torch.tensor(array, device="cpu") for key, array in weights.items()})
         self._setting = features.setting(seasons, days)
         self._cursors: dict[str, _Cursor] = {}
 
