@@ -28,6 +28,7 @@ def main(argv: list[str]) -> int:
     add("--freq", help="the step, such as 15min, h, D, B, W, MS, QS or YS")
     add("--season", type=float, nargs="+", metavar="STEPS", help="such as 24 168, or 1 for none")
     add("--date-order", "--date_order", choices=CHOICES["date_order"], help="for dates such as 01/02/2024")
+    add("--period", choices=CHOICES["period"], help="what the 03 counts in a time such as 202403")
     add("--timezone", metavar="ZONE", help="of local times, such as Europe/Berlin")
     add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="the decimal mark: . or ,")
     add("--header", type=int, metavar="ROW", help="the row of column names, or 0 for none")

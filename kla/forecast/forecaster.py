@@ -91,9 +91,9 @@ class Forecaster:
                 their future.
             holidays: a country, or a country and a region, such as "DE" or "US-CA".
             floor: no forecast lies below it.
-            options: settle what cannot be found from the data: `time`, `id`, `columns`, `date_order`, `timezone`,
-                `decimal`, `duplicates`, `stray`, `outliers`, `header`, `sheet` and `encoding`, as the flags of
-                `kla forecast` do.
+            options: settle what cannot be found from the data: `time`, `id`, `columns`, `date_order`, `period`,
+                `timezone`, `decimal`, `duplicates`, `stray`, `outliers`, `header`, `sheet` and `encoding`, as the flags
+                of `kla forecast` do.
         """
         if floor is not None and (
             isinstance(floor, bool) or not isinstance(floor, Real) or not abs(floor) <= panel.MAX_VALUE

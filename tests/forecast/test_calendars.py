@@ -33,7 +33,7 @@ def spelled(dates, form):
     ("name", "dates", "form"),
     [
         *(("x", WEEKS, f"{{:{form}}}") for form in ("%G%V", "%G-%V", "%G-W%V", "%Gw%V", "%V/%G", "KW %V/%G", "%G_%V")),
-        *(("week", WEEKS, f"{{:{form}}}") for form in ("%G.%V", "%g%V", "%G%-V", "%G-S%V", "CW%V/%G")),
+        *(("week", WEEKS, f"{{:{form}}}") for form in ("%G.%V", "%G%-V", "%G-S%V", "CW%V/%G")),
         ("YearWeek", WEEKS[:10], "{:%G%V}"),
         ("x", WEEKS, "{:%G年第%V周}"),
         ("x", WEEKS, "{0:%F}/{0:%F}"),
@@ -41,7 +41,7 @@ def spelled(dates, form):
         ("period", WEEKS[49:55], "{:%G%V}"),
         *(("x", MONTHS, f"{{:{form}}}") for form in ("%Y%m", "%Ym%m", "%Y %b")),
         ("period", MONTHS, "{:%Y.%m}"),
-        *(("quarter", QUARTERS, "{:%Y}" + form) for form in ("{q}", "0{q}", ".{q}", "-T{q}", "KW0{q}", "/{q}")),
+        *(("quarter", QUARTERS, "{:%Y}" + form) for form in ("{q}", "0{q}", ".{q}", "-T{q}", "/{q}")),
         ("date", DAYS, "{:%Y%j}"),
     ],
 )
@@ -78,9 +78,10 @@ def test_periods_in_several_columns(columns, dates):
 @pytest.mark.parametrize("year", ["year", "mwaka"])
 def test_a_part_of_the_year_with_an_unknown_name_is_a_question(dates, parts, year):
     frame = table({year: dates.year, "p": parts})
-    with pytest.raises(ValueError, match=f"--time '{year}' 'p'.*--id 'p'"):
+    with pytest.raises(ValueError, match=r"--time.*--id"):
         times(frame)
-    assert times(frame, time=[year, "p"]) == times(frame, time=["p", year]) == list(dates)
+    period = "quarter" if parts.max() == 4 else None  # 1 to 4 could also be the first months of each year
+    assert times(frame, time=[year, "p"], period=period) == times(frame, time=["p", year], period=period) == list(dates)
     assert len(tidy(frame, Options(time=year, id="p"))[0]) == parts.max()
 
 
@@ -129,10 +130,13 @@ REFUSED = [
     ({"year": (MONTHS - pd.DateOffset(months=3)).year, "month": MONTHS.month}, "fiscal"),
     ({"year": [f"{y}-{y - 1999}" for y in QUARTERS.year], "quarter": QUARTERS.quarter}, "fiscal"),
     ({"year": WEEKS.year, "week": ISO.week}, "ISO years"),
-    ({"Rok": np.repeat([2020, 2021], 4), "Kwartał": [*"abcd"] * 2}, "'a', which is not known as a quarter"),
-    ({"period": spelled(QUARTERS, "Q{q} FY{:%y}")}, "'period' seems to hold the time.*--time none"),
-    ({"x": spelled(MONTHS, "{:%Y} cycle {q}")}, "'x' seems to hold the time.*--time none"),
-    ({"month": MONTHS.strftime("%m%Y").astype(int)}, "'month' has its years last"),
+    ({"Rok": np.repeat([2020, 2021], 4), "Kwartał": [*"abcd"] * 2}, "repeat a time.*--time.*--id"),
+    ({"period": spelled(QUARTERS, "Q{q} FY{:%y}")}, "'period', which .* may tell the time.*--time none"),
+    ({"x": spelled(MONTHS, "{:%Y} cycle {q}")}, "'x', which .* may tell the time.*--time none"),
+    ({"month": MONTHS.strftime("%m%Y").astype(int)}, "'month' holds 42019; write the year first"),
+    ({"week": WEEKS.strftime("%g%V").astype(int)}, "'week' holds 1902; write the year first and in full"),
+    ({"month": MONTHS.strftime("%y%m").astype(int)}, "'month' holds 1904; write the year first and in full"),
+    ({"month": pd.date_range("1900", "1990", freq="MS").strftime("%b-%y")}, "century is in doubt"),
     ({"t": [f"{year}{part}" for year in YEARS for part in ("MM01", "MM02", "MM03", "JJ00")]}, "mixes months .* years"),
     ({"exported": ["2024-01-31"] * 9}, "same in every row.*--time"),
 ]
@@ -302,8 +306,43 @@ def test_rows_are_not_counted_beside_what_may_be_their_time(name, cells):
     assert times(frame, time="none", id="none") == list(range(len(frame)))
 
 
-def test_series_in_blocks_need_no_time():
-    assert list(tidy(table({"city": np.repeat(["Oslo", "Rome"], 9)}), Options())[0]) == ["Oslo", "Rome"]
+def test_with_no_time_only_its_name_shows_a_column_of_series():
+    frame = table({"x": np.repeat(["Oslo", "Rome"], 9)})  # or "Spring" and "Summer"
+    with pytest.raises(ValueError, match=r"'x'.*--id"):
+        times(frame)
+    for rows, options in (frame, Options(id="x")), (frame.rename(columns={"x": "shop"}), Options()):
+        assert list(tidy(rows, options)[0]) == ["Oslo", "Rome"]
+
+
+@pytest.mark.parametrize(
+    ("columns", "period", "dates"),
+    [
+        ({"t": range(201902, 201910)}, "week", WEEKS[:8]),
+        ({"t": range(201904, 201913)}, "month", MONTHS[:9]),
+        ({"t": 100 * QUARTERS.year + QUARTERS.quarter}, "quarter", QUARTERS),
+        ({"t": spelled(QUARTERS, "{:%Y}KW0{q}")}, "quarter", QUARTERS),
+        ({"year": 2019, "p": range(2, 10)}, "week", WEEKS[:8]),
+        ({"year": QUARTERS.year, "p": QUARTERS.quarter}, "quarter", QUARTERS),
+    ],
+)
+def test_numbers_that_could_count_several_periods_are_a_question(columns, period, dates):
+    with pytest.raises(ValueError, match="--period"):
+        times(table(columns), time=list(columns))
+    assert times(table(columns), time=list(columns), period=period) == list(dates)
+
+
+@pytest.mark.parametrize(("name", "zone"), [("BST", "Asia/Dhaka"), ("PST", "Asia/Manila"), ("CDT", "America/Havana")])
+def test_a_name_that_zones_share_gives_no_offset(name, zone):
+    hours = pd.date_range("2024-07-01", periods=9, freq="h")
+    frame = table({"time": hours.strftime(f"%F %T {name}")})
+    assert times(frame) == list(hours)
+    assert times(frame, timezone=zone) == list(hours.tz_localize(zone))
+
+
+def test_a_shared_name_has_an_offset_beside_its_partner_and_after_it():
+    hours = pd.date_range("2024-03-09", periods=60, freq="h", tz="America/Chicago")
+    frame = table({"time": hours.strftime("%F %T %Z")})
+    assert list(Forecaster(1).fit(frame[:50]).update(frame[50:])["time"]) == list(hours[50:])
 
 
 def test_numbers_that_count_down_may_be_the_time():

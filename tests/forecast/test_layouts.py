@@ -59,7 +59,8 @@ def test_offsets_that_change_give_the_zone_and_intervals_are_no_offsets(read):
     [
         *(([form.format(y) for y in YEARS], YEARS) for form in ("{}", "{}.0", "FY{}", "X{}", "{0} [YR{0}]", "pop_{}")),
         ([f"{year}/{year % 100 + 1}" for year in YEARS], YEARS),
-        *((MONTHS.strftime(form), MONTHS) for form in ("%Y-%m", "%b-%y", "%B %Y", "%YM%m", "%Y%m", "%F", "%Y %b")),
+        *((MONTHS.strftime(form), MONTHS) for form in ("%Y-%m", "%b-%y", "%B %Y", "%YM%m", "%F", "%Y %b")),
+        ((MONTHS + pd.DateOffset(months=1)).strftime("%Y%m"), MONTHS + pd.DateOffset(months=1)),
         (MONTHS.strftime("X%Y.%m.%d"), MONTHS),
         *(
             ([form.format(t, t.quarter) for t in QUARTERS], QUARTERS)
@@ -133,10 +134,24 @@ def test_months_in_any_order_and_fiscal_years(read):
     assert_series(fiscal["value"], pd.date_range("2020-07", periods=24, freq="MS"), range(24))
 
 
-def test_names_that_differ_in_their_spaces_are_one(read):
-    assert list(
-        read(lines(["date", "id", "y"], *zip(MONTHS.date, ["a\xa0b", *["a b"] * 5], range(6), strict=True)))
-    ) == ["a b"]
+@pytest.mark.parametrize("other", ["é\xa0b", "e\u0301 b"])
+def test_names_that_differ_in_their_spaces_or_their_encoding_are_one(read, other):
+    rows = zip(MONTHS.date, [other, *["é b"] * 5], range(6), strict=True)
+    assert list(read(lines(["date", "id", "y"], *rows))) == ["é b"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "wrong"),
+    [
+        ([*YEARS[:5], "2023 est."], "2023 est."),
+        ([2017, 2018, 2019, "2O20", 2021, 2022, 2023], "2O20"),
+        ([NAMES[0], "Febuary", *NAMES[2:]], "Febuary"),
+    ],
+)
+def test_a_misspelt_period_is_not_left_out(read, labels, wrong):
+    keys = (2020, 2021) if "Jan" in labels else "ab"
+    with pytest.raises(ValueError, match=f"'{wrong}' is no period"):
+        read(lines(["key", *labels], *([key, *np.arange(len(labels)) ** 2 + 0.5] for key in keys)))
 
 
 @pytest.mark.parametrize("form", ["{:02}:00", "H{}"])

@@ -59,12 +59,14 @@ def _listed(code: str, first_year: int, last_year: int) -> tuple[np.ndarray, np.
     regions = holidays.list_supported_countries().get(country)
     if regions is None:
         raise ValueError(f"--holidays: {code!r} is no country's code; write it like DE, US or, with a region, DE-BY")
-    spelled = {name.upper(): name for name in regions}
-    if region and region not in spelled:
+    by_capitals = {name.upper(): name for name in regions}
+    if region and region not in by_capitals:
         raise ValueError(f"--holidays: {country} has no region {region!r}, only {', '.join(regions) or 'the whole'}")
     blank = holidays.country_holidays(country)
     # Names must not follow the locale, since a saved forecaster knows its holidays by them.
     language = "en_US" if "en_US" in blank.supported_languages else blank.default_language
-    found = holidays.country_holidays(country, spelled.get(region), range(first_year, last_year + 1), language=language)
+    found = holidays.country_holidays(
+        country, by_capitals.get(region), range(first_year, last_year + 1), language=language
+    )
     pairs = [(day, name) for day in sorted(found) for name in found.get_list(day)]
     return np.array([day for day, _ in pairs], "datetime64[D]"), np.array([name for _, name in pairs], str)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import pandas as pd
 
-from kla.forecast.table.numbers import place, read_both_ways, settle
+from kla.forecast.table.numbers import place, read_both_ways, to_numbers
 from kla.forecast.table.options import Layout, Options, quote
 
 MAX_LEVELS, MAX_COVARIATES = 20, 100
@@ -14,7 +14,7 @@ _FLAGS = dict.fromkeys(("true", "yes", "y", "ja", "wahr", "on"), "1")
 _FLAGS |= dict.fromkeys(("false", "no", "n", "nein", "falsch", "off"), "0")
 
 
-def respelled(texts: pd.Series, key: Callable[[str], str], known: Sequence[str] = ()) -> pd.Series:
+def unify_spelling(texts: pd.Series, key: Callable[[str], str], known: Sequence[str] = ()) -> pd.Series:
     """Texts with the same `key` are one, in a `known` spelling or else in their commonest."""
     spellings = texts.value_counts().index.tolist()
     usual = {key(text): text for text in reversed([*known, *spellings])}
@@ -43,7 +43,7 @@ def read_covariates(
             if name not in levels and (flags.notna() | blank).all():
                 reading = read_both_ways(flags)
             elif name in levels or not later:
-                text = respelled(text, _letters, levels.get(name, ()))
+                text = unify_spelling(text, _letters, levels.get(name, ()))
                 kinds = levels.setdefault(name, text[~blank].value_counts().index.tolist())
                 if len(kinds) > MAX_LEVELS:
                     raise ValueError(
@@ -53,7 +53,7 @@ def read_covariates(
                     raise ValueError(f"{place(frame, name, int(strange.argmax()))} was not there at the fit; fit again")
                 known |= {f"{name}={kind}": np.where(blank, np.nan, text == kind) for kind in kinds[1:] or kinds}
                 continue
-        known |= settle(frame, {name: reading}, options)
+        known |= to_numbers(frame, {name: reading}, options)
     if len(known) > MAX_COVARIATES:
         raise ValueError(f"--covariates: {len(known):,} are past the limit of {MAX_COVARIATES}; name fewer")
     return known, levels

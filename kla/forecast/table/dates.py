@@ -59,10 +59,12 @@ def read_dates(column: pd.Series, options: Options) -> tuple[pd.Series, str | No
     ):
         return column.dt.as_unit("us"), None
     codes, cells = pd.factorize(column, use_na_sentinel=False)
-    texts, minutes, place = split_zones(pd.Index([str(cell) for cell in cells]))
+    texts, minutes, place = split_zones([str(cell) for cell in cells], isinstance(options, Layout))
     _check_year_or_day(texts, column.name)
     order = options.date_order or _find_order(texts, column.index[np.unique(codes, return_index=True)[1]])
     wall, offset = _parse(texts, order), pd.to_timedelta(minutes, unit="min").as_unit("us")
+    if wall.year.max() - wall.year.min() > 90 and f"{wall.min().year}" not in texts[wall.argmin()]:
+        raise ValueError(f"{quote(column.name)} holds years of two digits whose century is in doubt; write all four")
     zoned = offset.notna() & wall.notna()
     daily = (wall - wall.normalize())[zoned].nunique() == 1 and offset.nunique() > 1  # at one local time all year
     if zoned.any() and not daily:
@@ -166,8 +168,8 @@ def _rewrite(text: str, order: str | None) -> str:
         return _iso(match[4], (6 if match[1] == "H" else 3) * (int(match[2] or match[3]) - 1) + 1, 1)
     if (match := re.fullmatch(r"(\d{4})[- ](\D+)", text)) and (month := month_of(match[2])):
         return _iso(match[1], month, 1)
-    spelled = rf"(?:(\d\d?)[-. /]*(?:de )?)?{_MONTH}[- /']*(?:de )?(\d{{4}}|\d\d)(?:[ :](\d\d?:.*))?"
-    if match := re.fullmatch(spelled, text, re.IGNORECASE):
+    with_name = rf"(?:(\d\d?)[-. /]*(?:de )?)?{_MONTH}[- /']*(?:de )?(\d{{4}}|\d\d)(?:[ :](\d\d?:.*))?"
+    if match := re.fullmatch(with_name, text, re.IGNORECASE):
         day, *months, year, rest = match.groups()
         return _iso(year, [name is not None for name in months].index(True) + 1, day or 1) + (
             f" {rest}" if rest else ""
@@ -176,7 +178,10 @@ def _rewrite(text: str, order: str | None) -> str:
 
 
 def _iso(year: str, month: str | int, day: str | int) -> str:
-    full = int(year)
-    if len(year) < 3:  # at most ten years ahead
-        full += 2000 if 2000 + full <= date.today().year + 10 else 1900
-    return f"{full:04}-{int(month):02}-{int(day):02}"
+    return f"{full_year(year):04}-{int(month):02}-{int(day):02}"
+
+
+def full_year(year: str) -> int:
+    """Two digits name the latest such year that is at most ten years ahead."""
+    latest = date.today().year + 10
+    return int(year) if len(year) > 2 else latest - (latest - int(year)) % 100

@@ -12,7 +12,7 @@ import pandas as pd
 from kla.data.encoding import format_suffix
 from kla.forecast.table.header import HEAD, Rows, to_frame
 from kla.forecast.table.numbers import looks_like_number
-from kla.forecast.table.options import Options, check_bytes, check_size, fits, quote
+from kla.forecast.table.options import MAX_CELLS, MAX_ROWS, Options, check_bytes, check_size, quote
 from kla.forecast.table.text import read_text
 
 _DAMAGE = zipfile.BadZipFile, zlib.error, LookupError, SyntaxError, EOFError, RuntimeError, TypeError
@@ -85,11 +85,11 @@ def _read_parquet(path: Path) -> pd.DataFrame:
 
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
-            shape = file.metadata.num_rows, file.metadata.num_columns
-            frame = file.read().to_pandas() if fits(*shape) else pd.DataFrame()
+            rows, columns = file.metadata.num_rows, file.metadata.num_columns
+            frame = file.read().to_pandas() if rows <= MAX_ROWS and rows * columns <= MAX_CELLS else pd.DataFrame()
     except (pyarrow.ArrowException, OSError, LookupError, TypeError, ValueError) as error:
         raise ValueError(f"{path} is damaged, or not a Parquet file: {quote(error)}") from error
-    check_size(*shape)
+    check_size(rows, columns)
     if frame.index.names != [None] or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))

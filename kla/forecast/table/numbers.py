@@ -69,7 +69,7 @@ def read_both_ways(column: pd.Series) -> Readings:
     return Readings(point, comma, missing)
 
 
-def settle(frame: pd.DataFrame, readings: dict[str, Readings], options: Options) -> dict[str, np.ndarray]:
+def to_numbers(frame: pd.DataFrame, readings: dict[str, Readings], options: Options) -> dict[str, np.ndarray]:
     """Choose each column's decimal mark, from its own cells or else the table's, and refuse what is left unread."""
     table_votes, result = sum(reading.votes for reading in readings.values()), {}
     for name, reading in readings.items():

@@ -9,6 +9,7 @@ from zoneinfo import ZoneInfo
 MAX_BYTES, MAX_ROWS, MAX_CELLS, MAX_SERIES = 500_000_000, 2_000_000, 20_000_000, 20_000
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
+    "period": ("year", "half", "quarter", "month", "week", "CDC week", "day"),
     "decimal": (".", ","),
     "duplicates": ("mean", "sum", "first", "last"),
     "stray": ("missing",),
@@ -27,6 +28,7 @@ class Options:
         columns: the columns to forecast.
         covariates: the columns that are known in advance. None are, unless named.
         date_order: for dates such as 01/02/2024.
+        period: what the 11 counts in a time such as 202111. In the fiscal year 2010-11, that is a "year".
         timezone: of times that name none, such as "Europe/Berlin". Others are converted to it.
         decimal: the decimal mark.
         duplicates: how to merge values that share a time.
@@ -42,6 +44,7 @@ class Options:
     columns: str | Sequence[str] | None = None
     covariates: str | Sequence[str] | None = None
     date_order: str | None = None
+    period: str | None = None
     timezone: str | None = None
     decimal: str | None = None
     duplicates: str | None = None
@@ -70,7 +73,6 @@ class Layout(Options):
         levels: the values of each covariate that is text, the commonest first.
         unused: the columns that were left out. Any other that appears later is a new series, unless this is None.
         across: the columns that name the rows, if periods run across the columns.
-        period: what the 11 counts in a time such as 202111 or 2010-11.
     """
 
     time: Sequence[str] = ()
@@ -79,7 +81,6 @@ class Layout(Options):
     levels: dict[str, list[str]] = field(default_factory=dict)
     unused: list[str] | None = None
     across: list[str] | None = None
-    period: str | None = None
 
 
 def check_bytes(path: Path, size: int) -> None:
@@ -87,12 +88,8 @@ def check_bytes(path: Path, size: int) -> None:
         raise ValueError(f"{path} is past the limit of {MAX_BYTES // 10**6} MB, unpacked; keep the recent rows")
 
 
-def fits(rows: int, columns: int) -> bool:
-    return rows <= MAX_ROWS and rows * columns <= MAX_CELLS
-
-
 def check_size(rows: int, columns: int) -> None:
-    if not fits(rows, columns):
+    if rows > MAX_ROWS or rows * columns > MAX_CELLS:
         raise ValueError(
             f"the table is past the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells; "
             "keep the recent rows, or split it by series"

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ _MAX_LABELS = 40
 _YEAR = re.compile(r"(\D*?)((?:1[7-9]|2[01])\d\d)(?:\.0)?(?:[-/–](\d\d|\d{4}))?( ?\[.*\]| ?\(.*\)| ?[^\W\d]|\*+|_\D+)?")
 _COUNTED = re.compile(r"(?:d|day|w|wk|week|kw|t|period|m|month|q|quarter|y|year)[ _.]?(\d+)", re.IGNORECASE)
 _HOUR = re.compile(r"(\d\d?):(\d\d)(?::00)?(?: ?- ?\d\d?:\d\d)?|(?:h|he|hr|hour)[ _]?(\d\d?)", re.IGNORECASE)
+_SUMMARY = re.compile(r"tot|sum|gesamt|annual|year|jahr|mean|av(g|er)|change|%|^\d{4}$|^column \d", re.IGNORECASE)
 _log = logging.getLogger(__name__)
 
 
@@ -70,7 +71,7 @@ def transposed(
         return None
     others = [name for i, name in enumerate(names) if i not in periods]
     ids = _naming(frame, others, names[: min(periods)]) if ids is None else ids
-    _report_unused(frame, [name for name in others if name not in ids])
+    _check_unused(frame, [name for name in others if name not in ids], periods)
     cells = frame[ids].astype(object).replace("", np.nan).ffill().fillna("").map(str)  # merged cells leave blanks
     unnamed = ["value"] if len(frame) == 1 else [f"row {row}" for row in frame.index]
     labels = ["/".join(row) for row in cells.to_numpy()] if ids else unnamed
@@ -109,7 +110,7 @@ def folded(frame: pd.DataFrame, time: list[str]) -> pd.DataFrame | None:
         starts = [f"{day} {minute // 60:02}:{minute % 60:02}" for day in days for minute in minutes]
     others = [name for i, name in enumerate(names) if i not in parts and name != key]
     labels = [name for name in others if names.index(name) < min(parts) and frame[key].duplicated().any()]
-    _report_unused(frame, [name for name in others if name not in labels])
+    _check_unused(frame, [name for name in others if name not in labels], parts)
     result = frame[labels].iloc[np.arange(len(frame)).repeat(len(parts))]
     result.insert(0, TIME, starts, allow_duplicates=True)
     result.insert(1, "value", frame.iloc[:, list(parts)].to_numpy().ravel(), allow_duplicates=True)
@@ -142,8 +143,12 @@ def _naming(frame: pd.DataFrame, others: list[str], before: list[str]) -> list[s
     return chosen
 
 
-def _report_unused(frame: pd.DataFrame, names: list[str]) -> None:
-    if numeric := [name for name in names if name not in ("index", "(index)") and read_both_ways(frame[name]).numeric]:
-        _log.warning(
-            f"the periods run across the columns; left out, as no periods: {', '.join(map(quote, numeric[:10]))}"
-        )
+def _check_unused(frame: pd.DataFrame, names: list[str], periods: Collection[int]) -> None:
+    """Totals and other numbers are left out. A column among the periods, or named with a digit, may be one misspelt."""
+    numeric = [name for name in names if name not in ("index", "(index)") and read_both_ways(frame[name]).numeric]
+    for name in numeric:
+        i = frame.columns.get_loc(name)
+        if i > min(periods) and (i < max(periods) or re.search(r"\d", name)) and not _SUMMARY.search(name):
+            raise ValueError(f"the column {quote(name)} is no period like the others; name it like them, or remove it")
+    if numeric:
+        _log.warning(f"left out, as they name no period: {', '.join(map(quote, numeric[:10]))}")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kla.forecast.table import years
-from kla.forecast.table.dates import dates_from_numbers, looks_like_date, month_of, read_dates
+from kla.forecast.table.dates import dates_from_numbers, looks_like_date, read_dates
 from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, with_mark
 from kla.forecast.table.options import Options, quote
 
@@ -117,13 +117,14 @@ def check_unordered(frame: pd.DataFrame, readings: dict[str, Readings], ids: lis
     for i, (name, reading) in enumerate(readings.items()):
         if reading.numeric:  # as years, newest first
             timely = i == 0 and len(readings) > 1 and len(frame) > 3 and (np.diff(reading.point) == -1).all()
+            timely |= i < 3 and len(readings) > 2 and years.repeats_years(frame[name])
         else:
             timely = name not in ids and reading.missing.mean() < 0.5 and frame[name].nunique() > 1
         if timely:
             raise ValueError(
-                f"{quote(name)} seems to hold the time, but {quote(frame[name][~reading.missing].iloc[0])} is none; "
-                "write it like 2024-01-31, 2024-Q1 or 2024-W05, or count the rows in their order with --time none, "
-                "and name what tells series apart with --id"
+                f"{quote(name)}, which holds {quote(frame[name][~reading.missing].iloc[0])}, may tell the time or the "
+                "series; name the time's columns with --time, written like 2024-01-31, 2024-Q1 or 2024-W05, or count "
+                "the rows in their order with --time none; and name what tells series apart with --id"
             )
 
 
@@ -135,11 +136,6 @@ def check_span(frame: pd.DataFrame, time: list[str], times: pd.Series) -> None:
             raise ValueError(
                 f"{quote(name)} and {quote(time[0])} tell of different times; name the right one with --time"
             )
-
-
-def check_undivided(frame: pd.DataFrame, time: list[str]) -> None:
-    others = [name for name in frame if name not in time and not is_id(name) and not _GROUP.fullmatch(name)]
-    years.check_undivided(frame, time, others)
 
 
 def read_time(frame: pd.DataFrame, names: list[str], options: Options) -> tuple[pd.Series, str | None, str | None]:
@@ -170,13 +166,13 @@ def find_id(frame: pd.DataFrame, times: pd.Series | None, readings: dict[str, Re
         name
         for name, reading in readings.items()
         if (not reading.numeric or (len(numeric) > 1 and (is_id(name) or _GROUP.fullmatch(name))))
+        and years.unit_of(name) not in ("half", "quarter", "month", "week")  # in a spelling that is not known
         and reading.missing.mean() < 0.5
         and frame[name].nunique() <= len(frame) / 2
     ]
     chosen = [name for name in labels if is_id(name)][:1]
-    if times is None:  # then a series' rows must lie together, under a name that is no period
-        blocks = [n for n in labels if 1 < frame[n].nunique() == (frame[n] != frame[n].shift()).sum()]
-        return chosen or [name for name in blocks if name not in numeric and not _names_periods(frame[name])][:1]
+    if times is None:
+        return chosen or [name for name in labels if _GROUP.fullmatch(name) and name not in numeric][:1]
 
     def repeats(names: list[str]) -> int:
         return int(
@@ -203,12 +199,6 @@ def is_counter(name: str, reading: Readings, leads: bool) -> bool:
             or (np.abs(gaps) == 1).mean() > 0.7
         )
     return leads and bool((gaps == 1).all() or (gaps == -1).all())
-
-
-def _names_periods(column: pd.Series) -> bool:
-    words = [re.split(r"[\W_]+", cell) for cell in _sample(column)]
-    timely = [any(month_of(word) or re.search(r"\d\d|^Q\d", word) for word in cell) for cell in words]
-    return not _GROUP.fullmatch(name := str(column.name)) and bool(years.unit_of(name) or _mostly(timely))
 
 
 def only_counts(frame: pd.DataFrame, time: list[str]) -> bool:

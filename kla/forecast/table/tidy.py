@@ -3,10 +3,12 @@
 import logging
 import math
 import os
+import unicodedata
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sized
 from dataclasses import replace
-from typing import TypeAlias
+from itertools import pairwise
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,9 +16,9 @@ import pyarrow as pa
 from numpy.typing import ArrayLike
 
 from kla.forecast.table import periods, roles
-from kla.forecast.table.covariates import read_covariates, respelled
+from kla.forecast.table.covariates import read_covariates, unify_spelling
 from kla.forecast.table.files import read_table
-from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, settle
+from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, to_numbers
 from kla.forecast.table.options import MAX_SERIES, Layout, Options, check_size, check_stray, quote
 from kla.forecast.table.zones import localise
 
@@ -25,8 +27,17 @@ _KNOWN = "known: "  # before a covariate's name, which may be "time" or "value" 
 _log = logging.getLogger(__name__)
 
 Table: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike | ArrayLike
+Columns: TypeAlias = dict[str, np.ndarray]
 
 
+class _Time(NamedTuple):
+    columns: list[str]
+    values: pd.Series | None = None  # None if rows are counted
+    date_order: str | None = None
+    period: str | None = None
+
+
+@np.errstate(invalid="ignore", over="ignore")  # a cell such as 1e999 is refused by its row
 def tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
     """Read a file, a pandas object or an array. Given the `Layout` of earlier rows, it takes any of their columns.
 
@@ -34,79 +45,97 @@ def tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout
         For each series its `time`, `value` and covariates, oldest first, indexed by the source's rows. With no time
         column, time counts from 0. Then the layout that was found.
     """
-    with np.errstate(invalid="ignore", over="ignore"):  # a cell such as 1e999 is refused by its row
-        return _tidy(data, options)
+    earlier = options if isinstance(options, Layout) else None
+    frame, options, across = _periods_down(*_load(data, options))
+    if isinstance(options, Layout):
+        options = _for_later_rows(frame, options, isinstance(data, pd.Series))
+    frame, time = _read_time(frame, options)
+    ids, covariates, readings = _assign_roles(frame, time, options, isinstance(data, str | os.PathLike))
+    values = to_numbers(frame, readings, options)
+    known, levels = read_covariates(frame, covariates, options)
+    tables = _split(_labels(frame, ids), time.values, values, known, options, earlier.columns if earlier else values)
+    if not (earlier or covariates or across is not None) and any(np.isnan(y).any() for y in values.values()):
+        _report_blank_ends(tables)
+    found = {"time": time.columns, "id": ids, "columns": list(values), "covariates": covariates, "levels": levels}
+    found |= {"date_order": time.date_order or options.date_order, "period": time.period or options.period}
+    unused = sorted(set(frame.columns) - set(values)) if options.columns is None and not ids else None
+    return tables, Layout(**vars(options) | found | {"unused": unused, "across": across})
 
 
 def covariates_of(table: pd.DataFrame) -> list[str]:
     return [name.removeprefix(_KNOWN) for name in table.columns[2:]]
 
 
-def _tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
-    from_file, earlier = isinstance(data, str | os.PathLike), options if isinstance(options, Layout) else None
+def _load(data: Table, options: Options) -> tuple[pd.DataFrame, Options]:
     if isinstance(data, str | os.PathLike):
-        data = read_table(os.fspath(data), options)
-    elif not isinstance(data, pd.DataFrame | pd.Series):
-        data = _from_array(data, earlier)
+        return _as_frame(read_table(os.fspath(data), options)), options
+    if not isinstance(data, pd.DataFrame | pd.Series):
+        data = _from_array(data, options if isinstance(options, Layout) else None)
         options = replace(options, time=options.time or [], id=options.id or [])
-    frame = _as_frame(data)
-    if not from_file:
-        _copy_index(frame, options)
-    _simplify_types(frame)
-    frame, options, across = _upright(frame, options)
-    if isinstance(options, Layout):
-        options = _narrowed(frame, options, isinstance(data, pd.Series))
-    time = _find_time(frame, options) if options.time is None else roles.named(frame, "time", options.time)
-    times, order, period = None, None, None
-    if time:
-        times, order, period = roles.read_time(frame, time, options)
-        if options.time is None:
-            roles.check_span(frame, time, times)
-        frame, times = _with_time(frame, times, time, options)
+    return _as_frame(data, options), options
 
-    covariates = [] if options.covariates is None else options.covariates
-    covariates = list(covariates) if earlier else roles.named(frame, "covariates", covariates)
-    taken = {*time, _INDEX, *covariates}
+
+def _read_time(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, _Time]:
+    """The rows that have a time. Others are dropped if they hold nothing, or if the user allows it."""
+    names = _find_time(frame, options) if options.time is None else roles.named(frame, "time", options.time)
+    if not names:
+        return frame, _Time(names)
+    times, order, period = roles.read_time(frame, names, options)
+    if options.time is None:
+        roles.check_span(frame, names, times)
+    if (lost := times.isna().to_numpy()).any():
+        blank = frame[lost].drop(columns=_INDEX, errors="ignore").map(lambda cell: is_missing(str(cell))).all(axis=1)
+        if len(rows := np.flatnonzero(lost)[~blank.to_numpy() | lost.all()]):
+            cell = " ".join(map(str, frame[names].iloc[rows[0]]))
+            fault = f"row {frame.index[rows[0]]}, column {quote(names[0])}: {quote(cell)} is not a time like the others"
+            fix = "check --time and --date-order, correct such rows"
+            check_stray(fault, fix, len(rows), len(rows), len(rows) + int((~lost).sum()), options.stray)
+        frame, times = frame[~lost], times[~lost]
+    return frame, _Time(names, times, order, period)
+
+
+def _assign_roles(
+    frame: pd.DataFrame, time: _Time, options: Options, from_file: bool
+) -> tuple[list[str], list[str], dict[str, Readings]]:
+    """The ids, the covariates, and the numbers in each column to forecast."""
+    given = [] if options.covariates is None else options.covariates
+    covariates = list(given) if isinstance(options, Layout) else roles.named(frame, "covariates", given)
+    taken = {*time.columns, _INDEX, *covariates}
     others = [name for name, dtype in frame.dtypes.items() if name not in taken and dtype.kind not in "Mm"]
-    wanted = None if options.columns is None else roles.named(frame, "columns", options.columns)
-    _check_count(len(others if wanted is None else wanted) - 10)  # before the work; a few may be labels
-    readings = {name: read_both_ways(frame[name]) for name in dict.fromkeys([*others, *(wanted or ())])}
-    ids = roles.find_id(frame, times, readings) if options.id is None else roles.named(frame, "id", options.id)
-    if options.time is None and roles.only_counts(frame, time):
+    wanted = [] if options.columns is None else roles.named(frame, "columns", options.columns)
+    _check_count(len(wanted or others) - 10)  # before the work; a few may be labels
+    readings = {name: read_both_ways(frame[name]) for name in dict.fromkeys([*others, *wanted])}
+    ids = roles.find_id(frame, time.values, readings) if options.id is None else roles.named(frame, "id", options.id)
+    if options.time is None and roles.only_counts(frame, time.columns):
         roles.check_unordered(frame, readings, ids)
-    if both := [name for name in covariates if name in (*time, *ids, *(wanted or ()))]:
+    if both := [name for name in covariates if name in (*time.columns, *ids, *wanted)]:
         raise ValueError(f"--covariates: {quote(both[0])} is also the time, an id or a value to forecast; name it once")
-    leading = frame.columns[: frame.columns.get_loc(time[0])] if time and from_file else ()
+    leading = frame.columns[: frame.columns.get_loc(time.columns[0])] if time.columns and from_file else ()
     columns = wanted or _value_columns({name: readings[name] for name in others if name not in ids}, frame, leading)
-    values = settle(frame, {name: readings[name] for name in columns}, options)
-    known, levels = read_covariates(frame, covariates, options)
+    return ids, covariates, {name: readings[name] for name in columns}
 
-    codes, labels = pd.factorize(_labels(frame, ids), sort=True)
-    _check_count(len(labels) * len(columns))
+
+def _split(
+    labels: pd.Series, times: pd.Series | None, values: Columns, known: Columns, options: Options, ever: Sized
+) -> dict[str, pd.DataFrame]:
+    """A table for each label and column of `values`. Its name holds the column's if there were `ever` several."""
+    codes, names = pd.factorize(labels, sort=True)
+    _check_count(len(names) * len(values))
     if times is None:
-        times = pd.Series(codes).groupby(codes).cumcount().set_axis(frame.index)
+        times = labels.groupby(codes).cumcount()
     elif options.timezone and times.dtype.kind == "M":
         times = localise(times, codes, options.timezone)
-    result, single = {}, len(earlier.columns if earlier else columns) == 1
     by_time = times.array.argsort(kind="stable")
     rows = by_time[np.argsort(codes[by_time], kind="stable")]  # one label after another
-    ends, index = np.r_[0, np.bincount(codes).cumsum()], frame.index.to_flat_index().rename(None)[rows]
-    sorted_times, rest = times.array[rows], {_KNOWN + name: column[rows] for name, column in known.items()}
-    repeated = np.r_[False, np.asarray(sorted_times[1:] == sorted_times[:-1]) & (np.diff(codes[rows]) == 0)]
-    wholes = {
-        name: pd.DataFrame({"time": sorted_times, "value": values[name][rows], **rest}, index) for name in columns
-    }
-    for code, label in enumerate(labels.tolist()):
-        own = slice(ends[code], ends[code + 1])
+    index, time = labels.index.to_flat_index().rename(None)[rows], times.array[rows]
+    rest = {_KNOWN + name: column[rows] for name, column in known.items()}
+    wholes = {name: pd.DataFrame({"time": time, "value": y[rows], **rest}, index) for name, y in values.items()}
+    repeated, tables = np.r_[False, np.asarray(time[1:] == time[:-1]) & (np.diff(codes[rows]) == 0)], {}
+    for label, (start, end) in zip(names, pairwise([0, *np.bincount(codes).cumsum()]), strict=True):
         for column, whole in wholes.items():
-            name = column if not ids else label if single else f"{label}/{column}"
-            result[name] = _without_repeats(whole.iloc[own], repeated[own], name, options.duplicates)
-    if not (earlier or covariates or across is not None) and any(np.isnan(y).any() for y in values.values()):
-        _report_blank_ends(result)
-    unused = sorted(set(frame.columns) - set(columns)) if wanted is None and not ids else None
-    layout = replace(Layout(**vars(options)), time=time, id=ids, columns=columns, covariates=covariates, levels=levels)
-    order, period = order or layout.date_order, period or layout.period
-    return result, replace(layout, date_order=order, unused=unused, across=across, period=period)
+            name = column if not label else label if len(ever) == 1 else f"{label}/{column}"
+            tables[name] = _without_repeats(whole.iloc[start:end], repeated[start:end], name, options.duplicates)
+    return tables
 
 
 def _find_time(frame: pd.DataFrame, options: Options) -> list[str]:
@@ -114,9 +143,7 @@ def _find_time(frame: pd.DataFrame, options: Options) -> list[str]:
         frame = frame.drop(columns=ids)
     time = roles.find_time(frame, options)
     if not time and _INDEX in frame and frame[_INDEX].is_monotonic_increasing and frame[_INDEX].dtype.kind in "iufm":
-        time = [_INDEX]
-    if options.id is None:
-        roles.check_undivided(frame, time)
+        return [_INDEX]
     return time
 
 
@@ -143,7 +170,7 @@ def _from_array(data: ArrayLike, earlier: Layout | None) -> pd.DataFrame:
     return frame.set_axis(earlier.columns, axis=1)
 
 
-def _upright(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Options, list[str] | None]:
+def _periods_down(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Options, list[str] | None]:
     """The table with its periods down the rows, and the columns that named its rows if it had to be transposed."""
     if options.time is not None and (list(np.atleast_1d(options.time)) != [periods.TIME] or periods.TIME in frame):
         return frame, options, None
@@ -176,8 +203,8 @@ def _report_blank_ends(tables: dict[str, pd.DataFrame]) -> None:
             return
 
 
-def _as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
-    """A copy, with distinct names as text."""
+def _as_frame(data: pd.DataFrame | pd.Series, options: Options | None = None) -> pd.DataFrame:
+    """A copy, with distinct names as text. Given the `options`, its index is the user's, and may be the time or id."""
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
     if data.empty:
@@ -185,41 +212,37 @@ def _as_frame(data: pd.DataFrame | pd.Series) -> pd.DataFrame:
     check_size(*data.shape)
     frame, counts, names = data.copy(deep=False), Counter[str](), []
     for i, column in enumerate(data.columns):
-        name = ("/".join(map(str, column)) if isinstance(column, tuple) else str(column)).strip()
-        name = name or (
-            "index" if i == 0 and data.shape[1] > 1 and _counts_rows(data.iloc[:, 0]) else f"column {i + 1}"
-        )
+        if not (name := ("/".join(map(str, column)) if isinstance(column, tuple) else str(column)).strip()):
+            numbered = i == 0 and data.shape[1] > 1 and (np.diff(read_both_ways(data.iloc[:, 0]).point) == 1).all()
+            name = "index" if numbered else f"column {i + 1}"
         counts[name] += 1 + (name == _INDEX and not counts[name])
         names.append(name if counts[name] == 1 else f"{name} ({counts[name]})")
     frame.columns = pd.Index(names, dtype=object)
-    return frame
-
-
-def _simplify_types(frame: pd.DataFrame) -> None:
-    """A blank must be NaN: a comparison with pandas' NA is not false, and `all` skips it."""
+    if options is not None:
+        _copy_index(frame, options)
     for name, dtype in frame.dtypes.items():
-        if getattr(dtype, "na_value", None) is pd.NA:
+        if getattr(dtype, "na_value", None) is pd.NA:  # a comparison with it is not false, and `all` skips it
             frame[name] = pa.array(frame[name]).to_pandas().set_axis(frame.index)
     for name in frame.columns[frame.dtypes == np.dtype(object)]:
         if not all(map(pd.api.types.is_hashable, frame[name].dropna().head(1))):  # lists and records, as Parquet allows
             frame[name] = frame[name].map(str)
+    return frame
 
 
 def _copy_index(frame: pd.DataFrame, options: Options) -> None:
-    """An index that does more than count rows may hold the time or the id."""
     index = frame.index
     counts_rows = index.names == [None] and index.equals(pd.RangeIndex(len(index)))
-    if not counts_rows or _INDEX in np.atleast_1d(options.time or []):
-        for level, label in enumerate(index.names):
-            name = str(label) if label is not None else _INDEX if index.nlevels == 1 else f"level {level}"
-            values = index.get_level_values(level)
-            if name in frame and not pd.Index(frame[name]).equals(values):
-                name += " (index)"
-            if name not in frame:
-                frame[name] = values
+    if counts_rows and _INDEX not in np.atleast_1d(options.time or []):
+        return
+    for level, label in enumerate(index.names):
+        name = str(label) if label is not None else _INDEX if index.nlevels == 1 else f"level {level}"
+        values = index.get_level_values(level)
+        name += " (index)" * (name in frame and not pd.Index(frame[name]).equals(values))
+        if name not in frame:
+            frame[name] = values
 
 
-def _narrowed(frame: pd.DataFrame, options: Layout, is_series: bool) -> Layout:
+def _for_later_rows(frame: pd.DataFrame, options: Layout, is_series: bool) -> Layout:
     """Later rows may bring some series or new ones, have their times as the index, or be a Series with no name."""
     columns, time = list(options.columns or ()), list(options.time or ())
     if is_series and len(columns) == 1 and frame.columns[0] == "value":
@@ -228,33 +251,10 @@ def _narrowed(frame: pd.DataFrame, options: Layout, is_series: bool) -> Layout:
         time = roles.find_time(frame, options) or time
     if options.unused is not None:
         old = {*columns, *time, *options.unused, _INDEX}
-        fresh = {
-            name: read_both_ways(frame[name]) for name in frame if name not in old and frame[name].dtype.kind != "M"
-        }
-        columns += [
-            name for name, reading in fresh.items() if reading.numeric and not roles.is_counter(name, reading, False)
-        ]
+        for name in [name for name in frame if name not in old and frame[name].dtype.kind != "M"]:
+            if (reading := read_both_ways(frame[name])).numeric and not roles.is_counter(name, reading, False):
+                columns.append(name)
     return replace(options, time=time, columns=[name for name in columns if name in frame] or columns)
-
-
-def _counts_rows(column: pd.Series) -> bool:
-    return bool((np.diff(read_both_ways(column).point) == 1).all())
-
-
-def _with_time(
-    frame: pd.DataFrame, times: pd.Series, names: list[str], options: Options
-) -> tuple[pd.DataFrame, pd.Series]:
-    """Drop the rows that have no time, if they hold nothing or the user allows it."""
-    lost = times.isna().to_numpy()
-    if not lost.any():
-        return frame, times
-    blank = frame[lost].drop(columns=_INDEX, errors="ignore").map(lambda cell: is_missing(str(cell))).all(axis=1)
-    if len(rows := np.flatnonzero(lost)[~blank.to_numpy() | lost.all()]):
-        cell = " ".join(map(str, frame[names].iloc[rows[0]]))
-        fault = f"row {frame.index[rows[0]]}, column {quote(names[0])}: {quote(cell)} is not a time like the others"
-        fix = "check --time and --date-order, correct such rows"
-        check_stray(fault, fix, len(rows), len(rows), len(rows) + int((~lost).sum()), options.stray)
-    return frame[~lost], times[~lost]
 
 
 def _value_columns(readings: dict[str, Readings], frame: pd.DataFrame, leading: Collection[str]) -> list[str]:
@@ -286,7 +286,7 @@ def _labels(frame: pd.DataFrame, ids: list[str]) -> pd.Series:
         if (part == "").any():
             raise ValueError(f"row {part.index[(part == '').argmax()]} names no series in {quote(name)}; fill it in")
     labels = parts[0].str.cat([part.to_numpy() for part in parts[1:]], sep="/") if parts[1:] else parts[0]
-    return respelled(labels, lambda label: " ".join(label.split()))
+    return unify_spelling(labels, lambda label: " ".join(unicodedata.normalize("NFC", label).split()))
 
 
 def _check_count(series: int) -> None:

@@ -1,6 +1,7 @@
 """Read times that count within a year: 202151, "KW 51/2021", the fiscal year 2010-11, or columns of years and months.
 
-Each is a year and a number. What the number counts comes from a letter, the column's name, or how far it runs.
+Each is a year and a number. What the number counts comes from a letter, the column's name, how far it runs, or else
+`--period`.
 """
 
 import re
@@ -9,9 +10,9 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from kla.forecast.table.dates import month_of, read_dates
+from kla.forecast.table.dates import full_year, month_of, read_dates
 from kla.forecast.table.numbers import is_missing
-from kla.forecast.table.options import Layout, Options, quote
+from kla.forecast.table.options import Options, quote
 
 _WORDS = {
     "year": "year yr yyyy fy jahr année annee año ano anio anno jaar år vuosi rok év yıl год tahun 年 年度 年份 년",
@@ -58,6 +59,12 @@ def holds_years(column: pd.Series) -> bool:
     return sum(_parse(cell)[3] for cell in cells) > 0.7 * len(cells)
 
 
+def repeats_years(column: pd.Series) -> bool:
+    """Whether it holds years that each have about as many rows. A measurement near 2000 repeats less evenly."""
+    rows = column.value_counts() if holds_years(column) else pd.Series()
+    return len(rows) > 1 and rows.median() >= max(0.7 * rows.max(), 3)
+
+
 def is_coded(column: pd.Series) -> bool:
     """Whether the cells alone show periods: by their letters, as fiscal years, or as a run such as 202151, 202152."""
     cells = column.iloc[:1000].drop_duplicates()
@@ -75,7 +82,7 @@ def find_columns(frame: pd.DataFrame) -> list[str]:
     names = frame.columns[:_COLUMNS]
     candidates = [name for name in names if unit_of(name) == "year" and holds_years(frame[name])]
     named = max(candidates, key=lambda name: frame[name].nunique() > 1, default=None)  # not an index's base year
-    if (year := named or _unnamed_years(frame)) is None:
+    if (year := named or next((name for name in names if repeats_years(frame[name])), None)) is None:
         return []
     columns, tops = dict[str, str](), dict[str, float]()
     for name in names.drop(year):
@@ -91,26 +98,6 @@ def find_columns(frame: pd.DataFrame) -> list[str]:
         if tops.get(unit, 0) > {"day": 31, "week": 6 * ("month" in columns)}.get(unit, 0):  # or it divides a month
             return [year, columns[unit]]
     return [year] if named else []
-
-
-def check_undivided(frame: pd.DataFrame, time: list[str], others: list[str]) -> None:
-    """Ask about a column among the `others` that counts 1, 2, 3, ... within each year."""
-    year = time[0] if time else _unnamed_years(frame)
-    if len(time) > 1 or year is None or not holds_years(frame[year]):
-        return
-    for name in others[:_COLUMNS]:
-        unread = unit_of(name) in _COUNTS and _read(frame[name])["number"].isna().mean() > 0.25
-        if unread and frame[year].duplicated().any() and frame[name].nunique() in (2, 4, 12):
-            raise ValueError(
-                f"{quote(name)} holds {quote(frame[name].iloc[0])}, which is not known as a {unit_of(name)}; "
-                f"number them from 1, or if they name series, pass --id {quote(name)}"
-            )
-        counts = _read(frame[name])["number"].groupby(frame[year].to_numpy()).agg(["max", "nunique", "size"])
-        if (counts.eq(counts["size"], axis=0).all(axis=1) & counts["size"].isin((4, 12, 13, 52, 53))).mean() >= 1 / 3:
-            raise ValueError(
-                f"{quote(name)} counts from 1 to {counts['max'].max():.0f} within each {quote(year)}; if it divides "
-                f"the year, pass --time {quote(year)} {quote(name)}, and if it names series, --id {quote(name)}"
-            )
 
 
 def read_columns(frame: pd.DataFrame, names: list[str], options: Options) -> tuple[pd.Series, str | None] | None:
@@ -131,7 +118,10 @@ def read_columns(frame: pd.DataFrame, names: list[str], options: Options) -> tup
             "calendar years (for weeks, ISO years), or count rows with --time none"
         )
     if not finer:
-        return _starts(years, numbers, _earlier(options) or next(iter(units)), options)
+        if (unit := options.period or next(iter(units))) not in (*_COUNTS, _CDC):
+            _check_range(years, numbers)
+            unit = "month" if numbers.max() <= 13 else "week" if numbers.max() <= 53 else "day"
+        return _starts(years, numbers, str(unit), options)
     if units.keys() - {*order, None}:
         raise ValueError(f"--time: name a year and one part of it, or a year, a month and a day; got {names}")
     day, *clock = (frame[name].map(str).str.strip().str.removesuffix(".0").str.zfill(2) for name in finer)
@@ -141,9 +131,8 @@ def read_columns(frame: pd.DataFrame, names: list[str], options: Options) -> tup
 
 def read_codes(column: pd.Series, options: Options) -> tuple[pd.Series, str | None] | None:
     """As `read_columns`, for one column. Fiscal years become numbers. Dates and plain numbers give None."""
-    column, unit = _with_century(column, _earlier(options)), _earlier(options)
-    _check_year_first(column)
-    cells = column.drop_duplicates()
+    _check_whole_years(column, options.period)
+    cells, unit = column.drop_duplicates(), options.period
     cells = cells[[not is_missing(str(cell)) for cell in cells]].map(str) if len(cells) < _CELLS else cells[:0]
     if not len(cells) or not (found := _read(cells))["year"].notna().mean() > 0.7:
         return None
@@ -158,15 +147,15 @@ def read_codes(column: pd.Series, options: Options) -> tuple[pd.Series, str | No
         unit = unit or runs.get(tuple(np.setdiff1d(hundredths, [53])))
         rows["number"] = numbers = hundredths / (10 if unit == "quarter" else 1)
     elif unit is None:
-        named = unit_of(str(column.name))
-        digits = {5: "quarter", 7: "day"}.get(cells.str.len().max()) if cells.iloc[0].isdigit() else None
-        guess = "week" if numbers[numbers > 12].nunique() > 1 else "month"
-        fits = named in ("half", "quarter", "week") and numbers.max() <= _COUNTS[named]
-        unit = next(iter(found["unit"].mode()), None) or digits or (named if fits else guess)
-        if unit == "week" and numbers.max() == 4 and found["year"].nunique() > 2:  # the Dutch KW is a kwartaal
-            unit = "quarter"
-        elif unit == "half" and numbers.max() > 12:  # and the French S a semaine
+        named, plain = unit_of(str(column.name)), cells.iloc[0].isdigit()
+        digits = {5: "quarter", 7: "day"}.get(cells.str.len().max()) if plain else None
+        fits = named in ("half", "quarter", "month", "week") and numbers.max() <= _COUNTS[named]
+        unit = next(iter(found["unit"].mode()), None) or digits or (named if fits else None)
+        if unit in (None, "half") and numbers[numbers > 12].nunique() > 1:  # the French S is then a semaine
             unit = "week"
+        elif (unit is None and plain) or (unit == "week" and numbers.max() == 4 and found["year"].nunique() > 2):
+            _check_range(found["year"], numbers.rename(column.name))  # a Dutch KW is a quarter
+        unit = unit or "month"  # as in 2024-03 and 03/2024
     if unit is None or not numbers.between(1, _COUNTS.get(unit, 53) + (unit == "month")).mean() > 0.85:
         return None
     if "week" not in unit and numbers.isna().any():  # among other spellings, which `read_dates` knows
@@ -174,37 +163,35 @@ def read_codes(column: pd.Series, options: Options) -> tuple[pd.Series, str | No
     return _starts(rows["year"], rows["number"].rename(column.name), unit, options)
 
 
-def _with_century(column: pd.Series, earlier: str | None) -> pd.Series:
-    """2151 is a week of 2021 if the numbers run to 52, and then jump to 2201."""
-    codes = pd.to_numeric(column.iloc[:_CELLS], errors="coerce")
-    if not codes.between(1, 9953).all() or (codes % 1).any():
-        return column
-    run = np.unique(codes)
-    jumps = np.flatnonzero(np.diff(run) > 1)
-    rolls = np.isin(run[jumps] % 100, (12, 52, 53)) & (run[jumps + 1] == run[jumps] // 100 * 100 + 101)
-    if not (earlier in ("month", "week", _CDC) or (len(jumps) and rolls.mean() >= 0.5 and (run % 100 < 54).all())):
-        return column
-    return pd.to_numeric(column, errors="coerce").pipe(lambda codes: codes + np.where(codes < 5000, 200_000, 190_000))
+def _check_whole_years(column: pd.Series, period: str | None) -> None:
+    """As numbers, 122021 and 12022 would put all Januaries first, and 2152 and 2201 would lie 49 steps apart."""
+    codes = np.unique(pd.to_numeric(column.iloc[:_CELLS], errors="coerce").dropna())
+    (parts, years), jumps = divmod(codes, 10_000), np.flatnonzero(np.diff(codes) > 1)
+    last = len(set(parts)) > 3 and 1 <= parts[0] < 17 and parts[-1] <= 53 and (abs(years - 2000) <= 100).all()
+    rolls = np.isin(codes[jumps] % 100, (12, 52, 53)) & (codes[jumps + 1] == codes[jumps] // 100 * 100 + 101)
+    short = 2 * rolls.sum() >= max(len(jumps), 1) or (period not in (None, "year") and len(codes))
+    if last or (short and codes[-1] < 10_000 and np.isin(codes % 100, range(54)).all()):
+        raise ValueError(f"{quote(column.name)} holds {column.iloc[0]}; write the year first and in full, like 2024-01")
 
 
-def _check_year_first(column: pd.Series) -> None:
-    """As numbers, 122021 and 12022 would put all Januaries first. A number from 170000 on may begin with its year."""
-    parts, years = divmod(pd.to_numeric(column.iloc[:_CELLS], errors="coerce").dropna(), 10_000)
-    if parts.nunique() > 3 and parts.between(1, 53).all() and years.between(1900, 2100).all() and parts.min() < 17:
-        raise ValueError(f"{quote(column.name)} has its years last, as in {column.iloc[0]}; write them like 2024-01")
+def _check_range(years: pd.Series, numbers: pd.Series) -> None:
+    """Only the turn of a year shows that numbers up to 12 are months, and nothing shows it of those up to 4."""
+    if numbers.max() <= (13 if years.nunique() < 2 else 4):
+        raise ValueError(
+            f"{quote(numbers.name)} counts to {numbers.max():.0f} within a year; say what it counts with --period "
+            "half, quarter, month or week"
+        )
 
 
-def _starts(years: pd.Series, numbers: pd.Series, unit: str | None, options: Options) -> tuple[pd.Series, str]:
-    """The first day of each period. Where no `unit` is known, it is the longest that comes so often."""
-    if unit != _CDC and unit not in _COUNTS:
-        unit = next((name for name, count in _COUNTS.items() if numbers.max() <= count + (name == "month")), "day")
+def _starts(years: pd.Series, numbers: pd.Series, unit: str, options: Options) -> tuple[pd.Series, str]:
+    """The first day of each period."""
     known = years.notna() & numbers.notna()
     year, number = years.where(known, 2000).to_numpy(int), numbers.where(known, 1).to_numpy(int)
 
     def absent(unit: str) -> np.ndarray:
         return (number < 1) | (_first_day(year, number, unit) >= _first_day(year + 1, 1, unit))
 
-    if unit == "week" and _earlier(options) is None and absent(unit).any() and not absent(_CDC).any():
+    if unit == "week" and options.period is None and absent(unit).any() and not absent(_CDC).any():
         unit = _CDC
     if (wrong := absent(unit)).any() and options.stray is None:
         i = int(wrong.argmax())
@@ -244,18 +231,6 @@ def _is_fiscal(years: pd.Series, numbers: pd.Series) -> bool:
     return bool((np.abs(number) == 1).mean() > 0.6 and on.any() and anew.any())
 
 
-def _unnamed_years(frame: pd.DataFrame) -> str | None:
-    for name in frame.columns[:_COLUMNS]:
-        rows = frame[name].value_counts() if holds_years(frame[name]) else pd.Series()
-        if len(rows) > 1 and rows.median() >= max(0.7 * rows.max(), 3):  # a measurement near 2000 repeats less evenly
-            return str(name)
-    return None
-
-
-def _earlier(options: Options) -> str | None:
-    return options.period if isinstance(options, Layout) else None
-
-
 def _read(column: pd.Series) -> pd.DataFrame:
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     parsed = [_parse(str(cell) if len(cells) < _CELLS else "") for cell in cells]
@@ -271,6 +246,6 @@ def _parse(cell: str) -> tuple[float, float, str | None, bool]:
     parts = next((match.groupdict() for form in _FORMS if (match := re.fullmatch(form, text))), {})
     year, number, whole = float(parts.get("year", "nan")), float(parts.get("number", "nan")), False
     if match := re.fullmatch(_WHOLE, text):
-        year = float(match["year"] or ("20" if match["short"] < "50" else "19") + match["short"])
+        year = float(full_year(match["year"] or match["short"]))
         whole = match["end"] is None or str(int(year) + 1).endswith(match["end"])
     return year, number, _LETTERS.get(parts.get("letter", "")), whole

@@ -9,9 +9,10 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 import pandas as pd
 
-_HOURS = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2}
-_HOURS |= {"EET": 2, "EEST": 3, "MSK": 3, "SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12}
-_HOURS |= {"NZDT": 13, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_HOURS = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2}
+_HOURS |= {"EEST": 3, "MSK": 3, "SGT": 8, "HKT": 8, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+_HOURS |= {"EST": -5, "EDT": -4, "MDT": -6, "PDT": -7}
+_SHARED = {"BST": 1, "CST": -6, "CDT": -5, "MST": -7, "PST": -8}
 _ZONED = re.compile(
     r"(?P<local>.*?(?:\d:\d\d(?::\d\d)?|T\d{6}|T\d{4}|[T ]\d\d(?=[-+Zz]\d*:?\d*$))(?:[.,]\d+)?(?![:\d])"
     r"(?: ?[AaPp][Mm]\b)?|\d{4}-\d\d-\d\d(?=Z$|[-+]\d\d:\d\d$| UTC$))"
@@ -25,12 +26,15 @@ _COMMON = ["Europe/Berlin", "Europe/London", "Europe/Athens", "Australia/Sydney"
 _COMMON += [f"America/{city}" for city in ("New_York", "Chicago", "Denver", "Los_Angeles")]
 
 
-def split_zones(cells: pd.Index) -> tuple[list[str], np.ndarray, str | None]:
-    """The local times, their offsets in minutes or NaN, and the zone if they all name the same, as in Europe/Berlin."""
+def split_zones(cells: list[str], later: bool) -> tuple[list[str], np.ndarray, str | None]:
+    """The local times, their offsets in minutes or NaN, and the zone if they all name the same, as in Europe/Berlin.
+
+    A name that zones share, such as BST, has an offset only beside another name, or in `later` rows.
+    """
     texts = [unicodedata.normalize("NFKC", cell).strip().replace("−", "-") for cell in cells]
     matches = [_ZONED.fullmatch(text) if len(text) < 100 else None for text in texts]
     names = {match["name"].upper() for match in matches if match and match["name"]}
-    hours = _HOURS | ({"CST": -6} if "CDT" in names else {})  # alone, it could be China's
+    hours = _HOURS | (_SHARED if later or len(names) > 1 else {})
     offsets, places = np.full(len(texts), np.nan), {match["place"] for match in matches if match}
     for i, match in enumerate(matches):
         if match is None:
