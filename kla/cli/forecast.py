@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from kla.forecast.table.options import CHOICES, Options
+from kla.forecast.table.options import CHOICES, TableOptions
 
 
 def main(argv: list[str]) -> int:
@@ -44,7 +44,7 @@ def main(argv: list[str]) -> int:
     from kla.forecast.report import check_folder, write_results
 
     file, out = arguments.pop("file"), arguments.pop("out")
-    options = {name: arguments.pop(name) for name in (*vars(Options()), "holidays", "floor")}
+    options = {name: arguments.pop(name) for name in (*vars(TableOptions()), "holidays", "floor")}
     forecaster = Forecaster(**arguments, progress=True)
     check_folder(out, file)
     paths = write_results(forecaster.fit(file, **options), out)

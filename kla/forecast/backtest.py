@@ -14,7 +14,6 @@ from kla.forecast.models.structural import Structural
 
 TAIL, MAX_TAIL = 0.2, 4096  # as a share of a series, and in steps; a long horizon takes more
 MAX_ORIGINS, MAX_QUESTIONS = 400, 300_000  # a series is asked as much as so many origins would ask; and all series
-MIN_VALUES = 8
 DECILES = np.arange(1, 10) / 10
 LEVELS = [*DECILES.tolist(), 0.025, 0.975]
 _MEDIAN, _BAND_EDGES = 4, ((0, 8), (9, 10))  # columns of LEVELS: the median, and the 80% and 95% bands

@@ -12,17 +12,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from kla.forecast import backtest, selection, storage
-from kla.forecast.models.pretrained.model import MIN_VALUES
+from kla.forecast import selection, storage
 from kla.forecast.models.structural import LONGEST_SEASON
 from kla.forecast.regressors import Regressors
 from kla.forecast.series import outliers, panel, schedule
-from kla.forecast.series.clock import Clock
+from kla.forecast.series.clock import StepClock
+from kla.forecast.series.panel import MIN_VALUES, Panel
 from kla.forecast.series.season import find_seasons, with_calendar
-from kla.forecast.state import State
+from kla.forecast.state import ForecastState
 from kla.forecast.summary import describe
-from kla.forecast.table.options import Options, quote
-from kla.forecast.table.tidy import Table, covariates_of, tidy
+from kla.forecast.table.options import TableOptions, quote
+from kla.forecast.table.tidy import Table, Tables, covariates_of, tidy
 from kla.sizes import refusing_too_much
 
 _log = logging.getLogger(__name__)
@@ -69,7 +69,7 @@ class Forecaster:
             raise ValueError(f"season must be 1 for none, or up to four lengths of 2 to 1,000,000 steps; got {season}")
         self.season = None if season is None else [float(length) for length in lengths]
         self.model, self.freq, self.skip_short, self.progress = model, freq, skip_short, progress
-        self._fit: State | None = None
+        self._fit: ForecastState | None = None
         self._files: dict[Path, str] = {}  # their checksums when this fit was last loaded or saved
 
     @refusing_too_much(SIZES)
@@ -91,33 +91,24 @@ class Forecaster:
                 their future.
             holidays: a country, or a country and a region, such as "DE" or "US-CA".
             floor: no forecast lies below it.
-            options: settle what cannot be found from the data: `time`, `id`, `columns`, `date_order`, `period`,
+            options: locate what cannot be found from the data: `time`, `id`, `columns`, `date_order`, `period`,
                 `timezone`, `decimal`, `duplicates`, `stray`, `outliers`, `header`, `sheet` and `encoding`, as the flags
                 of `kla forecast` do.
         """
-        if floor is not None and (
-            isinstance(floor, bool) or not isinstance(floor, Real) or not abs(floor) <= panel.MAX_VALUE
-        ):
+        is_number = isinstance(floor, Real) and not isinstance(floor, bool)
+        if floor is not None and not (is_number and abs(floor) <= panel.MAX_VALUE):
             raise ValueError(f"floor must be a finite number, of at most {panel.MAX_VALUE:g}; got {floor!r}")
-        tables, layout = tidy(data, Options(**options, covariates=covariates))
-        learns = self.model == "structural"
-        if learns and max(self.season or [1]) > LONGEST_SEASON:
+        tables, layout = tidy(data, TableOptions(**options, covariates=covariates))
+        structural = self.model == "structural"
+        if structural and max(self.season or [1]) > LONGEST_SEASON:
             raise ValueError(f"the structural model takes seasons of up to {LONGEST_SEASON:,} steps; use --model auto")
-        series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, self._least, learns, layout.stray)
+        series, clock = panel.build(tables, self.horizon, self.freq, self.skip_short, structural, layout.stray)
         regressors = Regressors.of(covariates_of(next(iter(tables.values()))), holidays, series, clock)
         series = self._screened(series, {}, tables, clock, regressors, layout.outliers)
         chosen, seasons, index = self._select(series, regressors, clock)
-        self._fit = State(
-            series,
-            clock,
-            replace(layout, header=None),
-            seasons,
-            chosen,
-            index,
-            fitted={name: one.past(bool(regressors.covariates)) for name, one in series.items()},
-            regressors=regressors,
-            floor=None if floor is None else float(floor),
-        )
+        fitted = {name: one.past(bool(regressors.covariates)) for name, one in series.items()}
+        layout, floor = replace(layout, header=None), None if floor is None else float(floor)
+        self._fit = ForecastState(series, clock, layout, seasons, chosen, index, fitted, regressors, floor)
         self._files = {}
         return self
 
@@ -141,18 +132,14 @@ class Forecaster:
         state = self._state
         horizon = self.horizon if horizon is None else _whole("horizon (as fitted)", horizon, 1, self.horizon)
         if waiting := [name for name in state.series if not state.is_ready(name)]:
-            _log.warning(
-                f"{len(waiting)} new series, such as {quote(waiting[0])}, get a forecast at {MIN_VALUES} values"
-            )
+            _log.warning(f"{len(waiting)} new series, like {quote(waiting[0])}, get a forecast at {MIN_VALUES} values")
         ready = filter(state.is_ready, state.series)
         origins = {name: state.series[name].times[: state.past(name)][-1:] for name in ready}
         levels = _levels(quantiles, len(origins) * horizon)
         forecast = state.ahead(origins, horizon, levels, strict=True).drop(columns="origin")
         below = forecast["series"][(forecast.iloc[:, 2:] < 0).any(axis=1)].unique() if state.floor is None else ()
         if name := next((name for name in below if state.series[name].observed[1].min() >= 0), None):
-            _log.warning(
-                f"{quote(name)} has never been below 0, but its forecast reaches there; --floor 0 prevents that"
-            )
+            _log.warning(f"{quote(name)} has never been below 0, but its forecast goes there; --floor 0 prevents that")
         return forecast
 
     @refusing_too_much(SIZES)
@@ -204,7 +191,7 @@ class Forecaster:
         every = self.horizon if every is None else _whole("every", every, 1, panel.MAX_SPAN)
         for name in filter(state.is_ready, state.series):
             one = state.series[name]
-            fitted, past = state.fitted.get(name) or np.flatnonzero(one.usable)[MIN_VALUES - 1] + 1, state.past(name)
+            fitted, past = (state.fitted.get(name) or np.flatnonzero(one.usable)[MIN_VALUES - 1] + 1, state.past(name))
             fitted = min(fitted, past)
             first = one.times[fitted - 1 : fitted]
             reach = max(math.ceil(one.steps[past - 1] - one.steps[fitted - 1]), 1)
@@ -219,17 +206,16 @@ class Forecaster:
 
         A file that another forecaster has replaced since this one loaded or saved it is refused, or an update is lost.
         """
-        plain, arrays = self._state.pack()
         arguments = {n: getattr(self, n) for n in ("horizon", "model", "season", "steps", "skip_short", "seed")}
         arguments["freq"] = None if self.freq is None else str(self.freq)
-        storage.write(folder, {"arguments": arguments, "state": plain}, arrays, self._files)
+        storage.write(folder, arguments, self._state, self._files)
 
     @classmethod
     def load(cls, folder: str | Path) -> "Forecaster":
         """Read what `save` or `kla forecast` wrote. No code runs from the file."""
-        saved, arrays, files = storage.read(folder)
-        forecaster = cls(**saved["arguments"])
-        forecaster._fit, forecaster._files = State.unpack(saved["state"], arrays), files
+        arguments, state, files = storage.read(folder)
+        forecaster = cls(**arguments)
+        forecaster._fit, forecaster._files = state, files
         return forecaster
 
     def __str__(self) -> str:
@@ -239,17 +225,17 @@ class Forecaster:
         return describe(state, self.horizon, self.model == "auto")
 
     def _select(
-        self, series: dict[str, panel.Series], regressors: Regressors, clock: Clock
-    ) -> tuple[selection.Selection, list[float], dict[str, int]]:
+        self, series: Panel, regressors: Regressors, clock: StepClock
+    ) -> tuple[selection.ChosenModel, list[float], dict[str, int]]:
         """Fit the `regressors` and a model. Also returns the seasons, and the index of each series that varies."""
-        task = selection.Task(schedule.reach(self.horizon, series, clock), self.steps, self.seed, self.progress)
-        learns = self.model == "structural"
-        heads = {name: one[: selection.rows_before_tail(one, task.horizon, learns)] for name, one in series.items()}
+        task = selection.FitTask(schedule.reach(self.horizon, series, clock), self.steps, self.seed, self.progress)
+        structural = self.model == "structural"
+        heads = {name: one[: selection.rows_before_tail(one, task.horizon, structural)] for name, one in series.items()}
         early = replace(regressors, effects={})
         tested, final = self._view(series, heads, early, clock), self._view(series, series, regressors, clock)
         index = {name: i for i, name in enumerate(name for name, (_, y) in final.data.items() if np.ptp(y) > 0)}
 
-        if not learns:
+        if not structural:
             return selection.pretrained(tested, final, clock.days, task, self.model == "auto"), final.seasons, index
         chosen = selection.structural(tested, final, index, task)
         # An effect that first shows in the tail causes errors that the forecasts will not make, so must not widen them.
@@ -259,9 +245,7 @@ class Forecaster:
             chosen = selection.structural(known, final, index, task)._replace(scores=chosen.scores)
         return chosen, final.seasons, index
 
-    def _view(
-        self, series: dict[str, panel.Series], seen: dict[str, panel.Series], regressors: Regressors, clock: Clock
-    ) -> selection.View:
+    def _view(self, series: Panel, seen: Panel, regressors: Regressors, clock: StepClock) -> selection.View:
         """Fit the effects and find the seasons on the `seen` first rows of each series."""
 
         def seasons() -> tuple[list[float], list[float]]:
@@ -279,30 +263,21 @@ class Forecaster:
         return selection.View(data, *seasons())
 
     def _screened(
-        self,
-        series: dict[str, panel.Series],
-        earlier: dict[str, panel.Series],
-        tables: dict[str, pd.DataFrame],
-        clock: Clock,
-        regressors: Regressors,
-        choice: str | None,
-    ) -> dict[str, panel.Series]:
-        """With their outliers marked. Of the `earlier` values only the latest is judged, now that others follow it."""
+        self, series: Panel, old: Panel, tables: Tables, clock: StepClock, regressors: Regressors, choice: str | None
+    ) -> Panel:
+        """With their outliers marked. Of the `old` values only the latest is judged, now that others follow it."""
         cycles, result, places = [s for s in (*clock.cycles, *(self.season or ())) if s > 1], dict(series), []
+        least = panel.MIN_BACKTESTED if self.model == "structural" else MIN_VALUES
         for name, one in series.items() if choice != "keep" else ():
-            judged = max(len(earlier[name].observed[0]) - 1, 0) if name in earlier else 0
-            result[name] = outliers.screen(one, cycles, regressors.unusual(one, clock), self._least, judged)
-            if (new := result[name].wild & ~one.wild).any():
-                places += outliers.settle(name, result[name], new, tables[name], choice == "missing")
+            judged = max(len(old[name].observed[0]) - 1, 0) if name in old else 0
+            result[name] = outliers.screen(one, cycles, regressors.unusual(one, clock), least, judged)
+            if (new := result[name].ignored & ~one.ignored).any():
+                places += outliers.locate(name, result[name], new, tables[name], choice == "missing")
         outliers.report(places)
         return result
 
     @property
-    def _least(self) -> int:
-        return backtest.MIN_VALUES if self.model == "structural" else MIN_VALUES
-
-    @property
-    def _state(self) -> State:
+    def _state(self) -> ForecastState:
         if self._fit is None:
             raise ValueError("the forecaster has no data yet; call fit, or Forecaster.load")
         return self._fit

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
-from kla.forecast.models.distribution import Calibration, Gaussians, Observed, Packed, Questions
+from kla.forecast.models.distribution import Calibration, Gaussians, Observed, Questions
 from kla.forecast.models.naive import SeasonalNaive
 from kla.forecast.models.pretrained.model import Pretrained
 from kla.forecast.models.quantiles import Quantiles, stickiness
@@ -30,13 +29,13 @@ class FittedPredictor:
     def predict(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Quantiles]]:
         for name, (series, origin, target) in questions.items():
             gaussians, calibration = self._gaussians(name, series, origin, target)
-            std = gaussians.std * np.exp(self._widening(name)[origin - len(series[0])])
+            std = gaussians.std * np.exp(self.widening_of(name)[origin - len(series[0])])
             forecast = Quantiles(calibration.grid(gaussians._replace(std=std)))
             yield name, forecast.held(series[1][origin], stickiness(series[1], origin))
 
     def adapt(self, name: str, series: Observed, count: int, horizon: int) -> None:
         """Each of the last `count` values tests a forecast from up to a horizon before it, to correct the bands."""
-        (steps, values), widening = series, self._widening(name)
+        (steps, values), widening = series, self.widening_of(name)
         new = np.arange(len(steps) - count, len(steps))
         earlier = np.searchsorted(steps, steps[new] - horizon * (new * _GOLDEN % 1)) - 1
         forecast, calibration = self._gaussians(name, series, np.maximum(earlier, new[0] - len(widening)), steps[new])
@@ -44,14 +43,9 @@ class FittedPredictor:
 
     def forget(self, name: str) -> None:
         """Only the latest value can change here, by turning out to be an outlier."""
-        self.widening[name] = self._widening(name)[: max(len(self._widening(name)) - 1, 1)]
+        self.widening[name] = self.widening_of(name)[: max(len(self.widening_of(name)) - 1, 1)]
 
-    def pack(self, names: Sequence[str]) -> Packed:
-        arrays = {f"widening.{i}": self._widening(name) for i, name in enumerate(names)}
-        weights = {} if self.model is None else {f"model.{key}": array for key, array in self.model.weights.items()}
-        return {"calibration": self.calibration._asdict()}, arrays | weights
-
-    def _widening(self, name: str) -> np.ndarray:
+    def widening_of(self, name: str) -> np.ndarray:
         """The log of a factor on the spread: at the fit, and after each value since."""
         return self.widening.get(name, np.zeros(1))
 
@@ -64,14 +58,3 @@ class FittedPredictor:
 
 
 Predictor = Pretrained | FittedPredictor
-
-
-def unpack(plain: dict[str, Any], arrays: dict[str, np.ndarray], names: Sequence[str]) -> Predictor:
-    weights = {key.removeprefix("model."): a for key, a in arrays.items() if key.startswith("model.")}
-    if "pretrained" in plain:
-        scales = {key: plain[key] for key in ("stretch", "own_stretch")}
-        return Pretrained(**plain["pretrained"], weights=weights, band_scales=scales)
-    kind = ScratchNetwork if plain["chosen"] == "network" else Structural
-    model = kind(plain["seasons"], weights) if plain["index"] else None
-    widening = {name: arrays[f"widening.{i}"] for i, name in enumerate(names)}
-    return FittedPredictor(model, plain["index"], Calibration(**plain["calibration"]), widening)

@@ -84,7 +84,7 @@ def _draw(axes: Axes, history: Series, forecast: pd.DataFrame) -> None:
         past, future = past.tz_localize(None), future.tz_localize(None)
         axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    values = np.where(history.wild, np.nan, history.values)
+    values = np.where(history.ignored, np.nan, history.values)
     axes.plot(past, values, ".-", color="0.2", linewidth=0.9, markersize=2, label="history")
     axes.plot(future, forecast["q0.5"], ".-", color="C0", markersize=2, label="median")
     for low, high, label, alpha in ("q0.1", "q0.9", "80%", 0.35), ("q0.025", "q0.975", "95%", 0.15):

@@ -12,10 +12,10 @@ from kla.forecast import backtest
 from kla.forecast.models.distribution import Observed
 from kla.forecast.models.naive import SeasonalNaive
 from kla.forecast.models.pretrained import tuning
-from kla.forecast.models.pretrained.model import CONTEXT, Asked, Pretrained, answer
+from kla.forecast.models.pretrained.model import CONTEXT, HeadInputs, Pretrained, answer
 from kla.forecast.models.structural import Structural
 from kla.forecast.predictors import FittedPredictor, Predictor
-from kla.forecast.series.panel import Series
+from kla.forecast.series.panel import MIN_BACKTESTED, Series
 
 BASELINE, TUNED = "seasonal naive", "fine-tuned"
 LARGE = 10_000  # values from which `auto` tries to fine-tune
@@ -23,13 +23,13 @@ _TESTED, _VALUES, _QUESTIONS = 1500, 400_000, 120_000  # about the most in the p
 _TAIL_HORIZONS, _EXAMPLES_PER_VALUE = 2, 4  # the shortest tail of that backtest, and the most to fine-tune on
 
 
-class Selection(NamedTuple):
+class ChosenModel(NamedTuple):
     name: str
     predictor: Predictor
     scores: pd.DataFrame
 
 
-class Task(NamedTuple):
+class FitTask(NamedTuple):
     horizon: int  # in steps of the clock, closed ones included
     steps: int | None  # of fine-tuning, if the user has said
     seed: int
@@ -53,22 +53,22 @@ class View(NamedTuple):
         return SeasonalNaive(self.seasons[0] if self.seasons else 1)
 
 
-def rows_before_tail(series: Series, horizon: int, learns: bool) -> int:
+def rows_before_tail(series: Series, horizon: int, structural: bool) -> int:
     """All of a series that is too short for a backtest."""
-    rows = np.flatnonzero(series.usable)[0 if learns else -CONTEXT :]
-    if len(rows) < backtest.MIN_VALUES:
+    rows = np.flatnonzero(series.usable)[0 if structural else -CONTEXT :]
+    if len(rows) < MIN_BACKTESTED:
         return len(series.steps)
-    return int(rows[backtest.cut_of(series.steps[rows], horizon, 1 if learns else _TAIL_HORIZONS)])
+    return int(rows[backtest.cut_of(series.steps[rows], horizon, 1 if structural else _TAIL_HORIZONS)])
 
 
-def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bool) -> Selection:
+def pretrained(view: View, whole: View, days: float | None, task: FitTask, auto: bool) -> ChosenModel:
     """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better."""
     data, starts = view.data, {name: len(t) - CONTEXT for name, (t, _) in view.data.items() if len(t) > CONTEXT}
     model, final = Pretrained(view.offered, days, starts), Pretrained(whole.offered, days, starts)
-    names = [name for name, (_, values) in data.items() if len(values) >= backtest.MIN_VALUES and np.ptp(values) > 0]
+    names = [name for name, (_, values) in data.items() if len(values) >= MIN_BACKTESTED and np.ptp(values) > 0]
     if not names:
         varied = any(np.ptp(values) > 0 for _, values in data.values())
-        return Selection("pretrained" if varied else "constant", final, backtest.table({}))
+        return ChosenModel("pretrained" if varied else "constant", final, backtest.table({}))
     recent = {name: (data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names}
     values = sum(len(steps) for steps, _ in recent.values())
     sample = {name: recent[name] for name in names[:: max(len(names) // _TESTED, values // _VALUES) + 1]}
@@ -86,7 +86,7 @@ def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bo
         early.append(target < trial.cut)
     with task.bar("backtesting the pretrained model", len(sample), model.ask(questions)) as shown:
         parts = dict(iter(shown))
-    asked = Asked.join([parts.pop(name) for name in sample])
+    asked = HeadInputs.join([parts.pop(name) for name in sample])
     is_test = np.concatenate(tests)
     tested, tail = asked.part(is_test), backtest.Tail(list(sample.values()), trials)
     forecasts, chosen = {"pretrained": answer(model.network, tested)}, "pretrained"
@@ -104,20 +104,20 @@ def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bo
     scores[BASELINE] = backtest.score(view.baseline, list(sample.values()), trials)[0]
     if view.offered == whole.offered and all(np.array_equal(data[name][1], whole.data[name][1]) for name in data):
         model.network, final = final.network, model  # which has read the series already
-    return Selection(chosen, final, backtest.table(scores))
+    return ChosenModel(chosen, final, backtest.table(scores))
 
 
-def structural(view: View, whole: View, index: dict[str, int], task: Task) -> Selection:
+def structural(view: View, whole: View, index: dict[str, int], task: FitTask) -> ChosenModel:
     """Fit the series in `index` without their tails, backtest and calibrate on those, and fit the whole series."""
     data, final = ([one.data[key] for key in index or one.data] for one in (view, whole))
     trials = [backtest.plan(steps, task.horizon, backtest.MAX_QUESTIONS / len(data)) for steps, _ in data]
     baseline = {BASELINE: backtest.score(view.baseline, data, trials)[0]}
     if not index:
-        return Selection("constant", FittedPredictor(None, index), backtest.table(baseline))
+        return ChosenModel("constant", FittedPredictor(None, index), backtest.table(baseline))
     heads = [(time[: trial.cut], values[: trial.cut]) for (time, values), trial in zip(data, trials, strict=True)]
     with task.bar("fitting the structural model", 2 * len(data)) as shown:
         tested = Structural(view.seasons).fit(heads, [y.min() > 0 for _, y in data], shown.update)
         scores, calibration = backtest.score(tested, data, trials)
         model = Structural(whole.seasons).fit(final, [y.min() > 0 for _, y in final], shown.update)
     predictor = FittedPredictor(model, index, calibration)
-    return Selection("structural", predictor, backtest.table({"structural": scores} | baseline))
+    return ChosenModel("structural", predictor, backtest.table({"structural": scores} | baseline))

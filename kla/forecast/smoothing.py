@@ -69,7 +69,7 @@ class _Sides(NamedTuple):
         below = values < (np.exp(self.late.mean) if self.late.log else self.late.mean)
         low, high = np.array_split(np.sort(np.where(below, -errors, errors)[rows]), 2)
         both, *halves = (Calibration.fit(e.clip(0), np.ones(len(e)), count) for e in (errors[rows], -low, high))
-        return [Calibration(np.maximum(both.knots, half.knots)) for half in halves]
+        return [Calibration(np.maximum(both.knots, half.knots).tolist()) for half in halves]
 
     def grid(self, halves: list[Calibration]) -> np.ndarray:
         both = np.sort([np.where(LEVELS < 0.5, *(half.grid(side) for half in halves)) for side in self[:2]], 0)
@@ -89,7 +89,7 @@ def smooth(data: dict[str, tuple[np.ndarray, np.ndarray]], seasons: Sequence[flo
     for name, one in own.items():
         gaps, grid = np.isnan(one.values), one.estimate.grid
         if others and gaps.any():
-            found = [_from_itself(one), *_from_partners(one, *others.near(name), seasons)]
+            found = [_from_itself(one), *_regressed(one, *others.near(name), seasons)]
             narrowest = np.argmin([np.ptp(grid, axis=1) for grid in found], 0)
             grid = np.where(gaps[:, None], np.stack(found)[narrowest, np.arange(len(gaps))], grid)
         yield name, one.estimate._replace(grid=grid)
@@ -201,9 +201,7 @@ def _from_itself(one: _Univariate) -> np.ndarray:
     return straight if its_error < _STRAIGHT_MARGIN * error else grid
 
 
-def _from_partners(
-    one: _Univariate, x: np.ndarray, x_var: np.ndarray, seasons: Sequence[float]
-) -> Iterator[np.ndarray]:
+def _regressed(one: _Univariate, x: np.ndarray, x_var: np.ndarray, seasons: Sequence[float]) -> Iterator[np.ndarray]:
     """Quantiles from a regression on those columns of x that help, if any does."""
     rows = np.flatnonzero(~np.isnan(one.trusted))[-_FITTED:]
     columns = np.c_[x, one.trusted][rows]

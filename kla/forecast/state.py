@@ -1,22 +1,20 @@
 """All that a fitted forecaster knows, and the forecasts that follow from it."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from kla.forecast import predictors, smoothing
-from kla.forecast.effects import Effects
-from kla.forecast.models.distribution import Packed, floor_of
-from kla.forecast.models.pretrained.model import MIN_VALUES
+from kla.forecast.models.distribution import floor_of
 from kla.forecast.models.quantiles import Quantiles
 from kla.forecast.regressors import Regressors
-from kla.forecast.selection import Selection
+from kla.forecast.selection import ChosenModel
 from kla.forecast.series import panel, schedule
-from kla.forecast.series.clock import SAME_STEP, Clock
-from kla.forecast.table.options import Layout, quote
+from kla.forecast.series.clock import SAME_STEP, StepClock
+from kla.forecast.table.options import Schema, quote
 
 
 class _Targets(NamedTuple):
@@ -28,12 +26,12 @@ class _Targets(NamedTuple):
 
 
 @dataclass
-class State:
-    series: dict[str, panel.Series]
-    clock: Clock
-    layout: Layout
+class ForecastState:
+    series: panel.Panel
+    clock: StepClock
+    layout: Schema
     seasons: list[float]
-    selection: Selection
+    selection: ChosenModel
     index: dict[str, int]  # of each series that varied at the fit
     fitted: dict[str, int]  # the rows that the fit saw
     regressors: Regressors
@@ -41,7 +39,7 @@ class State:
 
     def is_ready(self, name: str) -> bool:
         """A series that appeared after the fit may still have too few values."""
-        return len(self.series[name].observed[0]) >= MIN_VALUES
+        return len(self.series[name].observed[0]) >= panel.MIN_VALUES
 
     def past(self, name: str) -> int:
         """How many rows of a series lie in the past. A forecast starts from the last of them."""
@@ -68,7 +66,7 @@ class State:
         table.insert(1, "origin", starts[0].append(starts[1:]))
         return table.drop(columns="std")
 
-    def absorb(self, grown: dict[str, panel.Series], new: dict[str, panel.Series], horizon: int) -> pd.DataFrame:
+    def absorb(self, grown: panel.Panel, new: panel.Panel, horizon: int) -> pd.DataFrame:
         """Score the `new` rows with which series have `grown`, or with which they begin."""
         predictor, targets, able = self.selection.predictor, {}, {}
         for name in grown.keys() & self.series.keys():
@@ -80,7 +78,7 @@ class State:
             if isinstance(predictor, predictors.FittedPredictor) and len(rows.observed[0]):
                 predictor.adapt(name, observed, len(rows.observed[0]), horizon)
             previous = np.searchsorted(observed[0], rows.steps) - 1
-            able[name] = previous >= MIN_VALUES - 1
+            able[name] = previous >= panel.MIN_VALUES - 1
             targets[name] = _Targets(*(column[able[name]] for column in (rows.times, rows.steps, previous)))
         scores = {name: np.c_[rows.values, np.full((len(rows.steps), 3), np.nan)] for name, rows in new.items()}
         for name, forecast in self._forecasts(targets):
@@ -110,37 +108,6 @@ class State:
             rows[name] = np.c_[series.values, self._summary(name, found, levels), found.surprise(series.values)]
         columns = ["value", "mean", "std", *_names(levels), "surprise"]
         return _table({name: series.times for name, series in past.items()}, rows, columns)
-
-    def pack(self) -> Packed:
-        (plain, arrays), zones = self.selection.predictor.pack(list(self.series)), {}
-        for i, (name, one) in enumerate(self.series.items()):
-            arrays[f"times.{i}"], zones[name] = panel.to_arrays(one)
-            arrays[f"values.{i}"] = one.values
-            if one.wild.any():
-                arrays[f"wild.{i}"] = one.wild
-            if self.regressors.covariates:
-                arrays[f"known.{i}"] = one.known
-            if effects := self.regressors.effects.get(name):
-                arrays |= {f"effects.{i}.{key}": array for key, array in effects._asdict().items()}
-        plain |= {name: getattr(self, name) for name in ("seasons", "index", "fitted", "floor")}
-        plain["regressors"] = {key: getattr(self.regressors, key) for key in ("covariates", "country", "holidays")}
-        plain |= {"clock": asdict(self.clock), "layout": asdict(self.layout), "zones": zones}
-        return plain | {"chosen": self.selection.name, "backtest": self.selection.scores.to_dict("tight")}, arrays
-
-    @classmethod
-    def unpack(cls, plain: dict[str, Any], arrays: dict[str, np.ndarray]) -> "State":
-        clock, regressors, series = Clock(**plain["clock"]), Regressors(**plain["regressors"]), {}
-        for i, (name, zone) in enumerate(plain["zones"].items()):
-            times, values = panel.from_arrays(arrays[f"times.{i}"], zone), arrays[f"values.{i}"]
-            known = arrays.get(f"known.{i}", np.empty((len(values), 0)))
-            wild = arrays.get(f"wild.{i}", np.zeros(len(values), bool))
-            series[name] = panel.Series(times, clock.steps(times), values, known, wild)
-            if f"effects.{i}.mean" in arrays:
-                regressors.effects[name] = Effects(*(arrays[f"effects.{i}.{key}"] for key in Effects._fields))
-        scores = pd.DataFrame.from_dict(plain["backtest"], "tight")
-        selection = Selection(plain["chosen"], predictors.unpack(plain, arrays, list(series)), scores)
-        rest = plain["index"], plain["fitted"], regressors, plain["floor"]
-        return cls(series, clock, Layout(**plain["layout"]), plain["seasons"], selection, *rest)
 
     def _known(self, name: str, times: pd.Index, strict: bool) -> np.ndarray:
         x = self.regressors.at(self.series[name], times, self.clock)

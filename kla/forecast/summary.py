@@ -5,13 +5,13 @@ import pandas as pd
 
 from kla.forecast.models.structural import Structural
 from kla.forecast.selection import BASELINE, TUNED
-from kla.forecast.state import State
+from kla.forecast.state import ForecastState
 from kla.forecast.table.options import quote
 
 MAX_EFFECTS = 30
 
 
-def describe(state: State, horizon: int, auto: bool) -> str:
+def describe(state: ForecastState, horizon: int, auto: bool) -> str:
     count = sum(len(one.observed[0]) for one in state.series.values())
     seasons = " and ".join(f"{season:g}" for season in state.seasons) or "none"
     time = " + ".join(map(quote, state.layout.time or ())) or "the row number"
@@ -30,7 +30,7 @@ def _effects(table: pd.DataFrame) -> list[str]:
     return lines + [f"  and {len(table) - MAX_EFFECTS:,} more"] * (len(table) > MAX_EFFECTS)
 
 
-def _backtest(state: State, horizon: int) -> list[str]:
+def _backtest(state: ForecastState, horizon: int) -> list[str]:
     if state.selection.scores.empty:
         return ["no backtest: the series are too short, or constant"]
     units = ", in units of each series' deviation" * (len(state.index) > 1)
@@ -44,7 +44,7 @@ def _backtest(state: State, horizon: int) -> list[str]:
     return [f"backtest on the held-out tail, up to {horizon} steps ahead{units}{without}:", table]
 
 
-def _verdict(state: State, auto: bool) -> str:
+def _verdict(state: ForecastState, auto: bool) -> str:
     (name, predictor, _), crps = state.selection, state.selection.scores["crps"]
     verdict = f"model: {name}"
     if isinstance(model := getattr(predictor, "model", None), Structural) and (logs := model.weights["log"].sum()):

@@ -40,8 +40,8 @@ class ScratchNetwork:
         self, index: int, series: tuple[np.ndarray, np.ndarray], origin: np.ndarray, target: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The mean, the deviation and the lead at the steps `target`, each from the values up to position `origin`."""
-        centre, scale, (time, value) = self._tensors["centre"][index], self._tensors["scale"][index], series
-        time, value = torch.tensor(time), ((torch.tensor(value) - centre) / scale).clamp(-1e9, 1e9)
+        centre, scale = self._tensors["centre"][index], self._tensors["scale"][index]
+        time, value = torch.tensor(series[0]), ((torch.tensor(series[1]) - centre) / scale).clamp(-1e9, 1e9)
         if self._tensors["even"][index]:  # then a missing step is a token too
             counts = time.diff(append=time[-1:] + 1).round().clamp(1, _LONGEST_GAP).long()
             offset = torch.arange(int(counts.sum())) - (counts.cumsum(0) - counts).repeat_interleave(counts)

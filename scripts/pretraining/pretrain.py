@@ -24,7 +24,8 @@ from prior import BROAD, PLAIN, Prior
 from safetensors.torch import save_file
 from torch import Tensor
 
-from kla.forecast.models.pretrained.network import Network, loss, pinball
+from kla.forecast.models.pretrained.bank import GUESSES, LOWEST, SLOPES
+from kla.forecast.models.pretrained.network import ForecastNet, loss, pinball
 from kla.output import check_writable
 from kla.training.optimizer import Muon, parameter_groups
 
@@ -64,11 +65,14 @@ RECIPES = {
 class Pretraining(L.LightningModule):
     def __init__(self, recipe: str, steps: int, seed: int) -> None:
         super().__init__()
-        self.network, self.recipe, self.steps, self.seed = Network(), RECIPES[recipe], steps, seed
+        self.network, self.recipe, self.steps, self.seed = ForecastNet(), RECIPES[recipe], steps, seed
         self.flags = f"--recipe {recipe} --seed {seed}"
+        # At first the head weighs the guesses by their errors alone, but for the lowest value, and adds little slope.
+        torch.nn.init.zeros_(self.network.answer.weight)
+        self.network.answer.bias.data.zero_()[[LOWEST, GUESSES + SLOPES]] = torch.tensor([-2.0, 2.0])
 
     def forward(self, batch: Batch) -> Tensor:
-        summary = self.network.read(batch.tokens, dt=batch.dt, reset=batch.reset).summary
+        summary, _ = self.network.read(batch.tokens, [], dt=batch.dt, reset=batch.reset)
         return self.network(summary[:, :, None], batch.moves, batch.questions)
 
     def training_step(self, batch: Batch) -> Tensor:

@@ -1,6 +1,6 @@
 import pytest
 
-from kla.forecast.table.options import Options
+from kla.forecast.table.options import TableOptions
 from kla.forecast.table.tidy import tidy
 
 
@@ -8,6 +8,6 @@ from kla.forecast.table.tidy import tidy
 def read(tmp_path):
     def run(content, name="table.csv", **options):
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tidy(tmp_path / name, Options(**options))[0]
+        return tidy(tmp_path / name, TableOptions(**options))[0]
 
     return run

@@ -18,9 +18,9 @@ def changed(values, rows, to):
     return pd.Series(values, DAYS[: len(values)], name="y")
 
 
-def wild(y):
-    (series,) = panel.build({"y": pd.DataFrame({"time": y.index, "value": y})}, 1, None, False, 4, False)[0].values()
-    return list(np.flatnonzero(outliers.screen(series, [7, 365.25], np.zeros(len(y), bool), 4).wild))
+def suspects(y):
+    (series,) = panel.build({"y": pd.DataFrame({"time": y.index, "value": y})}, 1, None, False, False, None)[0].values()
+    return list(np.flatnonzero(outliers.screen(series, [7, 365.25], np.zeros(len(y), bool), 4).ignored))
 
 
 @pytest.mark.parametrize(
@@ -36,12 +36,12 @@ def wild(y):
     ],
 )
 def test_bad_values_are_found(rows, to):
-    assert wild(changed(WEEKLY, rows, to)) == rows
+    assert suspects(changed(WEEKLY, rows, to)) == rows
 
 
 def test_a_short_series_loses_only_a_very_far_value():
-    assert wild(changed(WEEKLY[:7], [4], 5000)) == [4]
-    assert wild(changed(WEEKLY[:7], [4], 300)) == []
+    assert suspects(changed(WEEKLY[:7], [4], 5000)) == [4]
+    assert suspects(changed(WEEKLY[:7], [4], 300)) == []
 
 
 def test_a_peak_that_lasts_is_kept_and_does_not_hide_the_season():
@@ -64,7 +64,7 @@ def test_real_peaks_are_kept():
         changed(2.0 ** np.arange(30), [], 0),
         *(changed((rng.random(800) < 0.1) * rng.lognormal(size=800), [], 0) for _ in range(20)),
     ):
-        assert wild(y) == []
+        assert suspects(y) == []
 
 
 @pytest.mark.parametrize("model", ["auto", "structural"])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from kla import Forecaster
-from kla.forecast.table.options import Options
+from kla.forecast.table.options import TableOptions
 from kla.forecast.table.tidy import tidy
 
 WEEKS = pd.date_range("2019-01-07", "2021-12-20", freq="7D")
@@ -20,7 +20,7 @@ def table(columns):
 
 
 def times(frame, **options):
-    tables = tidy(frame, Options(**options))[0]
+    tables = tidy(frame, TableOptions(**options))[0]
     assert list(tables) == ["y"]
     return list(tables["y"]["time"])
 
@@ -82,7 +82,7 @@ def test_a_part_of_the_year_with_an_unknown_name_is_a_question(dates, parts, yea
         times(frame)
     period = "quarter" if parts.max() == 4 else None  # 1 to 4 could also be the first months of each year
     assert times(frame, time=[year, "p"], period=period) == times(frame, time=["p", year], period=period) == list(dates)
-    assert len(tidy(frame, Options(time=year, id="p"))[0]) == parts.max()
+    assert len(tidy(frame, TableOptions(time=year, id="p"))[0]) == parts.max()
 
 
 @pytest.mark.parametrize(
@@ -230,13 +230,13 @@ def test_of_two_dates_for_each_row_the_plainer_name_is_the_time():
 @pytest.mark.parametrize("periods", [range(2000, 2006), [f"2020-0{month}" for month in range(1, 7)]])
 def test_a_date_that_stamps_the_table_is_not_its_time(stamps, periods):
     parts = [table({"LAST UPDATE": s, "geo": g, "TIME_PERIOD": periods}) for s, g in zip(stamps, "ab", strict=True)]
-    tables, layout = tidy(pd.concat(parts), Options())
+    tables, layout = tidy(pd.concat(parts), TableOptions())
     assert (layout.time, list(tables)) == (["TIME_PERIOD"], ["a", "b"])
 
 
 def test_a_date_that_belongs_to_a_series_is_not_its_time():
     parts = [table({"shop": f"s{i}", "opened": day, "date": MONTHS[:8]}) for i, day in enumerate(WEEKS[:20])]
-    assert tidy(pd.concat(parts), Options())[1].time == ["date"]
+    assert tidy(pd.concat(parts), TableOptions())[1].time == ["date"]
 
 
 def test_the_sheet_of_data_is_read_or_asked_for(tmp_path):
@@ -247,7 +247,7 @@ def test_the_sheet_of_data_is_read_or_asked_for(tmp_path):
         with pd.ExcelWriter(path) as book:
             for name, sheet in sheets.items():
                 sheet.to_excel(book, sheet_name=name, index=False)
-        return list(tidy(path, Options(**options))[0]["y"]["value"])
+        return list(tidy(path, TableOptions(**options))[0]["y"]["value"])
 
     assert read({"Cover": cover, "Data": data}) == read({"Data": data, "Cover": cover}) == list(data["y"])
     contents = pd.DataFrame({"table": np.arange(1, 9) / 10, "title": [*"abcdefgh"], "from": range(1990, 2014, 3)})
@@ -310,7 +310,7 @@ def test_with_no_time_only_its_name_shows_a_column_of_series():
     frame = table({"x": np.repeat(["Oslo", "Rome"], 9)})  # or "Spring" and "Summer"
     with pytest.raises(ValueError, match=r"'x'.*--id"):
         times(frame)
-    for rows, options in (frame, Options(id="x")), (frame.rename(columns={"x": "shop"}), Options()):
+    for rows, options in (frame, TableOptions(id="x")), (frame.rename(columns={"x": "shop"}), TableOptions()):
         assert list(tidy(rows, options)[0]) == ["Oslo", "Rome"]
 
 

@@ -7,8 +7,8 @@ from pandas.testing import assert_frame_equal
 
 from kla import Forecaster
 from kla.cli import main
-from kla.forecast.effects import estimate
 from kla.forecast.models.smoother import NOISES, Smoother
+from kla.forecast.regressors import estimate
 from kla.forecast.series import holidays
 from kla.forecast.series.clock import find_clock
 

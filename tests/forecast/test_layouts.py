@@ -9,7 +9,7 @@ import pytest
 
 import kla
 from kla import Forecaster
-from kla.forecast.table.options import Options
+from kla.forecast.table.options import TableOptions
 from kla.forecast.table.tidy import tidy
 
 VALUES = np.arange(12.0).reshape(2, 6) ** 2 + 0.5
@@ -81,7 +81,7 @@ def test_periods_across_in_other_forms(read):
     wide.assign(Total=1).to_excel(book, startrow=2)
     stacked = lines(["", 2023, "", "", "", "", ""], ["shop", *NAMES[6:]], ["a", *VALUES[0]], ["b", *VALUES[1]])
     for tables in (
-        tidy(wide, Options())[0],
+        tidy(wide, TableOptions())[0],
         read(book.getvalue(), "a.xlsx"),
         read(stacked),
         read(wide.iloc[:, ::-1].to_csv()),
@@ -201,7 +201,7 @@ def test_no_name_clashes_with_ours(name):
     for data in series, series.rename(name), series.rename_axis(None).to_frame(name):
         assert list(Forecaster(1, model="pretrained").fit(data).predict()["time"]) == [pd.Timestamp("2024-01-01")]
     table = pd.DataFrame({"y": VALUES[0], name: VALUES[1]}, MONTHS)
-    np.testing.assert_array_equal(tidy(table, Options(covariates=name))[0]["y"].iloc[:, 1:], VALUES.T)
+    np.testing.assert_array_equal(tidy(table, TableOptions(covariates=name))[0]["y"].iloc[:, 1:], VALUES.T)
 
 
 SEEDS = [

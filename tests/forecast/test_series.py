@@ -59,15 +59,15 @@ def test_a_mistyped_year_is_named(freq, year, row):
     times = pd.date_range("2024", periods=49, freq=freq, unit="us")
     times = times.append(times[:1] + pd.DateOffset(years=year - 2024)).sort_values()
     with pytest.raises(ValueError, match=f"row {row}: {year}"):
-        panel.build({"x": table(times)}, 3, None, False, 8, True)
+        panel.build({"x": table(times)}, 3, None, False, True, None)
 
 
 def test_short_series():
     tables = {"old": table(np.arange(50)), "new": table(np.arange(10))}
     with pytest.raises(ValueError, match=r"'new'.*rows 2 to 11.*--horizon 5 or less.*--skip-short"):
-        panel.build(tables, 6, None, False, 8, True)
-    assert list(panel.build(tables, 6, None, True, 8, True)[0]) == ["old"]
-    assert len(panel.build(tables, 5, None, False, 8, True)[0]) == 2
+        panel.build(tables, 6, None, False, True, None)
+    assert list(panel.build(tables, 6, None, True, True, None)[0]) == ["old"]
+    assert len(panel.build(tables, 5, None, False, True, None)[0]) == 2
 
 
 @pytest.mark.parametrize("freq", ["15min", "h", "6h"])
@@ -103,7 +103,7 @@ def test_times_that_never_occur_are_left_out(name):
     times = TIMETABLES[name]
     past, future = times[: 2 * len(times) // 3].delete(5), times[2 * len(times) // 3 :]
     clock = find_clock([past])
-    (series,) = panel.build({"x": table(past)}, 1, None, False, 4, False)[0].values()
+    (series,) = panel.build({"x": table(past)}, 1, None, False, False, None)[0].values()
     assert list(schedule.upcoming(past[-1:], len(future), series, clock)) == list(future)
 
 

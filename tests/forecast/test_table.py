@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kla.forecast.table.options import Options
+from kla.forecast.table.options import TableOptions
 from kla.forecast.table.tidy import tidy
 
 DAYS = pd.date_range("2024-01-08", periods=10)
@@ -64,7 +64,7 @@ def test_other_formats(read, tmp_path):
         pd.DataFrame({"about": ["notes"]}).to_excel(book, sheet_name="cover", index=False)
         CLEAN.to_excel(book, sheet_name="data", index=False, startrow=2, startcol=1)
         book.sheets["data"]["A1"] = "Sales"
-    assert_clean(tidy(tmp_path / "a.xlsx", Options())[0])
+    assert_clean(tidy(tmp_path / "a.xlsx", TableOptions())[0])
 
 
 @pytest.mark.parametrize(
@@ -109,7 +109,7 @@ def test_long_tables():
     long = wide.reset_index(names="ds").melt("ds", var_name="shop").sample(frac=1, random_state=0).assign(note="ok")
     numbered = long.assign(shop=long["shop"].map({"a": 1, "b": 2}))
     for frame, names in (long, "ab"), (long.set_index(["shop", "ds"]), "ab"), (numbered, "12"):
-        tables = tidy(frame, Options())[0]
+        tables = tidy(frame, TableOptions())[0]
         assert list(tables) == list(names)
         assert list(tables[names[0]]["value"]) == list(wide["a"])
 
@@ -155,4 +155,4 @@ def test_refusals(read, content, name, message, monkeypatch):
 @given(st.lists(st.integers(-(10**11), 10**11), min_size=2, max_size=8), st.sampled_from([",.", ".,", " ,", "'."]))
 def test_numbers_survive_any_spelling(cents, marks):
     cells = [f"{cent / 100:,.2f}".translate(str.maketrans(",.", marks)) for cent in cents]
-    assert list(tidy(pd.DataFrame({"x": cells}), Options())[0]["x"]["value"]) == [cent / 100 for cent in cents]
+    assert list(tidy(pd.DataFrame({"x": cells}), TableOptions())[0]["x"]["value"]) == [cent / 100 for cent in cents]

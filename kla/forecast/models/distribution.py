@@ -7,14 +7,13 @@ split conformal prediction. Because h increases, quantiles cannot cross.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 Observed = tuple[np.ndarray, np.ndarray]  # the steps of a series that have a value, and those values
 Questions = tuple[Observed, np.ndarray, np.ndarray]  # a series, the position of each origin, and each step to forecast
-Packed = tuple[dict[str, Any], dict[str, np.ndarray]]  # what is saved: JSON and arrays
 
 _LOWER = np.array([0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4])
 LEVELS, MEDIAN = np.r_[_LOWER, 0.5, 1 - _LOWER[::-1]], len(_LOWER)  # of a grid of quantiles
@@ -83,7 +82,7 @@ class Calibration(NamedTuple):
         """The quantiles [K, LEVELS]."""
         z = normal_quantile(LEVELS)
         h = np.sign(z) * np.interp(np.abs(z), np.r_[0, _NORMAL], np.r_[0, self.knots])
-        values = forecast.mean[:, None] + (forecast.std * self._stretch(forecast))[:, None] * h
+        values = forecast.mean[:, None] + (forecast.std * self._growth(forecast))[:, None] * h
         return np.exp(np.minimum(values, MAX_LOG)) if forecast.log else values
 
     def track(self, forecast: Gaussians, values: np.ndarray, widening: float, horizon: int) -> list[float]:
@@ -93,13 +92,13 @@ class Calibration(NamedTuple):
         the series changes. Far forecasts are tested late, so their steps must be small.
         """
         rate, result = min(_TRACKING_RATE, _TRACKING_PER_HORIZON / horizon), []
-        for error in (forecast.standardise(values) / self._stretch(forecast) / self.knots[_BAND]).tolist():
+        for error in (forecast.standardise(values) / self._growth(forecast) / self.knots[_BAND]).tolist():
             widening += rate * ((error > math.exp(widening)) - _MISSES)
             widening = min(max(widening, _WIDENING_LIMITS[0]), _WIDENING_LIMITS[1])
             result.append(widening)
         return result
 
-    def _stretch(self, forecast: Gaussians) -> np.ndarray:
+    def _growth(self, forecast: Gaussians) -> np.ndarray:
         return np.maximum(forecast.lead, 1) ** self.growth
 
 

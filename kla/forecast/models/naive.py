@@ -25,13 +25,6 @@ class SeasonalNaive:
     def _source(self, steps: np.ndarray, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The position to copy: at the same phase within `_SEASONS`, or else the last before that phase."""
         same_phase = target - self.lag * np.ceil((target - steps[origin]) / self.lag)
-        source = np.maximum(np.minimum(np.searchsorted(steps, same_phase + 0.5) - 1, origin), 0)
-        lacking = np.abs(steps[source] - same_phase) > 0.5
-        for seasons in range(1, _SEASONS):
-            wanted = same_phase - seasons * self.lag
-            if not (lacking & (wanted >= steps[0] - 0.5)).any():
-                break
-            found = np.maximum(np.minimum(np.searchsorted(steps, wanted + 0.5) - 1, origin), 0)
-            met = lacking & (np.abs(steps[found] - wanted) <= 0.5)
-            source, lacking = np.where(met, found, source), lacking & ~met
-        return source
+        wanted = same_phase - self.lag * np.arange(_SEASONS)[:, None]
+        found = np.minimum(np.searchsorted(steps, wanted + 0.5) - 1, origin).clip(0)
+        return found[(np.abs(steps[found] - wanted) <= 0.5).argmax(0), np.arange(len(target))]

@@ -116,15 +116,9 @@ def _smooth(system: _System, y: np.ndarray, noise: np.ndarray, work: tuple[np.nd
                 for j in range(size):
                     curvature[i, j] += row[i] * row[j] * precision - (row[i] * bent[j] + bent[i] * row[j]) / total
         jumps[t] = abs(score[0]) / math.sqrt(max(curvature[0, 0], 1 / _UNKNOWN))  # Harvey and Koopman (1992)
-        persistence = settings[bank.PERSISTENCE] ** gaps[t] if settings[bank.TRANSIENT] > 0 else 0.0
-        score[1], score[2] = score[1] + gaps[t] * score[0], persistence * score[2]
+        dt, kept = gaps[t], settings[bank.PERSISTENCE] ** gaps[t] if settings[bank.TRANSIENT] > 0 else 0.0
+        score[1], score[2] = score[1] + dt * score[0], kept * score[2]
         for i in range(size):
-            curvature[1, i], curvature[2, i] = (
-                curvature[1, i] + gaps[t] * curvature[0, i],
-                persistence * curvature[2, i],
-            )
+            curvature[1, i], curvature[2, i] = curvature[1, i] + dt * curvature[0, i], kept * curvature[2, i]
         for i in range(size):
-            curvature[i, 1], curvature[i, 2] = (
-                curvature[i, 1] + gaps[t] * curvature[i, 0],
-                persistence * curvature[i, 2],
-            )
+            curvature[i, 1], curvature[i, 2] = curvature[i, 1] + dt * curvature[i, 0], kept * curvature[i, 2]

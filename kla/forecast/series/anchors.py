@@ -29,10 +29,6 @@ class Anchor(NamedTuple):
             return own
         return np.select([self.dates(own + 1) == dates, self.dates(own - 1) == dates], [own + 1, own - 1], own)
 
-    def share(self, dates: np.ndarray) -> float:
-        """The share of these dates that keep to it."""
-        return float((self.dates(self.months(dates)) == dates).mean())
-
 
 def find_anchor(dates: np.ndarray) -> Anchor:
     """The simplest rule that gives the most of the latest dates. If none gives half of them, their median day."""
@@ -40,7 +36,7 @@ def find_anchor(dates: np.ndarray) -> Anchor:
     days = (dates - dates.astype("datetime64[M]")).astype(int) + 1
     best, most = Anchor(int(np.median(days))), 0.5
     for anchor in _candidates(np.unique(days).tolist(), dates[-1].item().strftime("%w")):
-        if (share := anchor.share(dates)) > most:
+        if (share := (anchor.dates(anchor.months(dates)) == dates).mean()) > most:
             best, most = anchor, share
         if share == 1:
             break

@@ -23,7 +23,7 @@ _CYCLES: dict[str, dict[str, float]] = {  # in units
 
 
 @dataclass(frozen=True)
-class Clock:
+class StepClock:
     """A step is `step` units. Days, weekdays and months follow the local calendar, and seconds may.
 
     Months may be split, as for the 1st and the 15th, or begin at another day than the calendar's. Each time then
@@ -97,9 +97,8 @@ class Clock:
     def days(self) -> float | None:
         """In a step, if known. Whole numbers that start like a year are years."""
         if self.unit == "number":
-            return (
-                YEAR * self.step if self.step % 1 == 0 and self.origin % 1 == 0 and 1700 <= self.origin < 2100 else None
-            )
+            are_years = self.step % 1 == 0 and self.origin % 1 == 0 and 1700 <= self.origin < 2100
+            return YEAR * self.step if are_years else None
         return self.step * {"second": 1 / DAY, "month": YEAR / 12}.get(self.unit, 1)
 
     def __str__(self) -> str:
@@ -111,7 +110,7 @@ class Clock:
         return f"{count:g}" if name == "number" else f"{count:g} {name}{'s' * (count != 1)}"
 
 
-def find_clock(series: Sequence[pd.Index], freq: str | float | None = None) -> Clock:
+def find_clock(series: Sequence[pd.Index], freq: str | float | None = None) -> StepClock:
     """The clock for these sorted times. `freq` is a pandas frequency, or a number if times are numbers."""
     times = series[0].append(list(series[1:]))
     within = np.diff(np.repeat(np.arange(len(series)), [len(part) for part in series])) == 0
@@ -121,23 +120,23 @@ def find_clock(series: Sequence[pd.Index], freq: str | float | None = None) -> C
 
     dated, parts = isinstance(times, pd.DatetimeIndex), None
     if not within.any():
-        clock = Clock("day" if dated else "number", 1)
+        clock = StepClock("day" if dated else "number", 1)
     elif not dated:
-        clock = Clock("number", _usual(gaps("number")))
+        clock = StepClock("number", _usual(gaps("number")))
     else:
         days, months = gaps("day"), gaps("month")
         same_day = times.day.nunique() == 1 or times.is_month_end.all()
         uneven = days.min() >= 3 and (days % _usual(days) != 0).mean() > 0.1
         if days.min() >= 25 and months.min() >= 1 and (same_day or uneven):
-            clock = Clock("month", round(_usual(months)))
+            clock = StepClock("month", round(_usual(months)))
         elif uneven and (parts := _parts_of_a_month(times, within)):
-            clock = Clock("month", 1 / parts)
+            clock = StepClock("month", 1 / parts)
         elif (days % 1 != 0).mean() > 0.5:
-            clock = Clock("second", _usual(gaps("second"), seconds=True))
+            clock = StepClock("second", _usual(gaps("second"), seconds=True))
         elif _usual(days) == 1 and (days == 3).sum() >= 2 and (times.day_of_week < 5).all():
-            clock = Clock("weekday", 1)
+            clock = StepClock("weekday", 1)
         else:
-            clock = Clock("day", max(round(_usual(days)), 1))
+            clock = StepClock("day", max(round(_usual(days)), 1))
         clock = _finer(clock, times)
     if freq is not None:
         found, clock = clock, _named(freq, dated)
@@ -178,20 +177,15 @@ def _dates(times: pd.Index) -> np.ndarray:
     return times.tz_localize(None).to_numpy().astype("datetime64[D]")
 
 
-def _finer(clock: Clock, times: pd.Index) -> Clock:
+def _finer(clock: StepClock, times: pd.Index) -> StepClock:
     """Rows that keep to a timetable, such as Monday, Wednesday and Friday, get a step that meets them all."""
     cycle = {"day": 7, "second": DAY}.get(clock.unit, 0)
     if not 1 < clock.step < cycle:
         return clock
     positions = np.unique(_count(times.unique().tz_localize(None), clock.unit))
     (phases, counts), cycles = np.unique(positions % cycle, return_counts=True), (positions[-1] - positions[0]) / cycle
-    phases = phases[counts > 0.7 * cycles]
-    if (
-        cycles < 2
-        or (phases % 1).any()
-        or len(phases) < 2
-        or counts[counts > 0.7 * cycles].sum() < 0.9 * len(positions)
-    ):
+    phases, covered = phases[counts > 0.7 * cycles], counts[counts > 0.7 * cycles].sum() / len(positions)
+    if cycles < 2 or (phases % 1).any() or len(phases) < 2 or covered < 0.9:
         return clock
     step = int(np.gcd.reduce(np.r_[np.diff(phases), cycle].astype(int)))
     return replace(clock, step=step) if clock.step / 12 <= step < clock.step else clock
@@ -244,7 +238,7 @@ def _usual(gaps: np.ndarray, seconds: bool = False) -> float:
     return float(_ROUND_SECONDS[np.abs(np.log(_ROUND_SECONDS / typical)).argmin()])
 
 
-def _named(freq: str | float, dated: bool) -> Clock:
+def _named(freq: str | float, dated: bool) -> StepClock:
     older = {"H": "h", "T": "min", "S": "s", "M": "MS", "Q": "QS", "Y": "YS", "A": "YS", "d": "D", "w": "W"}
     months = {"SM": 0.5, "M": 1, "BM": 1, "Q": 3, "BQ": 3, "Y": 12, "BY": 12}
     calendar: dict[str, tuple[str, float]] = {"D": ("day", 1), "W": ("day", 7), "B": ("weekday", 1)}
@@ -257,9 +251,9 @@ def _named(freq: str | float, dated: bool) -> Clock:
                 warnings.simplefilter("ignore")  # about spellings that pandas is dropping
                 offset = to_offset(text.removesuffix(name) + older.get(name, name))
             unit, size = calendar.get(offset.rule_code.split("-")[0], ("second", 0))
-            clock = Clock(unit, offset.n * size or offset.nanos / 1e9)
+            clock = StepClock(unit, offset.n * size or offset.nanos / 1e9)
         else:
-            clock = Clock("number", float(freq))
+            clock = StepClock("number", float(freq))
         if 0 < clock.step < np.inf and (clock.unit != "month" or clock.step < 1 or clock.step % 1 == 0):
             return clock
     except (ValueError, OverflowError):

@@ -5,26 +5,26 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from kla.forecast.series.clock import Clock
+from kla.forecast.series.clock import StepClock
 
 OTHER = "other holidays"  # those that a fit did not meet
 
 
-def check(country: object, clock: Clock) -> None:
+def check(country: object, clock: StepClock) -> None:
     if clock.unit == "number" or (clock.days or 0) > 100:
         raise ValueError(f"--holidays needs dates, at most a quarter apart; this table has steps of {clock}")
     if not isinstance(country, str):
         raise TypeError(f"holidays must be a country's code, such as 'DE' or 'US-CA'; got {country!r}")
 
 
-def names(country: str, times: pd.Index, clock: Clock) -> list[str]:
+def names(country: str, times: pd.Index, clock: StepClock) -> list[str]:
     """Those that fall between the first and the last of these times, and then OTHER."""
     first, end = _days(times, clock)
     days, labels = _calendar(country, first, end)
     return [*dict.fromkeys(labels[(first.min() <= days) & (days < end.max())].tolist()), OTHER]
 
 
-def counts(country: str, known: list[str], times: pd.Index, clock: Clock) -> np.ndarray:
+def counts(country: str, known: list[str], times: pd.Index, clock: StepClock) -> np.ndarray:
     """[T, len(known)]"""
     first, end = _days(times, clock)
     days, labels = _calendar(country, first, end)
@@ -33,7 +33,7 @@ def counts(country: str, known: list[str], times: pd.Index, clock: Clock) -> np.
     return before[np.searchsorted(days, end)] - before[np.searchsorted(days, first)]
 
 
-def _days(times: pd.Index, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+def _days(times: pd.Index, clock: StepClock) -> tuple[np.ndarray, np.ndarray]:
     """The first day of each step, and the day after its last."""
     days = times.tz_localize(None).to_numpy().astype("datetime64[D]")
     if clock.unit == "month" and not clock.has_own_months:
@@ -59,14 +59,12 @@ def _listed(code: str, first_year: int, last_year: int) -> tuple[np.ndarray, np.
     regions = holidays.list_supported_countries().get(country)
     if regions is None:
         raise ValueError(f"--holidays: {code!r} is no country's code; write it like DE, US or, with a region, DE-BY")
-    by_capitals = {name.upper(): name for name in regions}
-    if region and region not in by_capitals:
+    codes = {name.upper(): name for name in regions}
+    if region and region not in codes:
         raise ValueError(f"--holidays: {country} has no region {region!r}, only {', '.join(regions) or 'the whole'}")
     blank = holidays.country_holidays(country)
     # Names must not follow the locale, since a saved forecaster knows its holidays by them.
     language = "en_US" if "en_US" in blank.supported_languages else blank.default_language
-    found = holidays.country_holidays(
-        country, by_capitals.get(region), range(first_year, last_year + 1), language=language
-    )
+    found = holidays.country_holidays(country, codes.get(region), range(first_year, last_year + 1), language=language)
     pairs = [(day, name) for day in sorted(found) for name in found.get_list(day)]
     return np.array([day for day, _ in pairs], "datetime64[D]"), np.array([name for _, name in pairs], str)

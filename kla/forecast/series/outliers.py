@@ -19,7 +19,7 @@ from kla.forecast.table.options import quote
 _FEW, _FAR = 3, 5  # so many values, each so many times further from its neighbours than the others ever move
 _SHARE, _VERY_FAR = 0.02, 50  # or this share of the values, and so many times
 _ABSURD = 500  # times, from which even two values in a row are suspect
-_LEAST, _WINDOW = 8, 2000  # values that say how far a series moves; and the latest that judge a new one
+_LEAST, _HISTORY = 8, 2000  # values that say how far a series moves; and the latest that judge a new one
 _NEAR = 5  # values whose median is a value's neighbourhood
 _NINES = re.compile(r"(-99|999)9*(\.9+)?")
 _SURE = -999, -999.9, -9999, -9999.9, -99999, -999999  # nothing but codes, even in a run
@@ -28,20 +28,20 @@ _log = logging.getLogger(__name__)
 
 
 def screen(series: Series, cycles: Sequence[float], excused: np.ndarray, least: int, judged: int = 0) -> Series:
-    """With its suspects marked, for `settle`. Peaks that come a cycle apart, or on rows that are `excused`, are real.
+    """With its suspects marked, for `locate`. Peaks that come a cycle apart, or on rows that are `excused`, are real.
 
     At `least` so many values stay. The first `judged` usable ones stay as they are, and so does any that equals one.
     """
-    rows, wild, start = np.flatnonzero(series.usable), series.wild.copy(), max(judged - _WINDOW, 0)
+    rows, ignored, start = np.flatnonzero(series.usable), series.ignored.copy(), max(judged - _HISTORY, 0)
     old, rows = rows[start:judged], rows[start:]
     found = _outliers(series.steps[rows], series.values[rows], cycles, excused[rows])
-    wild[rows] = found & ~np.isin(series.values[rows], series.values[old])
+    ignored[rows] = found & ~np.isin(series.values[rows], series.values[old])
     for column in series.known.T:
-        wild |= codes(np.nan_to_num(column)) & ~np.isin(column, column[old])
-    return replace(series, wild=wild) if (series.usable & ~wild).sum() >= least else series
+        ignored |= codes(np.nan_to_num(column)) & ~np.isin(column, column[old])
+    return replace(series, ignored=ignored) if (series.usable & ~ignored).sum() >= least else series
 
 
-def settle(name: str, series: Series, new: np.ndarray, table: pd.DataFrame, sure: bool) -> list[str]:
+def locate(name: str, series: Series, new: np.ndarray, table: pd.DataFrame, sure: bool) -> list[str]:
     """Say where the `new` suspects are, by the rows of the source's `table`. Unless `sure`, refuse the doubtful."""
 
     def place(i: int) -> str:
@@ -53,15 +53,15 @@ def settle(name: str, series: Series, new: np.ndarray, table: pd.DataFrame, sure
     seen = np.flatnonzero(~np.isnan(series.values))
     if (future := new & (np.arange(len(new)) > seen[-1])).any():
         raise ValueError(f"{place(future.argmax())}, like a code for a blank; fill it in, or pass --outliers keep")
-    wild, values = new[seen], series.values[seen]
-    lasts = np.r_[False, wild[:-1]] | (wild.sum() > _FEW + _SHARE * len(seen))
-    lasts &= ~np.isin(values, _SURE) | (values[~series.wild[seen]].min() <= -99)
-    if not sure and len(doubtful := seen[wild & (lasts | (seen == seen[-1]))]):
+    ignored, values = new[seen], series.values[seen]
+    lasts = np.r_[False, ignored[:-1]] | (ignored.sum() > _FEW + _SHARE * len(seen))
+    lasts &= ~np.isin(values, _SURE) | (values[~series.ignored[seen]].min() <= -99)
+    if not sure and len(doubtful := seen[ignored & (lasts | (seen == seen[-1]))]):
         raise ValueError(
             f"{place(doubtful[0])}, like a code for a blank, but it lasts, recurs or is the latest; "
             "pass --outliers keep if it is real, or else --outliers missing"
         )
-    return [place(i) if count < _NAMED else "" for count, i in enumerate(seen[wild])]
+    return [place(i) if count < _NAMED else "" for count, i in enumerate(seen[ignored])]
 
 
 def report(places: list[str]) -> None:
@@ -83,10 +83,10 @@ def codes(values: np.ndarray) -> np.ndarray:
 
 
 def _outliers(steps: np.ndarray, values: np.ndarray, cycles: Sequence[float], excused: np.ndarray) -> np.ndarray:
-    wild = codes(values)
-    kept = np.flatnonzero(~wild)
+    ignored = codes(values)
+    kept = np.flatnonzero(~ignored)
     if len(kept) < _NEAR:
-        return wild
+        return ignored
     steps, values = steps[kept], values[kept]
     mirrored = np.concatenate([values[2:0:-1], values, values[-2:-4:-1]])
     distance = np.abs(values - np.sort(sliding_window_view(mirrored, _NEAR))[:, 2]) * ~excused[kept]
@@ -101,6 +101,6 @@ def _outliers(steps: np.ndarray, values: np.ndarray, cycles: Sequence[float], ex
             far = np.sort(order[:count])
             if not any((np.abs(np.diff(steps[far]) - cycle) <= 0.03 * cycle).any() for cycle in cycles):
                 lasts = (np.isin(far + 1, far) | np.isin(far - 1, far)) & (distance[far] < _ABSURD * move)
-                wild[kept[far[~lasts & (far < len(kept) - 1)]]] = True
+                ignored[kept[far[~lasts & (far < len(kept) - 1)]]] = True
                 break
-    return wild
+    return ignored

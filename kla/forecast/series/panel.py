@@ -2,18 +2,18 @@
 
 import logging
 from dataclasses import dataclass, replace
-from datetime import timedelta, timezone
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from kla.forecast.series.clock import HOUR, Clock, find_clock
+from kla.forecast.series.clock import HOUR, StepClock, find_clock
 from kla.forecast.series.season import strength
-from kla.forecast.table.options import Layout, check_stray, quote
-from kla.forecast.table.tidy import covariates_of
+from kla.forecast.table.options import Schema, check_stray, quote
+from kla.forecast.table.tidy import Tables, covariates_of
 
 MAX_SPAN, MAX_HORIZON, MAX_FORECASTS, MAX_VALUE = 10_000_000, 10_000, 2_000_000, 1e100
+MIN_VALUES, MIN_BACKTESTED = 4, 8  # values that a series needs for a forecast, and for a backtest
 _log = logging.getLogger(__name__)
 
 
@@ -25,13 +25,13 @@ class Series:
     steps: np.ndarray
     values: np.ndarray
     known: np.ndarray  # the covariates, [T, C]
-    wild: np.ndarray  # whether the models take a value as missing: it is an outlier, or lacks a covariate
+    ignored: np.ndarray  # whether the models take a value as missing: it is an outlier, or lacks a covariate
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Series":
-        return Series(self.times[rows], self.steps[rows], self.values[rows], self.known[rows], self.wild[rows])
+        return Series(self.times[rows], self.steps[rows], self.values[rows], self.known[rows], self.ignored[rows])
 
     def joined(self, other: "Series") -> "Series":
-        fields = "steps", "values", "known", "wild"
+        fields = "steps", "values", "known", "ignored"
         arrays = (np.concatenate([getattr(self, key), getattr(other, key)]) for key in fields)
         both = Series(self.times.append(other.times), *arrays)
         return both[np.argsort(both.steps, kind="stable")]
@@ -42,7 +42,7 @@ class Series:
 
     @cached_property
     def usable(self) -> np.ndarray:
-        return ~np.isnan(self.values) & ~self.wild
+        return ~np.isnan(self.values) & ~self.ignored
 
     @cached_property
     def observed(self) -> tuple[np.ndarray, np.ndarray]:
@@ -50,16 +50,13 @@ class Series:
         return self.steps[self.usable], self.values[self.usable]
 
 
+Panel = dict[str, Series]  # by name
+
+
 def build(
-    tables: dict[str, pd.DataFrame],
-    horizon: int,
-    freq: str | float | None,
-    skip_short: bool,
-    least: int,
-    halves: bool,
-    stray: str | None = None,
-) -> tuple[dict[str, Series], Clock]:
-    """Put the result of `tidy` on a clock. A series needs at `least` so many values, and if `halves` two horizons."""
+    tables: Tables, horizon: int, freq: str | float | None, skip: bool, learn: bool, stray: str | None
+) -> tuple[Panel, StepClock]:
+    """Put the result of `tidy` on a clock. Refuse or `skip` series that are too short, or too short to `learn` from."""
     if len(tables) * horizon > MAX_FORECASTS:
         raise ValueError(
             f"{len(tables):,} series times {horizon:,} steps is past the limit of {MAX_FORECASTS:,} forecasts; "
@@ -79,11 +76,11 @@ def build(
     for (name, table), part, counted in zip(tables.items(), times, steps, strict=True):
         series = _with_covariates(name, _on_clock(name, table, part, counted, clock), table, horizon, stray)
         _check_gaps(name, series, table.index, clock)
-        if fault := _too_short(name, series, table.index, horizon * halves, least):
+        if fault := _too_short(name, series, table.index, horizon * learn, MIN_BACKTESTED if learn else MIN_VALUES):
             faults.append(fault)
         else:
             panel[name] = series
-    if faults and not (panel and skip_short):
+    if faults and not (panel and skip):
         few = 2 * sum(len(one.steps) for one in panel.values()) > sum(map(len, times))
         raise ValueError(faults[0] + f", or leave out such series ({len(faults):,}) with --skip-short" * few)
     if faults:
@@ -91,14 +88,14 @@ def build(
     return panel, clock
 
 
-def own_rows(table: pd.DataFrame, clock: Clock, past: pd.Index) -> pd.DataFrame:
+def own_rows(table: pd.DataFrame, clock: StepClock, past: pd.Index) -> pd.DataFrame:
     """In a wide table of month starts and month ends, each series is blank on the other's days."""
     blank = table["value"].isna() & (table["time"].dtype.kind == "M")
     return table[~blank | clock.suits(pd.Index(table["time"]), past)] if blank.any() else table
 
 
 def extend(
-    name: str, old: Series, table: pd.DataFrame, clock: Clock, layout: Layout, horizon: int
+    name: str, old: Series, table: pd.DataFrame, clock: StepClock, layout: Schema, horizon: int
 ) -> tuple[Series, Series]:
     """The series with new rows, and those rows alone. Rows that have no times follow at once.
 
@@ -129,31 +126,11 @@ def extend(
     return both, new
 
 
-def to_arrays(series: Series) -> tuple[np.ndarray, str | float | None]:
-    """The times as numbers, and for `from_arrays` their zone: a name, an offset in seconds, "" or None if no dates."""
-    times = series.times
-    if not isinstance(times, pd.DatetimeIndex):
-        return times.to_numpy(), None
-    if times.tz is None:
-        return times.asi8, ""
-    name = getattr(times.tz, "key", None) or getattr(times.tz, "zone", None)
-    return times.asi8, name or times[-1].utcoffset().total_seconds()
-
-
-def from_arrays(numbers: np.ndarray, zone: str | float | None) -> pd.Index:
-    times = pd.Index(numbers if zone is None else numbers.astype("datetime64[us]"))
-    if zone not in (None, ""):
-        times = times.tz_localize("UTC").tz_convert(
-            zone if isinstance(zone, str) else timezone(timedelta(0, zone or 0))
-        )
-    return times
-
-
-def _follows_the_sun(tables: dict[str, pd.DataFrame], clock: Clock) -> bool:
+def _follows_the_sun(tables: Tables, clock: StepClock) -> bool:
     """Whether the daily pattern has clearly ignored the changes of the local clock so far, as the weather does."""
     sample = [table.dropna(subset="value") for table in list(tables.values())[:: len(tables) // 10 + 1]]
 
-    def daily(on: Clock) -> float:
+    def daily(on: StepClock) -> float:
         series = [(on.steps(pd.Index(table["time"])), table["value"].to_numpy(float)) for table in sample]
         return strength(series, clock.calendar["day"])
 
@@ -161,7 +138,7 @@ def _follows_the_sun(tables: dict[str, pd.DataFrame], clock: Clock) -> bool:
     return passed > 0.1 and 1 - passed < 0.99 * (1 - local)
 
 
-def _on_clock(name: str, table: pd.DataFrame, times: pd.Index, steps: np.ndarray, clock: Clock) -> Series:
+def _on_clock(name: str, table: pd.DataFrame, times: pd.Index, steps: np.ndarray, clock: StepClock) -> Series:
     values = table["value"].to_numpy(float)
     known = np.array(table.iloc[:, 2:], float) if table.shape[1] > 2 else np.empty((len(table), 0))
     series = Series(times, steps, values, known, np.zeros(len(values), bool))
@@ -189,10 +166,10 @@ def _with_covariates(name: str, series: Series, table: pd.DataFrame, horizon: in
     if (past := blank.any(1) & seen).any():
         fix = "fill such cells in, with 0 if a blank means none"
         check_stray(place(past), fix, int(past.sum()), 0, int(seen.sum()), stray)
-    return replace(series, wild=past)
+    return replace(series, ignored=past)
 
 
-def _check_gaps(name: str, series: Series, rows: pd.Index, clock: Clock) -> None:
+def _check_gaps(name: str, series: Series, rows: pd.Index, clock: StepClock) -> None:
     """A few rows that lie further off than all the others last are nearly always mistyped."""
     if len(rows) < 2:
         return
@@ -207,7 +184,7 @@ def _check_gaps(name: str, series: Series, rows: pd.Index, clock: Clock) -> None
     _check_span(name, series, rows[lone], clock)
 
 
-def _check_span(name: str, series: Series, row: object, clock: Clock) -> None:
+def _check_span(name: str, series: Series, row: object, clock: StepClock) -> None:
     if not series.steps[-1] - series.steps[0] <= MAX_SPAN:
         raise ValueError(
             f"{quote(name)} runs from {series.times[0]} to {series.times[-1]}, past the limit of {MAX_SPAN:,} steps "

@@ -3,22 +3,20 @@
 import numpy as np
 import pandas as pd
 
-from kla.forecast.series.clock import YEAR, Clock, find_clock
+from kla.forecast.series.clock import YEAR, StepClock, find_clock
 from kla.forecast.series.panel import MAX_SPAN, Series
 
 _RECENT = 50_000  # values
 _REGULAR = 8, 36  # the fewest dates that show a series' own step, and the most that are looked at
 
 
-def opening(steps: np.ndarray, clock: Clock) -> np.ndarray:
+def opening(steps: np.ndarray, clock: StepClock) -> np.ndarray:
     """For each step of a cycle, whether it occurs. It is closed only if chance gaps would hardly have left it empty."""
     steps, always = steps[-_RECENT:], np.ones(1, bool)
     whole = steps[steps % 1 == 0].astype(int)
     names = ("year",) if clock.unit == "month" else ("day", "week")
-    cycles = [
-        round(cycle) for name, cycle in clock.calendar.items() if name in names and cycle % 1 == 0 and clock.skips
-    ]
-    if not cycles or len(whole) < 0.98 * len(steps) or len(whole) > whole[-1] - whole[0]:
+    cycles = [round(cycle) for name, cycle in clock.calendar.items() if name in names and cycle % 1 == 0]
+    if not (cycles and clock.skips) or len(whole) < 0.98 * len(steps) or len(whole) > whole[-1] - whole[0]:
         return always
     if (found := _occurring(whole, cycles[-1])) is not None:
         return found
@@ -28,9 +26,8 @@ def opening(steps: np.ndarray, clock: Clock) -> np.ndarray:
     day, offset = cycles[-2], round(clock.origin % 86_400 / clock.step)
     hours, days = _occurring(whole, day), _occurring(np.unique((whole + offset) // day), 7)
     week = np.arange(7 * day)
-    return (True if hours is None else hours[week % day]) & (
-        always if days is None else days[(week + offset) // day % 7]
-    )
+    open_hours = always if hours is None else hours[week % day]
+    return open_hours & (always if days is None else days[(week + offset) // day % 7])
 
 
 def _occurring(steps: np.ndarray, cycle: int) -> np.ndarray | None:
@@ -46,7 +43,7 @@ def _occurring(steps: np.ndarray, cycle: int) -> np.ndarray | None:
     return seen if fewest >= 2 and seen.sum() * lost**fewest < 0.05 else None
 
 
-def reach(horizon: int, series: dict[str, Series], clock: Clock) -> int:
+def reach(horizon: int, series: dict[str, Series], clock: StepClock) -> int:
     """The steps that a horizon spans, closed ones included."""
     longest = max(series.values(), key=lambda one: len(one.observed[0]))
     steps = round(horizon / opening(longest.observed[0], clock).mean())
@@ -58,7 +55,7 @@ def reach(horizon: int, series: dict[str, Series], clock: Clock) -> int:
     return steps
 
 
-def upcoming(origins: pd.Index, horizon: int, series: Series, clock: Clock) -> pd.Index:
+def upcoming(origins: pd.Index, horizon: int, series: Series, clock: StepClock) -> pd.Index:
     """The first `horizon` open times of a series after each origin, one origin after another."""
     past = series.times[series.usable]
     if own := _own_clock(past[-_REGULAR[1] :], origins, clock):
@@ -75,7 +72,7 @@ def upcoming(origins: pd.Index, horizon: int, series: Series, clock: Clock) -> p
     return times[(kept & (kept.cumsum(1) <= horizon)).ravel()]
 
 
-def _own_clock(times: pd.Index, origins: pd.Index, clock: Clock) -> Clock | None:
+def _own_clock(times: pd.Index, origins: pd.Index, clock: StepClock) -> StepClock | None:
     """If these dates keep to another step than their table's, as those of a monthly series among weekly ones do."""
     if not clock.skips or clock.unit in ("number", "second") or len(times) < _REGULAR[0]:
         return None
@@ -87,7 +84,7 @@ def _own_clock(times: pd.Index, origins: pd.Index, clock: Clock) -> Clock | None
     return own if (own.after(times[:-1], np.ones(len(gaps)), times) == times[1:]).mean() > 0.85 else None
 
 
-def completed(series: Series, clock: Clock) -> Series:
+def completed(series: Series, clock: StepClock) -> Series:
     """With a blank row at each open step that has none, unless its times are uneven or hardly any step has a row."""
     span = series.steps[-1] - series.steps[0]
     if ((series.steps - series.steps[0]).round(6) % 1 != 0).mean() > 0.02 or span > 100 * len(series.steps):

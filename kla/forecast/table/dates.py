@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from kla.forecast.table.options import CHOICES, Layout, Options, quote
+from kla.forecast.table.options import CHOICES, Schema, TableOptions, quote
 from kla.forecast.table.zones import localise, split_zones, zone_of
 
 _MONTHS = [  # English, German, French, Spanish, Italian, Portuguese and Dutch
@@ -50,16 +50,14 @@ def month_of(text: str) -> int | None:
     return match and match.lastindex
 
 
-def read_dates(column: pd.Series, options: Options) -> tuple[pd.Series, str | None]:
+def read_dates(column: pd.Series, options: TableOptions) -> tuple[pd.Series, str | None]:
     """The times, with NaT where a cell is unreadable, and the order of day and month if the cells have one."""
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
-    if isinstance(column.dtype, pd.DatetimeTZDtype) or (
-        isinstance(column.dtype, np.dtype) and column.dtype.kind == "M"
-    ):
+    if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
         return column.dt.as_unit("us"), None
     codes, cells = pd.factorize(column, use_na_sentinel=False)
-    texts, minutes, place = split_zones([str(cell) for cell in cells], isinstance(options, Layout))
+    texts, minutes, place = split_zones([str(cell) for cell in cells], later := isinstance(options, Schema))
     _check_year_or_day(texts, column.name)
     order = options.date_order or _find_order(texts, column.index[np.unique(codes, return_index=True)[1]])
     wall, offset = _parse(texts, order), pd.to_timedelta(minutes, unit="min").as_unit("us")
@@ -69,9 +67,7 @@ def read_dates(column: pd.Series, options: Options) -> tuple[pd.Series, str | No
     daily = (wall - wall.normalize())[zoned].nunique() == 1 and offset.nunique() > 1  # at one local time all year
     if zoned.any() and not daily:
         utc = (wall - offset).tz_localize("UTC")
-        wall = utc.tz_convert(
-            place or options.timezone or zone_of(utc[zoned], offset[zoned], isinstance(options, Layout))
-        )
+        wall = utc.tz_convert(place or options.timezone or zone_of(utc[zoned], offset[zoned], later))
     elif place:
         return localise(pd.Series(wall[codes], column.index), np.zeros(len(codes)), place), order
     return pd.Series(wall[codes], column.index), order
@@ -171,9 +167,8 @@ def _rewrite(text: str, order: str | None) -> str:
     with_name = rf"(?:(\d\d?)[-. /]*(?:de )?)?{_MONTH}[- /']*(?:de )?(\d{{4}}|\d\d)(?:[ :](\d\d?:.*))?"
     if match := re.fullmatch(with_name, text, re.IGNORECASE):
         day, *months, year, rest = match.groups()
-        return _iso(year, [name is not None for name in months].index(True) + 1, day or 1) + (
-            f" {rest}" if rest else ""
-        )
+        month = [name is not None for name in months].index(True) + 1
+        return f"{_iso(year, month, day or 1)} {rest or ''}".rstrip()
     return text
 
 

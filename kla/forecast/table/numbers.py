@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from kla.forecast.table.options import Options, check_stray, quote
+from kla.forecast.table.options import TableOptions, check_stray, quote
 
 _MISSING = {"", "-", "--", "–", "—", ".", "..", "...", "?", "na", "n/a", "n.a.", "#n/a", "nan", "nat", "<na>"}
 _MISSING |= {"null", "none", ":"}
@@ -69,7 +69,7 @@ def read_both_ways(column: pd.Series) -> Readings:
     return Readings(point, comma, missing)
 
 
-def to_numbers(frame: pd.DataFrame, readings: dict[str, Readings], options: Options) -> dict[str, np.ndarray]:
+def to_numbers(frame: pd.DataFrame, readings: dict[str, Readings], options: TableOptions) -> dict[str, np.ndarray]:
     """Choose each column's decimal mark, from its own cells or else the table's, and refuse what is left unread."""
     table_votes, result = sum(reading.votes for reading in readings.values()), {}
     for name, reading in readings.items():

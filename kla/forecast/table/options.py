@@ -19,7 +19,7 @@ _log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
-class Options:
+class TableOptions:
     """Whatever is None is found from the data. Each option is also a flag of `kla forecast`.
 
     Args:
@@ -66,7 +66,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Layout(Options):
+class Schema(TableOptions):
     """The options with what was found filled in, to read later rows in the same way.
 
     Args:

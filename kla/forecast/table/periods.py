@@ -15,6 +15,8 @@ TIME = "period"  # the name of the new column
 _MAX_LABELS = 40
 _YEAR = re.compile(r"(\D*?)((?:1[7-9]|2[01])\d\d)(?:\.0)?(?:[-/–](\d\d|\d{4}))?( ?\[.*\]| ?\(.*\)| ?[^\W\d]|\*+|_\D+)?")
 _COUNTED = re.compile(r"(?:d|day|w|wk|week|kw|t|period|m|month|q|quarter|y|year)[ _.]?(\d+)", re.IGNORECASE)
+_DIGITS = re.compile(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)")  # a month, a week or a day, after its year
+_QUARTER = re.compile(r"(?:q|qtr|quarter|t(?=r)\w*)[ .]?([1-4])|([1-4])\.? ?q\w*", re.IGNORECASE)
 _HOUR = re.compile(r"(\d\d?):(\d\d)(?::00)?(?: ?- ?\d\d?:\d\d)?|(?:h|he|hr|hour)[ _]?(\d\d?)", re.IGNORECASE)
 _SUMMARY = re.compile(r"tot|sum|gesamt|annual|year|jahr|mean|av(g|er)|change|%|^\d{4}$|^column \d", re.IGNORECASE)
 _log = logging.getLogger(__name__)
@@ -27,11 +29,7 @@ def whole_periods(labels: Sequence[str], least: int = 3) -> dict[int, str | int]
     ]
     years = {i: match for i, text in enumerate(labels) if (match := _YEAR.fullmatch(text)) and not month_of(match[1])}
     years = {i: m for i, m in years.items() if not m[3] or int(m[3]) % 100 == (int(m[2]) + 1) % 100}  # as in 2019/20
-    dates = {
-        i: text
-        for i, text in enumerate(plain)
-        if looks_like_date(text) or re.fullmatch(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)", text)
-    }
+    dates = {i: text for i, text in enumerate(plain) if looks_like_date(text) or _DIGITS.fullmatch(text)}
     if len(dates) >= least and dates.keys() - years.keys() and len(dates) >= len(years):
         return {**dates}
     gaps = np.diff([int(match[2]) for match in years.values()])
@@ -41,9 +39,7 @@ def whole_periods(labels: Sequence[str], least: int = 3) -> dict[int, str | int]
 
 def months(labels: Sequence[str]) -> dict[int, int]:
     """By position, the month with which each label's month or quarter begins, if they make up most of a year."""
-    quarters = (
-        re.fullmatch(r"(?:q|qtr|quarter|t(?=r)\w*)[ .]?([1-4])|([1-4])\.? ?q\w*", text.lower()) for text in labels
-    )
+    quarters = map(_QUARTER.fullmatch, labels)
     found = {i: 3 * int(match[1] or match[2]) - 2 for i, match in enumerate(quarters) if match}
     found = found or {i: month for i, text in enumerate(labels) if (month := month_of(text))}
     numbered = {i: int(m[1]) for i, text in enumerate(labels) if (m := re.fullmatch(r"[Mm]?(\d\d?)月?", text))}

@@ -9,7 +9,7 @@ import pandas as pd
 from kla.forecast.table import years
 from kla.forecast.table.dates import dates_from_numbers, looks_like_date, read_dates
 from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, with_mark
-from kla.forecast.table.options import Options, quote
+from kla.forecast.table.options import TableOptions, quote
 
 _TIME = re.compile(
     r"(.*[ _])?(date|datetime|timestamp|datum)|(time|zeit|fecha|ds|t|step|year|jahr|month|week|day|hour|index"
@@ -56,7 +56,7 @@ def candidates(frame: pd.DataFrame) -> list[list[str]]:
     return [[name] for name in dated if name not in counted] + [counted] * bool(counted)
 
 
-def find_time(frame: pd.DataFrame, options: Options) -> list[str]:
+def find_time(frame: pd.DataFrame, options: TableOptions) -> list[str]:
     """The only candidate, or the only one that is plainly named or that the others agree with; with its clock time."""
     found = candidates(frame)
     clocks = [name for name in frame if _mostly([re.match(r"\d\d?:\d\d", cell) for cell in _sample(frame[name])])]
@@ -78,7 +78,7 @@ def find_time(frame: pd.DataFrame, options: Options) -> list[str]:
     return [*time, *clocks[:1]] if days and frame[time[0]].duplicated().any() else time
 
 
-def _covers(frame: pd.DataFrame, time: list[str], other: list[str], options: Options) -> bool:
+def _covers(frame: pd.DataFrame, time: list[str], other: list[str], options: TableOptions) -> bool:
     """Whether `other` adds nothing to `time`, as do the end of each period, or the year and the month of a date."""
     if time == other:
         return True
@@ -138,8 +138,8 @@ def check_span(frame: pd.DataFrame, time: list[str], times: pd.Series) -> None:
             )
 
 
-def read_time(frame: pd.DataFrame, names: list[str], options: Options) -> tuple[pd.Series, str | None, str | None]:
-    """Timestamps or numbers, missing where unreadable; the order of day and month; and a `Layout`'s period."""
+def read_time(frame: pd.DataFrame, names: list[str], options: TableOptions) -> tuple[pd.Series, str | None, str | None]:
+    """Timestamps or numbers, missing where unreadable; the order of day and month; and a `Schema`'s period."""
     first = frame[names[0]]
     if len(names) == 1 and first.dtype.kind == "m":
         return first.dt.total_seconds(), None, None
@@ -175,9 +175,8 @@ def find_id(frame: pd.DataFrame, times: pd.Series | None, readings: dict[str, Re
         return chosen or [name for name in labels if _GROUP.fullmatch(name) and name not in numeric][:1]
 
     def repeats(names: list[str]) -> int:
-        return int(
-            pd.MultiIndex.from_arrays([times, *(pd.factorize(frame[name])[0] for name in names)]).duplicated().sum()
-        )
+        keys = pd.MultiIndex.from_arrays([times, *(pd.factorize(frame[name])[0] for name in names)])
+        return int(keys.duplicated().sum())
 
     dated = [name for name in labels if looks_like_date(str(frame[name].iloc[0]))]  # as of each series' last update
     while labels and (before := repeats(chosen)) > 0.1 * len(frame):
@@ -194,10 +193,8 @@ def is_counter(name: str, reading: Readings, leads: bool) -> bool:
     if not len(gaps) or (reading.point[~reading.missing] % 1 != 0).any():
         return False
     if _COUNTER.fullmatch(name):  # rows may have been removed or sorted, or each series may count anew
-        return bool(
-            len(set(reading.point)) == len(reading.point) > np.ptp(reading.point) / 2
-            or (np.abs(gaps) == 1).mean() > 0.7
-        )
+        dense = len(set(reading.point)) == len(reading.point) > np.ptp(reading.point) / 2
+        return bool(dense or (np.abs(gaps) == 1).mean() > 0.7)
     return leads and bool((gaps == 1).all() or (gaps == -1).all())
 
 

@@ -19,7 +19,7 @@ from kla.forecast.table import periods, roles
 from kla.forecast.table.covariates import read_covariates, unify_spelling
 from kla.forecast.table.files import read_table
 from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, to_numbers
-from kla.forecast.table.options import MAX_SERIES, Layout, Options, check_size, check_stray, quote
+from kla.forecast.table.options import MAX_SERIES, Schema, TableOptions, check_size, check_stray, quote
 from kla.forecast.table.zones import localise
 
 _INDEX = "(index)"  # the name under which an unnamed index becomes a column
@@ -27,6 +27,7 @@ _KNOWN = "known: "  # before a covariate's name, which may be "time" or "value" 
 _log = logging.getLogger(__name__)
 
 Table: TypeAlias = pd.DataFrame | pd.Series | str | os.PathLike | ArrayLike
+Tables: TypeAlias = dict[str, pd.DataFrame]  # the rows of each series
 Columns: TypeAlias = dict[str, np.ndarray]
 
 
@@ -38,16 +39,16 @@ class _Time(NamedTuple):
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a cell such as 1e999 is refused by its row
-def tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout]:
-    """Read a file, a pandas object or an array. Given the `Layout` of earlier rows, it takes any of their columns.
+def tidy(data: Table, options: TableOptions) -> tuple[Tables, Schema]:
+    """Read a file, a pandas object or an array. Given the `Schema` of earlier rows, it takes any of their columns.
 
     Returns:
         For each series its `time`, `value` and covariates, oldest first, indexed by the source's rows. With no time
         column, time counts from 0. Then the layout that was found.
     """
-    earlier = options if isinstance(options, Layout) else None
+    earlier = options if isinstance(options, Schema) else None
     frame, options, across = _periods_down(*_load(data, options))
-    if isinstance(options, Layout):
+    if isinstance(options, Schema):
         options = _for_later_rows(frame, options, isinstance(data, pd.Series))
     frame, time = _read_time(frame, options)
     ids, covariates, readings = _assign_roles(frame, time, options, isinstance(data, str | os.PathLike))
@@ -56,26 +57,26 @@ def tidy(data: Table, options: Options) -> tuple[dict[str, pd.DataFrame], Layout
     tables = _split(_labels(frame, ids), time.values, values, known, options, earlier.columns if earlier else values)
     if not (earlier or covariates or across is not None) and any(np.isnan(y).any() for y in values.values()):
         _report_blank_ends(tables)
-    found = {"time": time.columns, "id": ids, "columns": list(values), "covariates": covariates, "levels": levels}
-    found |= {"date_order": time.date_order or options.date_order, "period": time.period or options.period}
     unused = sorted(set(frame.columns) - set(values)) if options.columns is None and not ids else None
-    return tables, Layout(**vars(options) | found | {"unused": unused, "across": across})
+    layout = replace(Schema(**vars(options)), time=time.columns, id=ids, columns=list(values), covariates=covariates)
+    order, period = time.date_order or options.date_order, time.period or options.period
+    return tables, replace(layout, date_order=order, period=period, levels=levels, unused=unused, across=across)
 
 
 def covariates_of(table: pd.DataFrame) -> list[str]:
     return [name.removeprefix(_KNOWN) for name in table.columns[2:]]
 
 
-def _load(data: Table, options: Options) -> tuple[pd.DataFrame, Options]:
+def _load(data: Table, options: TableOptions) -> tuple[pd.DataFrame, TableOptions]:
     if isinstance(data, str | os.PathLike):
         return _as_frame(read_table(os.fspath(data), options)), options
     if not isinstance(data, pd.DataFrame | pd.Series):
-        data = _from_array(data, options if isinstance(options, Layout) else None)
+        data = _from_array(data, options if isinstance(options, Schema) else None)
         options = replace(options, time=options.time or [], id=options.id or [])
     return _as_frame(data, options), options
 
 
-def _read_time(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, _Time]:
+def _read_time(frame: pd.DataFrame, options: TableOptions) -> tuple[pd.DataFrame, _Time]:
     """The rows that have a time. Others are dropped if they hold nothing, or if the user allows it."""
     names = _find_time(frame, options) if options.time is None else roles.named(frame, "time", options.time)
     if not names:
@@ -95,11 +96,11 @@ def _read_time(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, _Ti
 
 
 def _assign_roles(
-    frame: pd.DataFrame, time: _Time, options: Options, from_file: bool
+    frame: pd.DataFrame, time: _Time, options: TableOptions, from_file: bool
 ) -> tuple[list[str], list[str], dict[str, Readings]]:
     """The ids, the covariates, and the numbers in each column to forecast."""
     given = [] if options.covariates is None else options.covariates
-    covariates = list(given) if isinstance(options, Layout) else roles.named(frame, "covariates", given)
+    covariates = list(given) if isinstance(options, Schema) else roles.named(frame, "covariates", given)
     taken = {*time.columns, _INDEX, *covariates}
     others = [name for name, dtype in frame.dtypes.items() if name not in taken and dtype.kind not in "Mm"]
     wanted = [] if options.columns is None else roles.named(frame, "columns", options.columns)
@@ -116,8 +117,8 @@ def _assign_roles(
 
 
 def _split(
-    labels: pd.Series, times: pd.Series | None, values: Columns, known: Columns, options: Options, ever: Sized
-) -> dict[str, pd.DataFrame]:
+    labels: pd.Series, times: pd.Series | None, values: Columns, known: Columns, options: TableOptions, ever: Sized
+) -> Tables:
     """A table for each label and column of `values`. Its name holds the column's if there were `ever` several."""
     codes, names = pd.factorize(labels, sort=True)
     _check_count(len(names) * len(values))
@@ -138,7 +139,7 @@ def _split(
     return tables
 
 
-def _find_time(frame: pd.DataFrame, options: Options) -> list[str]:
+def _find_time(frame: pd.DataFrame, options: TableOptions) -> list[str]:
     if options.id is not None and frame.shape[1] > len(ids := roles.named(frame, "id", options.id)) + 1:
         frame = frame.drop(columns=ids)
     time = roles.find_time(frame, options)
@@ -147,7 +148,7 @@ def _find_time(frame: pd.DataFrame, options: Options) -> list[str]:
     return time
 
 
-def _from_array(data: ArrayLike, earlier: Layout | None) -> pd.DataFrame:
+def _from_array(data: ArrayLike, earlier: Schema | None) -> pd.DataFrame:
     """An array is [steps] or [steps, series]. In later rows, its columns are the series so far."""
     shape = getattr(data, "shape", [len(data)] if isinstance(data, list | range) else [])
     check_size(math.prod(shape[:1]), math.prod(shape[1:]))  # before a copy is made
@@ -170,11 +171,11 @@ def _from_array(data: ArrayLike, earlier: Layout | None) -> pd.DataFrame:
     return frame.set_axis(earlier.columns, axis=1)
 
 
-def _periods_down(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, Options, list[str] | None]:
+def _periods_down(frame: pd.DataFrame, options: TableOptions) -> tuple[pd.DataFrame, TableOptions, list[str] | None]:
     """The table with its periods down the rows, and the columns that named its rows if it had to be transposed."""
     if options.time is not None and (list(np.atleast_1d(options.time)) != [periods.TIME] or periods.TIME in frame):
         return frame, options, None
-    across = options.across if isinstance(options, Layout) else None
+    across = options.across if isinstance(options, Schema) else None
     ids = across if across is not None or options.id is None else roles.named(frame, "id", options.id)
     found = roles.candidates(frame.iloc[:, [*range(min(frame.shape[1] - 1, 10)), -1]])
     time = max(found, key=lambda names: frame[names[0]].nunique(), default=[])
@@ -192,7 +193,7 @@ def _periods_down(frame: pd.DataFrame, options: Options) -> tuple[pd.DataFrame, 
     return frame, options, across
 
 
-def _report_blank_ends(tables: dict[str, pd.DataFrame]) -> None:
+def _report_blank_ends(tables: Tables) -> None:
     for name, table in tables.items():
         values = table["value"].to_numpy()
         if (blank := int(np.isnan(values[::-1]).argmin())) > 1:
@@ -203,7 +204,7 @@ def _report_blank_ends(tables: dict[str, pd.DataFrame]) -> None:
             return
 
 
-def _as_frame(data: pd.DataFrame | pd.Series, options: Options | None = None) -> pd.DataFrame:
+def _as_frame(data: pd.DataFrame | pd.Series, options: TableOptions | None = None) -> pd.DataFrame:
     """A copy, with distinct names as text. Given the `options`, its index is the user's, and may be the time or id."""
     if isinstance(data, pd.Series):
         data = data.to_frame("value" if data.name is None else data.name)
@@ -229,7 +230,7 @@ def _as_frame(data: pd.DataFrame | pd.Series, options: Options | None = None) ->
     return frame
 
 
-def _copy_index(frame: pd.DataFrame, options: Options) -> None:
+def _copy_index(frame: pd.DataFrame, options: TableOptions) -> None:
     index = frame.index
     counts_rows = index.names == [None] and index.equals(pd.RangeIndex(len(index)))
     if counts_rows and _INDEX not in np.atleast_1d(options.time or []):
@@ -242,7 +243,7 @@ def _copy_index(frame: pd.DataFrame, options: Options) -> None:
             frame[name] = values
 
 
-def _for_later_rows(frame: pd.DataFrame, options: Layout, is_series: bool) -> Layout:
+def _for_later_rows(frame: pd.DataFrame, options: Schema, is_series: bool) -> Schema:
     """Later rows may bring some series or new ones, have their times as the index, or be a Series with no name."""
     columns, time = list(options.columns or ()), list(options.time or ())
     if is_series and len(columns) == 1 and frame.columns[0] == "value":

@@ -12,7 +12,7 @@ import pandas as pd
 
 from kla.forecast.table.dates import full_year, month_of, read_dates
 from kla.forecast.table.numbers import is_missing
-from kla.forecast.table.options import Options, quote
+from kla.forecast.table.options import TableOptions, quote
 
 _WORDS = {
     "year": "year yr yyyy fy jahr année annee año ano anio anno jaar år vuosi rok év yıl год tahun 年 年度 年份 년",
@@ -100,7 +100,7 @@ def find_columns(frame: pd.DataFrame) -> list[str]:
     return [year] if named else []
 
 
-def read_columns(frame: pd.DataFrame, names: list[str], options: Options) -> tuple[pd.Series, str | None] | None:
+def read_columns(frame: pd.DataFrame, names: list[str], options: TableOptions) -> tuple[pd.Series, str | None] | None:
     """The times and what their number counts, or None unless the columns are a year and its parts."""
     year = next((name for name in names if holds_years(frame[name])), None)
     parts = [name for name in names if name != year]
@@ -129,7 +129,7 @@ def read_columns(frame: pd.DataFrame, names: list[str], options: Options) -> tup
     return read_dates(text + " " + clock[0] + ":" + (*clock, "00")[1] if clock else text, options)[0], None
 
 
-def read_codes(column: pd.Series, options: Options) -> tuple[pd.Series, str | None] | None:
+def read_codes(column: pd.Series, options: TableOptions) -> tuple[pd.Series, str | None] | None:
     """As `read_columns`, for one column. Fiscal years become numbers. Dates and plain numbers give None."""
     _check_whole_years(column, options.period)
     cells, unit = column.drop_duplicates(), options.period
@@ -183,7 +183,7 @@ def _check_range(years: pd.Series, numbers: pd.Series) -> None:
         )
 
 
-def _starts(years: pd.Series, numbers: pd.Series, unit: str, options: Options) -> tuple[pd.Series, str]:
+def _starts(years: pd.Series, numbers: pd.Series, unit: str, options: TableOptions) -> tuple[pd.Series, str]:
     """The first day of each period."""
     known = years.notna() & numbers.notna()
     year, number = years.where(known, 2000).to_numpy(int), numbers.where(known, 1).to_numpy(int)
@@ -213,7 +213,7 @@ def _first_day(year: np.ndarray, number: np.ndarray | int, unit: str) -> np.ndar
     return january.astype("datetime64[M]") + (number - 1) * 12 // _COUNTS[unit]
 
 
-def _check_one_unit(cells: pd.Series, found: pd.DataFrame, options: Options) -> None:
+def _check_one_unit(cells: pd.Series, found: pd.DataFrame, options: TableOptions) -> None:
     """Statistics offices list the years, the quarters and the months of a series in one column."""
     months = found["unit"].isna() & found["number"].le(12) & ~cells.str.contains(r"\.")
     units = found["unit"].mask(months, "month").mask(found["whole"] & found["number"].isna(), "year")

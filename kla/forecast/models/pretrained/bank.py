@@ -66,7 +66,7 @@ class Design(NamedTuple):
     drift: np.ndarray
 
 
-class _State(NamedTuple):
+class _Beliefs(NamedTuple):
     mean: np.ndarray  # [FILTERS, N]
     cov: np.ndarray
     scores: np.ndarray
@@ -104,7 +104,7 @@ class Bank:
     def __init__(self, seasons: Sequence[float], start: int = 0) -> None:
         self.design, self.at = design(tuple(sorted(seasons))), start
         mean, cov, scores = np.zeros(self.design.prior.shape[:2]), self.design.prior, np.zeros((FACTS + 1, GUESSES))
-        self.state = _State(mean, cov.copy(), scores, mean[0].copy(), mean[0].copy(), np.zeros(ANSWER))
+        self.state = _Beliefs(mean, cov.copy(), scores, mean[0].copy(), mean[0].copy(), np.zeros(ANSWER))
 
     def read(
         self, steps: np.ndarray, values: np.ndarray, stop: int, origin: np.ndarray, target: np.ndarray
@@ -123,9 +123,9 @@ class Bank:
 
 
 @compiled
-def _read(design: Design, state: _State, series: Observed, start: int, queries: _Queries, history: np.ndarray) -> None:
+def _read(design: Design, state: _Beliefs, series: Observed, start: int, queries: _Queries, out: np.ndarray) -> None:
     (steps, values), scores, answered = series, state.scores, 0
-    for t in range(start - 1, start + len(history)):
+    for t in range(start - 1, start + len(out)):
         if t >= start:
             before = t if scores[FACTS, COUNT] == 0 else t - 1
             dt = steps[t] - steps[before]
@@ -136,7 +136,7 @@ def _read(design: Design, state: _State, series: Observed, start: int, queries: 
                 _update(state, k, values[t], design.filters[k], design.sizes[k])
             for i in range(FACTS + 1):
                 for j in range(GUESSES):
-                    history[t - start, i, j] = scores[i, j]
+                    out[t - start, i, j] = scores[i, j]
         while answered < len(queries.order) and queries.origin[queries.order[answered]] == t:
             k = queries.order[answered]
             _guess(design, state, series, t, queries.target[k], queries.answers[k])
@@ -144,7 +144,7 @@ def _read(design: Design, state: _State, series: Observed, start: int, queries: 
 
 
 @compiled
-def _guess(design: Design, state: _State, series: Observed, t: int, when: float, out: np.ndarray) -> None:
+def _guess(design: Design, state: _Beliefs, series: Observed, t: int, when: float, out: np.ndarray) -> None:
     """The answer for the step `when`, from the values up to `t`."""
     (steps, values), (filters, periods, angles, sizes, _, _), (mean, _, scores, row, _, _) = series, design, state
     lead, last = when - steps[t], values[t]
@@ -298,7 +298,7 @@ def correct(
 
 
 @compiled
-def _update(state: _State, k: int, y: float, settings: np.ndarray, size: int) -> None:
+def _update(state: _Beliefs, k: int, y: float, settings: np.ndarray, size: int) -> None:
     mean, cov, scores, row, gain = state.mean[k], state.cov[k], state.scores, state.row, state.gain
     n, jacobian = scores[FACTS, COUNT] - 1, 0.0
     if settings[LOG]:

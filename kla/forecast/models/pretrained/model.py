@@ -12,22 +12,21 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from kla.belief import Belief
-from kla.forecast.models.distribution import Observed, Packed, Questions, floor_of
+from kla.forecast.models.distribution import Observed, Questions, floor_of
 from kla.forecast.models.pretrained import bank, features
-from kla.forecast.models.pretrained.network import HEAD, Network
+from kla.forecast.models.pretrained.network import HEAD, ForecastNet
 from kla.forecast.models.quantiles import Quantiles, stickiness
 from kla.layers import LayerState
 
 WEIGHTS = Path(__file__).with_name("weights.safetensors")
 SLOW_WEIGHTS = WEIGHTS.with_name("slow.safetensors")  # better on Tourism's quarters and M3's years
 CONTEXT = 20_000  # the latest values of a series that a fit reads
-MIN_VALUES = 4
 _CHUNK, _CURSOR_BYTES = 4096, 500_000_000  # values read at a time, and bytes for all the cursors
 _GROUP = 256  # series read together, at most
 _NO_SUMMARY = torch.zeros(1, HEAD + bank.GUESSES, dtype=torch.float32, device="cpu")
 
 
-class Asked(NamedTuple):
+class HeadInputs(NamedTuple):
     """[K] questions, ready for the network's head, which answers in `unit`s from the `last` value."""
 
     summary: Tensor
@@ -38,13 +37,13 @@ class Asked(NamedTuple):
     floor: np.ndarray
     sticky: np.ndarray  # see `stickiness`
 
-    def part(self, rows: slice | np.ndarray) -> "Asked":
-        return Asked(*(field[rows] for field in self))  # type: ignore[arg-type]
+    def part(self, rows: slice | np.ndarray) -> "HeadInputs":
+        return HeadInputs(*(field[rows] for field in self))  # type: ignore[arg-type]
 
     @staticmethod
-    def join(parts: Sequence["Asked"]) -> "Asked":
+    def join(parts: Sequence["HeadInputs"]) -> "HeadInputs":
         fields = zip(*parts, strict=True)
-        return Asked(*(torch.cat(f) if isinstance(f[0], Tensor) else np.concatenate(f) for f in fields))  # type: ignore
+        return HeadInputs(*(torch.cat(f) if isinstance(f[0], Tensor) else np.concatenate(f) for f in fields))  # type: ignore
 
 
 @dataclass
@@ -88,7 +87,7 @@ class Pretrained:
         self.band_scales = band_scales or {"stretch": [1.0, 1.0], "own_stretch": {}}
         self.seasons, self.days, self.starts = list(seasons), days, starts
         with torch.random.fork_rng(devices=[]), torch.device("cpu"), torch.inference_mode(False):
-            self.network = Network().float().eval()
+            self.network = ForecastNet().float().eval()
         weights = weights or load_file(SLOW_WEIGHTS if days and days > 31 else WEIGHTS)
         self.network.load_state_dict({key: torch.tensor(array, device="cpu") for key, array in weights.items()})
         self._setting = features.setting(seasons, days)
@@ -102,7 +101,7 @@ class Pretrained:
                 scales = [self.band_scales["own_stretch"].get(name, scale) for scale in self.band_scales["stretch"]]
                 yield name, Quantiles(grid[part], asked.floor[part]).scaled(scales)
 
-    def ask(self, questions: dict[str, Questions]) -> Iterator[tuple[str, Asked]]:
+    def ask(self, questions: dict[str, Questions]) -> Iterator[tuple[str, HeadInputs]]:
         """As `predict`, but stop before the head."""
         for rows, asked in self._batches(questions):
             yield from ((name, asked.part(part)) for name, part in rows.items())
@@ -111,12 +110,7 @@ class Pretrained:
         """For a series whose earlier values have changed."""
         self._cursors.pop(name, None)
 
-    def pack(self, names: Sequence[str]) -> Packed:
-        """With the weights, since a later release may ship others."""
-        plain = {"pretrained": {"seasons": self.seasons, "days": self.days, "starts": self.starts}, **self.band_scales}
-        return plain, {f"model.{key}": tensor.numpy() for key, tensor in self.network.state_dict().items()}
-
-    def _batches(self, questions: dict[str, Questions]) -> Iterator[tuple[dict[str, slice], Asked]]:
+    def _batches(self, questions: dict[str, Questions]) -> Iterator[tuple[dict[str, slice], HeadInputs]]:
         """The rows of each series in a batch. Those with little to read go together, which is far faster."""
         jobs = []
         for name, (series, origin, target) in questions.items():
@@ -139,17 +133,17 @@ class Pretrained:
                     self._cursors[job.name] = job.cursor
             yield rows, asked
 
-    def _read_in_pieces(self, job: _Job) -> Asked:
+    def _read_in_pieces(self, job: _Job) -> HeadInputs:
         parts, rows = [], list[np.ndarray]()
         for start in range(job.cursor.bank.at, job.stop, _CHUNK):
             here = np.flatnonzero((job.origin < start + _CHUNK) & (job.origin >= (start if rows else 0)))
             piece = job._replace(stop=min(start + _CHUNK, job.stop), origin=job.origin[here], target=job.target[here])
             parts.append(self._read([piece]))
             rows.append(here)
-        return Asked.join(parts).part(np.argsort(np.concatenate(rows)))
+        return HeadInputs.join(parts).part(np.argsort(np.concatenate(rows)))
 
     @torch.no_grad()
-    def _read(self, jobs: list[_Job]) -> Asked:
+    def _read(self, jobs: list[_Job]) -> HeadInputs:
         """Either all of them start afresh, or none."""
         cursors, lengths = [job.cursor for job in jobs], [job.length for job in jobs]
         # The first rows of the scores and the summaries are those of the last value that each series has read before.
@@ -168,7 +162,7 @@ class Pretrained:
         unit, facts = features.unit(read)[rows], read[rows, bank.FACTS]
         asked = features.questions(answers, unit, facts, lead, cursors[0].bank.design.periods[None])
         unit = unit * (facts[:, bank.HIGH] > facts[:, bank.LOW])  # a constant goes on until it first changes
-        return Asked(torch.cat(summaries)[rows], *asked, facts[:, bank.VALUE].copy(), unit, floor, sticky)
+        return HeadInputs(torch.cat(summaries)[rows], *asked, facts[:, bank.VALUE].copy(), unit, floor, sticky)
 
     def _through_layers(self, cursors: list[_Cursor], scores: np.ndarray, lengths: list[int]) -> Tensor:
         """The summary of each value. `scores` are those of one series after another."""
@@ -200,7 +194,7 @@ def _apart(state: LayerState) -> list[LayerState]:
 
 
 @torch.no_grad()
-def answer(network: Network, asked: Asked) -> Quantiles:
+def answer(network: ForecastNet, asked: HeadInputs) -> Quantiles:
     pieces = zip(*(part.split(_CHUNK) for part in asked[:3]), strict=True)  # type: ignore[union-attr]
     grid = torch.cat([network(*piece) for piece in pieces]).numpy()
     return Quantiles(asked.last[:, None] + asked.unit[:, None] * grid, asked.floor).held(asked.last, asked.sticky)

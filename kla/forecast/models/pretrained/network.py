@@ -1,7 +1,5 @@
 """KLA layers read how each guess has fared. For each question, a head then weighs the guesses and sets quantiles."""
 
-from typing import NamedTuple
-
 import numpy as np
 import torch
 import torch.nn.functional as F
@@ -15,14 +13,7 @@ from kla.layers import KalmanLinearAttention, LayerState
 WIDTH, HEAD, LAYERS = 64, 160, 2
 
 
-class Reading(NamedTuple):
-    """All that the head needs of each token [..., HEAD + GUESSES], and the layers' states after the last."""
-
-    summary: Tensor
-    states: list[LayerState]
-
-
-class Network(nn.Module):
+class ForecastNet(nn.Module):
     spacing: Tensor
 
     def __init__(self) -> None:
@@ -38,13 +29,12 @@ class Network(nn.Module):
         self.think = nn.Linear(HEAD, HEAD)
         self.sizes = [GUESSES, SLOPES + 1, 1, 1, len(LEVELS) - 1]
         self.answer = nn.Linear(HEAD, sum(self.sizes))
-        nn.init.zeros_(self.answer.weight)
-        nn.init.zeros_(self.answer.bias)
-        self.answer.bias.data[[LOWEST, GUESSES + SLOPES]] = torch.tensor([-2.0, 2.0])
         self.register_buffer("spacing", torch.tensor(np.diff(NORMAL), dtype=torch.float32), persistent=False)
 
-    def read(self, tokens: Tensor, states: list[LayerState] | None = None, **timing: Tensor | None) -> Reading:
-        """Tokens are [B, T, TOKEN]. `timing` is the layers' `dt`, `reset` and `attention_mask`."""
+    def read(
+        self, tokens: Tensor, states: list[LayerState], **timing: Tensor | None
+    ) -> tuple[Tensor, list[LayerState]]:
+        """From tokens [B, T, TOKEN], all that the head needs of each [B, T, HEAD + GUESSES], and the last states."""
         x, after = self.embed(tokens), list[LayerState]()
         for i, (mixer, mlp) in enumerate(zip(self.mixers, self.mlps, strict=True)):
             if self.training:  # which needs neither the variance nor the state
@@ -54,7 +44,7 @@ class Network(nn.Module):
                 x, after = x + out.mean, [*after, out.state]
             x = x + mlp(x)
         summary = self.summarise(torch.cat([self.norms[-1](x), tokens], -1))
-        return Reading(torch.cat([summary, tokens[..., SKILL]], -1), after)
+        return torch.cat([summary, tokens[..., SKILL]], -1), after
 
     def forward(self, summary: Tensor, moves: Tensor, question: Tensor) -> Tensor:
         """The quantiles [..., LEVELS], which cannot cross, in units from the last value."""

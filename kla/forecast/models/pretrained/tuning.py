@@ -6,8 +6,9 @@ import numpy as np
 import torch
 
 from kla.forecast.models.distribution import Observed
-from kla.forecast.models.pretrained.model import MIN_VALUES, Asked
-from kla.forecast.models.pretrained.network import Network, loss
+from kla.forecast.models.pretrained.model import HeadInputs
+from kla.forecast.models.pretrained.network import ForecastNet, loss
+from kla.forecast.series.panel import MIN_VALUES
 
 STEPS, EXAMPLES = 300, 80_000
 _BATCH, _RATE, _WARMUP = 512, 1e-3, 30
@@ -22,7 +23,9 @@ def draw(series: Observed, horizon: int, count: int, rng: np.random.Generator) -
     return origin[target < len(steps)], target[target < len(steps)]
 
 
-def fine_tune(network: Network, asked: Asked, truth: np.ndarray, steps: int, rng: np.random.Generator) -> Network:
+def fine_tune(
+    network: ForecastNet, asked: HeadInputs, truth: np.ndarray, steps: int, rng: np.random.Generator
+) -> ForecastNet:
     """A copy, whose head has learned from these questions and their true answers."""
     with torch.inference_mode(False), torch.enable_grad():
         tuned, usable = copy.deepcopy(network), np.flatnonzero(asked.unit > 0)
