@@ -32,14 +32,14 @@ _MAX_REPLAYED, _MAX_LEVELS, _MAX_NUMBERS = 5_000_000, 10_000, 200_000_000  # row
 
 
 class Forecaster:
-    """Forecasts one or many series, with quantiles that are calibrated on a held-out tail.
+    """Forecasts one or many series, with quantiles, and backtests that on a held-out tail.
 
     Args:
         horizon: the most steps ahead that it will forecast.
         model: "pretrained" or "structural"; or "auto", which is "pretrained", fine-tuned if that helps.
         freq: the step, as a pandas frequency such as "15min" or "MS", or a number. Default: found from the times.
         season: its length in steps, or several with the main one first, or 1 for none. Default: found from the data.
-        steps: of the fine-tuning, which "auto" then tries on a table of any size.
+        steps: of the fine-tuning, which "auto" then tries on a table of any size. Default: 300.
         skip_short: leave out series that are too short, instead of refusing the table.
         seed: of the fine-tuning. The global random state is left as it was.
         progress: show bars on standard error.

@@ -72,7 +72,12 @@ class _Sides(NamedTuple):
         return [Calibration(np.maximum(both.knots, half.knots).tolist()) for half in halves]
 
     def grid(self, halves: list[Calibration]) -> np.ndarray:
-        both = np.sort([np.where(LEVELS < 0.5, *(half.grid(side) for half in halves)) for side in self[:2]], 0)
+        def of(side: Gaussians) -> np.ndarray:
+            return np.where(LEVELS < 0.5, halves[0].grid(side), halves[1].grid(side))
+
+        if self.early is self.late:
+            return of(self.late)
+        both = np.sort([of(self.early), of(self.late)], 0)
         lower = np.where(self.early.mean < self.late.mean, self.chance, 1 - self.chance)
         return np.where(lower[:, None] > LEVELS, both[0], both[1])
 

@@ -14,7 +14,7 @@ from kla.forecast.regressors import Regressors
 from kla.forecast.selection import ChosenModel
 from kla.forecast.series import panel, schedule
 from kla.forecast.series.clock import SAME_STEP, StepClock
-from kla.forecast.table.options import Schema, quote
+from kla.forecast.table.options import TableSchema, quote
 
 
 class _Targets(NamedTuple):
@@ -29,7 +29,7 @@ class _Targets(NamedTuple):
 class ForecastState:
     series: panel.Panel
     clock: StepClock
-    layout: Schema
+    layout: TableSchema
     seasons: list[float]
     selection: ChosenModel
     index: dict[str, int]  # of each series that varied at the fit

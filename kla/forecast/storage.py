@@ -17,7 +17,7 @@ from kla.forecast.selection import ChosenModel
 from kla.forecast.series.clock import StepClock
 from kla.forecast.series.panel import Series
 from kla.forecast.state import ForecastState
-from kla.forecast.table.options import Schema
+from kla.forecast.table.options import TableSchema
 from kla.old_formats.forecaster import ScratchNetwork, upgrade
 from kla.output import resolve
 from kla.storage import Description, Format
@@ -67,7 +67,7 @@ def read(folder: str | Path) -> tuple[Description, ForecastState, dict[Path, str
     scores = pd.DataFrame.from_dict(plain["backtest"], "tight")
     chosen = ChosenModel(plain["chosen"], _unpack_model(plain, arrays), scores)
     rest = plain["seasons"], chosen, plain["index"], plain["fitted"], regressors, plain["floor"]
-    return saved["arguments"], ForecastState(series, clock, Schema(**plain["layout"]), *rest), {path: checksum}
+    return saved["arguments"], ForecastState(series, clock, TableSchema(**plain["layout"]), *rest), {path: checksum}
 
 
 def _zone(times: pd.Index) -> str | float | None:

@@ -321,6 +321,7 @@ def test_with_no_time_only_its_name_shows_a_column_of_series():
         ({"t": range(201904, 201913)}, "month", MONTHS[:9]),
         ({"t": 100 * QUARTERS.year + QUARTERS.quarter}, "quarter", QUARTERS),
         ({"t": spelled(QUARTERS, "{:%Y}KW0{q}")}, "quarter", QUARTERS),
+        ({"t": [202001, 202101, 202201]}, "month", pd.date_range("2020", periods=3, freq="YS")),
         ({"year": 2019, "p": range(2, 10)}, "week", WEEKS[:8]),
         ({"year": QUARTERS.year, "p": QUARTERS.quarter}, "quarter", QUARTERS),
     ],
@@ -329,6 +330,12 @@ def test_numbers_that_could_count_several_periods_are_a_question(columns, period
     with pytest.raises(ValueError, match="--period"):
         times(table(columns), time=list(columns))
     assert times(table(columns), time=list(columns), period=period) == list(dates)
+
+
+@pytest.mark.parametrize("period", ["year", "half", "quarter"])
+def test_a_period_that_the_numbers_do_not_fit_is_refused(period):
+    with pytest.raises(ValueError, match=f"2021 has no {period}"):
+        times(table({"t": range(202101, 202109)}), period=period)
 
 
 @pytest.mark.parametrize(("name", "zone"), [("BST", "Asia/Dhaka"), ("PST", "Asia/Manila"), ("CDT", "America/Havana")])

@@ -25,6 +25,6 @@ class SeasonalNaive:
     def _source(self, steps: np.ndarray, origin: np.ndarray, target: np.ndarray) -> np.ndarray:
         """The position to copy: at the same phase within `_SEASONS`, or else the last before that phase."""
         same_phase = target - self.lag * np.ceil((target - steps[origin]) / self.lag)
-        wanted = same_phase - self.lag * np.arange(_SEASONS)[:, None]
+        wanted = same_phase - self.lag * np.arange(1 if (np.diff(steps) == 1).all() else _SEASONS)[:, None]
         found = np.minimum(np.searchsorted(steps, wanted + 0.5) - 1, origin).clip(0)
         return found[(np.abs(steps[found] - wanted) <= 0.5).argmax(0), np.arange(len(target))]

@@ -25,7 +25,7 @@ _STEPS, _MIN_GAIN = 30, 0.01  # of the search for the settings, which ends once 
 _RECENT = 128  # values before its first origin from which the next call may still start
 
 
-class _System(NamedTuple):
+class _Process(NamedTuple):
     settings: np.ndarray  # as for a filter of the bank
     drift: np.ndarray
     angles: np.ndarray
@@ -67,10 +67,10 @@ class Structural:
         at, mean, cov = self._beliefs.pop(index, (len(y), None, None))  # just before the value at that position
         if mean is None or cov is None or at > origin.min():
             at, (mean, cov) = int(own["start"]), self._prior(span)
-        system, kept = self._system(own["settings"], own["damped"]), max(int(origin.min()) - _RECENT, at)
-        _run(system, (mean, cov), (steps[at : kept + 1], np.r_[y[at:kept], np.nan]))
+        model, kept = self._process(own["settings"], own["damped"]), max(int(origin.min()) - _RECENT, at)
+        _run(model, (mean, cov), (steps[at : kept + 1], np.r_[y[at:kept], np.nan]))
         self._beliefs[index], read = (kept, mean.copy(), cov.copy()), slice(kept, origin.max() + 1)
-        found = _run(system, (mean, cov), (steps[read], y[read]), origin[order] - kept, target[order])
+        found = _run(model, (mean, cov), (steps[read], y[read]), origin[order] - kept, target[order])
         mean, var = found[:, read.stop - kept + np.argsort(order)]
         return Gaussians(centre + scale * mean, scale * np.sqrt(var), target - steps[origin], bool(own["log"]))
 
@@ -81,7 +81,7 @@ class Structural:
         y, counted = (values - centre) / scale, slice(min(3 + len(self._order), len(steps) // 2), None)
 
         def forecasts(x: np.ndarray) -> np.ndarray:  # the first values only pin down the state, so they do not count
-            return _run(self._system(np.r_[x[0], np.exp(x[1:])], damped), self._prior(span), (steps, y))[:, counted]
+            return _run(self._process(np.r_[x[0], np.exp(x[1:])], damped), self._prior(span), (steps, y))[:, counted]
 
         first = np.r_[-1, np.log([0.03, 1e-3, 1e-7, 0.03, *[1e-5] * len(self.seasons)])]
         least, x = _likeliest(forecasts, y[counted], first)
@@ -93,12 +93,12 @@ class Structural:
         """Wide enough for any series whose variance over `span` steps is 1."""
         return np.zeros(3 + len(self._order)), np.diag(np.r_[25, (5 / span) ** 2, 0.25, self._order**-2.0])
 
-    def _system(self, settings: np.ndarray, damped: bool) -> _System:
+    def _process(self, settings: np.ndarray, damped: bool) -> _Process:
         (log_rate, noise, level, slope, transient), own = settings[:5], np.zeros(bank.ROBUST + 1)
         rate = math.exp(min(max(log_rate, -12), 3))
         own[[bank.NOISE, bank.LEVEL, bank.SLOPE, bank.FADE]] = noise + _MIN_NOISE, level, slope, _DAMPING * damped
         own[[bank.TRANSIENT, bank.PERSISTENCE]] = max(transient / -math.expm1(-2 * rate), 1e-300), math.exp(-rate)
-        return _System(own, settings[5:][self._season_of], self._angles)
+        return _Process(own, settings[5:][self._season_of], self._angles)
 
 
 def _likeliest(forecasts: Callable[[np.ndarray], np.ndarray], y: np.ndarray, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -121,30 +121,30 @@ def _likeliest(forecasts: Callable[[np.ndarray], np.ndarray], y: np.ndarray, x: 
     return float(np.nanmin(costs)), x
 
 
-def _run(system: _System, belief: tuple[np.ndarray, np.ndarray], series: Observed, *asked: np.ndarray) -> np.ndarray:
+def _run(model: _Process, belief: tuple[np.ndarray, np.ndarray], series: Observed, *asked: np.ndarray) -> np.ndarray:
     """Move a belief through a series. Returns [2, T + K]: the mean and variance of each value, and then of each answer.
 
     What is `asked` are the sorted positions of K origins, and the steps to forecast from them.
     """
     arrays = [np.require(array, float, ["C", "W"]) for array in (*series, *(asked or ([], [])))]  # one compilation
-    _filter(system, belief, tuple(arrays), out := np.empty((2, len(arrays[0]) + len(arrays[2]))))
+    _filter(model, belief, tuple(arrays), out := np.empty((2, len(arrays[0]) + len(arrays[2]))))
     return out
 
 
 @compiled
-def _filter(system: _System, belief: tuple[np.ndarray, ...], arrays: tuple[np.ndarray, ...], out: np.ndarray) -> None:
+def _filter(model: _Process, belief: tuple[np.ndarray, ...], arrays: tuple[np.ndarray, ...], out: np.ndarray) -> None:
     (mean, cov), (steps, y, origin, target), k = belief, arrays, 0
     for t in range(len(y)):
-        out[0, t], out[1, t] = _step(system, mean, cov, steps[max(t - 1, 0)], steps[t], y[t])
+        out[0, t], out[1, t] = _step(model, mean, cov, steps[max(t - 1, 0)], steps[t], y[t])
         while k < len(origin) and origin[k] == t:
-            out[0, len(y) + k], out[1, len(y) + k] = _step(system, mean.copy(), cov.copy(), steps[t], target[k], np.nan)
+            out[0, len(y) + k], out[1, len(y) + k] = _step(model, mean.copy(), cov.copy(), steps[t], target[k], np.nan)
             k += 1
 
 
 @compiled
-def _step(system: _System, mean: np.ndarray, cov: np.ndarray, then: float, now: float, y: float) -> tuple[float, float]:
+def _step(model: _Process, mean: np.ndarray, cov: np.ndarray, then: float, now: float, y: float) -> tuple[float, float]:
     """Move a belief on to `now`, and take in y unless it is NaN. Returns the mean and variance that y was given."""
-    (settings, drift, angles), dt, size = system, now - then, len(mean)
+    (settings, drift, angles), dt, size = model, now - then, len(mean)
     once, _ = advance(dt, mean, cov, settings, drift, size)
     # The bank adds the slope's noise at the end of a step. Here it comes all along, and so reaches the level too.
     fade, slope = settings[bank.FADE], settings[bank.SLOPE]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from kla.forecast.series.clock import HOUR, StepClock, find_clock
 from kla.forecast.series.season import strength
-from kla.forecast.table.options import Schema, check_stray, quote
+from kla.forecast.table.options import TableSchema, check_stray, quote
 from kla.forecast.table.tidy import Tables, covariates_of
 
 MAX_SPAN, MAX_HORIZON, MAX_FORECASTS, MAX_VALUE = 10_000_000, 10_000, 2_000_000, 1e100
@@ -95,7 +95,7 @@ def own_rows(table: pd.DataFrame, clock: StepClock, past: pd.Index) -> pd.DataFr
 
 
 def extend(
-    name: str, old: Series, table: pd.DataFrame, clock: StepClock, layout: Schema, horizon: int
+    name: str, old: Series, table: pd.DataFrame, clock: StepClock, layout: TableSchema, horizon: int
 ) -> tuple[Series, Series]:
     """The series with new rows, and those rows alone. Rows that have no times follow at once.
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from kla.forecast.table.numbers import place, read_both_ways, to_numbers
-from kla.forecast.table.options import Schema, TableOptions, quote
+from kla.forecast.table.options import TableOptions, TableSchema, quote
 
 MAX_LEVELS, MAX_COVARIATES = 20, 100
 _FLAGS = dict.fromkeys(("true", "yes", "y", "ja", "wahr", "on"), "1")
@@ -31,8 +31,8 @@ def read_covariates(
     frame: pd.DataFrame, names: list[str], options: TableOptions
 ) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
     """Columns of numbers with NaN for a blank, and the levels of each text. A level but the first gets a column."""
-    known, later = dict[str, np.ndarray](), isinstance(options, Schema)
-    levels = dict(options.levels) if isinstance(options, Schema) else {}
+    known, later = dict[str, np.ndarray](), isinstance(options, TableSchema)
+    levels = dict(options.levels) if isinstance(options, TableSchema) else {}
     frame = frame.reindex(columns=names)  # later rows may leave out what earlier ones have given
     for name in names:
         reading = read_both_ways(frame[name])

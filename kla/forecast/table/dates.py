@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from dateutil import parser
 
-from kla.forecast.table.options import CHOICES, Schema, TableOptions, quote
+from kla.forecast.table.options import CHOICES, TableOptions, TableSchema, quote
 from kla.forecast.table.zones import localise, split_zones, zone_of
 
 _MONTHS = [  # English, German, French, Spanish, Italian, Portuguese and Dutch
@@ -57,7 +57,7 @@ def read_dates(column: pd.Series, options: TableOptions) -> tuple[pd.Series, str
     if column.dtype.kind == "M" and not isinstance(column.dtype, pd.ArrowDtype):
         return column.dt.as_unit("us"), None
     codes, cells = pd.factorize(column, use_na_sentinel=False)
-    texts, minutes, place = split_zones([str(cell) for cell in cells], later := isinstance(options, Schema))
+    texts, minutes, place = split_zones([str(cell) for cell in cells], later := isinstance(options, TableSchema))
     _check_year_or_day(texts, column.name)
     order = options.date_order or _find_order(texts, column.index[np.unique(codes, return_index=True)[1]])
     wall, offset = _parse(texts, order), pd.to_timedelta(minutes, unit="min").as_unit("us")

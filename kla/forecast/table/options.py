@@ -66,7 +66,7 @@ class TableOptions:
 
 
 @dataclass(frozen=True)
-class Schema(TableOptions):
+class TableSchema(TableOptions):
     """The options with what was found filled in, to read later rows in the same way.
 
     Args:

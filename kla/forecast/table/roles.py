@@ -139,7 +139,7 @@ def check_span(frame: pd.DataFrame, time: list[str], times: pd.Series) -> None:
 
 
 def read_time(frame: pd.DataFrame, names: list[str], options: TableOptions) -> tuple[pd.Series, str | None, str | None]:
-    """Timestamps or numbers, missing where unreadable; the order of day and month; and a `Schema`'s period."""
+    """Timestamps or numbers, missing where unreadable; the order of day and month; and a `TableSchema`'s period."""
     first = frame[names[0]]
     if len(names) == 1 and first.dtype.kind == "m":
         return first.dt.total_seconds(), None, None

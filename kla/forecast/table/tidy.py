@@ -19,7 +19,7 @@ from kla.forecast.table import periods, roles
 from kla.forecast.table.covariates import read_covariates, unify_spelling
 from kla.forecast.table.files import read_table
 from kla.forecast.table.numbers import Readings, is_missing, read_both_ways, to_numbers
-from kla.forecast.table.options import MAX_SERIES, Schema, TableOptions, check_size, check_stray, quote
+from kla.forecast.table.options import MAX_SERIES, TableOptions, TableSchema, check_size, check_stray, quote
 from kla.forecast.table.zones import localise
 
 _INDEX = "(index)"  # the name under which an unnamed index becomes a column
@@ -39,16 +39,16 @@ class _Time(NamedTuple):
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a cell such as 1e999 is refused by its row
-def tidy(data: Table, options: TableOptions) -> tuple[Tables, Schema]:
-    """Read a file, a pandas object or an array. Given the `Schema` of earlier rows, it takes any of their columns.
+def tidy(data: Table, options: TableOptions) -> tuple[Tables, TableSchema]:
+    """Read a file, a pandas object or an array. Given the `TableSchema` of earlier rows, it takes any of their columns.
 
     Returns:
         For each series its `time`, `value` and covariates, oldest first, indexed by the source's rows. With no time
         column, time counts from 0. Then the layout that was found.
     """
-    earlier = options if isinstance(options, Schema) else None
+    earlier = options if isinstance(options, TableSchema) else None
     frame, options, across = _periods_down(*_load(data, options))
-    if isinstance(options, Schema):
+    if isinstance(options, TableSchema):
         options = _for_later_rows(frame, options, isinstance(data, pd.Series))
     frame, time = _read_time(frame, options)
     ids, covariates, readings = _assign_roles(frame, time, options, isinstance(data, str | os.PathLike))
@@ -58,9 +58,9 @@ def tidy(data: Table, options: TableOptions) -> tuple[Tables, Schema]:
     if not (earlier or covariates or across is not None) and any(np.isnan(y).any() for y in values.values()):
         _report_blank_ends(tables)
     unused = sorted(set(frame.columns) - set(values)) if options.columns is None and not ids else None
-    layout = replace(Schema(**vars(options)), time=time.columns, id=ids, columns=list(values), covariates=covariates)
+    found = replace(TableSchema(**vars(options)), time=time.columns, id=ids, columns=[*values], covariates=covariates)
     order, period = time.date_order or options.date_order, time.period or options.period
-    return tables, replace(layout, date_order=order, period=period, levels=levels, unused=unused, across=across)
+    return tables, replace(found, date_order=order, period=period, levels=levels, unused=unused, across=across)
 
 
 def covariates_of(table: pd.DataFrame) -> list[str]:
@@ -71,7 +71,7 @@ def _load(data: Table, options: TableOptions) -> tuple[pd.DataFrame, TableOption
     if isinstance(data, str | os.PathLike):
         return _as_frame(read_table(os.fspath(data), options)), options
     if not isinstance(data, pd.DataFrame | pd.Series):
-        data = _from_array(data, options if isinstance(options, Schema) else None)
+        data = _from_array(data, options if isinstance(options, TableSchema) else None)
         options = replace(options, time=options.time or [], id=options.id or [])
     return _as_frame(data, options), options
 
@@ -100,7 +100,7 @@ def _assign_roles(
 ) -> tuple[list[str], list[str], dict[str, Readings]]:
     """The ids, the covariates, and the numbers in each column to forecast."""
     given = [] if options.covariates is None else options.covariates
-    covariates = list(given) if isinstance(options, Schema) else roles.named(frame, "covariates", given)
+    covariates = list(given) if isinstance(options, TableSchema) else roles.named(frame, "covariates", given)
     taken = {*time.columns, _INDEX, *covariates}
     others = [name for name, dtype in frame.dtypes.items() if name not in taken and dtype.kind not in "Mm"]
     wanted = [] if options.columns is None else roles.named(frame, "columns", options.columns)
@@ -148,7 +148,7 @@ def _find_time(frame: pd.DataFrame, options: TableOptions) -> list[str]:
     return time
 
 
-def _from_array(data: ArrayLike, earlier: Schema | None) -> pd.DataFrame:
+def _from_array(data: ArrayLike, earlier: TableSchema | None) -> pd.DataFrame:
     """An array is [steps] or [steps, series]. In later rows, its columns are the series so far."""
     shape = getattr(data, "shape", [len(data)] if isinstance(data, list | range) else [])
     check_size(math.prod(shape[:1]), math.prod(shape[1:]))  # before a copy is made
@@ -175,7 +175,7 @@ def _periods_down(frame: pd.DataFrame, options: TableOptions) -> tuple[pd.DataFr
     """The table with its periods down the rows, and the columns that named its rows if it had to be transposed."""
     if options.time is not None and (list(np.atleast_1d(options.time)) != [periods.TIME] or periods.TIME in frame):
         return frame, options, None
-    across = options.across if isinstance(options, Schema) else None
+    across = options.across if isinstance(options, TableSchema) else None
     ids = across if across is not None or options.id is None else roles.named(frame, "id", options.id)
     found = roles.candidates(frame.iloc[:, [*range(min(frame.shape[1] - 1, 10)), -1]])
     time = max(found, key=lambda names: frame[names[0]].nunique(), default=[])
@@ -243,7 +243,7 @@ def _copy_index(frame: pd.DataFrame, options: TableOptions) -> None:
             frame[name] = values
 
 
-def _for_later_rows(frame: pd.DataFrame, options: Schema, is_series: bool) -> Schema:
+def _for_later_rows(frame: pd.DataFrame, options: TableSchema, is_series: bool) -> TableSchema:
     """Later rows may bring some series or new ones, have their times as the index, or be a Series with no name."""
     columns, time = list(options.columns or ()), list(options.time or ())
     if is_series and len(columns) == 1 and frame.columns[0] == "value":

@@ -137,7 +137,7 @@ def read_codes(column: pd.Series, options: TableOptions) -> tuple[pd.Series, str
     if not len(cells) or not (found := _read(cells))["year"].notna().mean() > 0.7:
         return None
     fiscal = found["whole"] & ~cells.str.fullmatch(r"\d{4}(\.0)?")
-    if fiscal.mean() > 0.7 and (fiscal.sum() > 1 or unit == "year"):  # alone, 2010-11 is a month
+    if fiscal.mean() > 0.7 and (unit == "year" or (unit is None and fiscal.sum() > 1)):  # alone, 2010-11 is a month
         return _read(column).pipe(lambda rows: rows["year"].where(rows["whole"])), "year"
     _check_one_unit(cells, found, options)
     rows, numbers = _read(column), found["number"]
@@ -156,7 +156,7 @@ def read_codes(column: pd.Series, options: TableOptions) -> tuple[pd.Series, str
         elif (unit is None and plain) or (unit == "week" and numbers.max() == 4 and found["year"].nunique() > 2):
             _check_range(found["year"], numbers.rename(column.name))  # a Dutch KW is a quarter
         unit = unit or "month"  # as in 2024-03 and 03/2024
-    if unit is None or not numbers.between(1, _COUNTS.get(unit, 53) + (unit == "month")).mean() > 0.85:
+    if unit is None or not (options.period or numbers.between(1, _COUNTS[unit] + (unit == "month")).mean() > 0.85):
         return None
     if "week" not in unit and numbers.isna().any():  # among other spellings, which `read_dates` knows
         return None
@@ -210,7 +210,7 @@ def _first_day(year: np.ndarray, number: np.ndarray | int, unit: str) -> np.ndar
         return np.busday_offset(fourth, number - 1, "backward", "Sun" if unit == _CDC else "Mon")
     if unit == "day":
         return january.astype("datetime64[D]") + number - 1
-    return january.astype("datetime64[M]") + (number - 1) * 12 // _COUNTS[unit]
+    return january.astype("datetime64[M]") + (number - 1) * 12 // _COUNTS.get(unit, 1)
 
 
 def _check_one_unit(cells: pd.Series, found: pd.DataFrame, options: TableOptions) -> None:
