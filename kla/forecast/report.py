@@ -11,10 +11,11 @@ from matplotlib import dates, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kla.forecast.forecaster import Forecaster
+from kla.forecast.forecaster import SIZES, Forecaster
 from kla.forecast.series.panel import Series
 from kla.forecast.storage import FILE, FORMAT
 from kla.output import check_writable, resolve, sole_writer, staged_folder
+from kla.sizes import refusing_too_much
 
 MAX_PANELS = 12
 _NAMES = "forecast.csv", "forecast.png", FILE, "effects.csv"
@@ -29,6 +30,7 @@ def check_folder(folder: Path, source: Path) -> None:
         FORMAT.header(folder / FILE, f"the results would replace other files in {folder}, so choose another --out")
 
 
+@refusing_too_much(SIZES)
 def write_results(forecaster: Forecaster, folder: Path) -> list[Path]:
     forecast, state, folder = forecaster.predict(), forecaster._state, folder.expanduser()
     with sole_writer(resolve(folder) / FILE), staged_folder(folder) as stage:
@@ -82,7 +84,7 @@ def _draw(axes: Axes, history: Series, forecast: pd.DataFrame) -> None:
         past, future = past.tz_localize(None), future.tz_localize(None)
         axes.xaxis.set_major_locator(locator := dates.AutoDateLocator())
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    values = np.where(history.wild, np.nan, history.values)
+    values = np.where(history.ignored, np.nan, history.values)
     axes.plot(past, values, ".-", color="0.2", linewidth=0.9, markersize=2, label="history")
     axes.plot(future, forecast["q0.5"], ".-", color="C0", markersize=2, label="median")
     for low, high, label, alpha in ("q0.1", "q0.9", "80%", 0.35), ("q0.025", "q0.975", "95%", 0.15):

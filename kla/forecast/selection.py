@@ -1,30 +1,47 @@
 """Backtest the models on the tail of each series, choose one, and calibrate it."""
 
-from typing import NamedTuple
+import sys
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
+from torch.random import fork_rng
+from tqdm import tqdm
 
 from kla.forecast import backtest
 from kla.forecast.models.distribution import Observed
 from kla.forecast.models.naive import SeasonalNaive
+from kla.forecast.models.network import ScratchNetwork, default_steps
 from kla.forecast.models.pretrained import tuning
-from kla.forecast.models.pretrained.model import CONTEXT, Asked, Pretrained, answer
-from kla.forecast.models.task import Task
-from kla.forecast.predictors import FITTED, FittedPredictor, Predictor, PretrainedPredictor
-from kla.forecast.series.panel import Series
+from kla.forecast.models.pretrained.model import CONTEXT, HeadInputs, Pretrained, answer
+from kla.forecast.models.structural import Structural
+from kla.forecast.predictors import FittedPredictor, Predictor
+from kla.forecast.series.panel import MIN_BACKTESTED, Series
 
 BASELINE, TUNED = "seasonal naive", "fine-tuned"
 LARGE = 10_000  # values from which `auto` tries to fine-tune
 _TESTED, _VALUES, _QUESTIONS = 1500, 400_000, 120_000  # about the most in the pretrained model's backtest
-_CALIBRATED = 150  # values. The tail of a shorter series says too little about its bands
 _TAIL_HORIZONS, _EXAMPLES_PER_VALUE = 2, 4  # the shortest tail of that backtest, and the most to fine-tune on
 
 
-class Selection(NamedTuple):
+class ChosenModel(NamedTuple):
     name: str
     predictor: Predictor
     scores: pd.DataFrame
+
+
+class FitTask(NamedTuple):
+    horizon: int  # in steps of the clock, closed ones included
+    steps: int | None  # of training, if the user has said
+    seed: int
+    progress: bool
+
+    def bar(self, text: str, total: int, items: Iterable[object] | None = None) -> tqdm:
+        if self.progress and total and not sys.stderr.isatty():  # a log gets a line for each stage
+            print(text, file=sys.stderr, flush=True)
+        return tqdm(items, desc=text, total=total, disable=None if self.progress else True, leave=False)
 
 
 class View(NamedTuple):
@@ -42,26 +59,23 @@ class View(NamedTuple):
 def rows_before_tail(series: Series, horizon: int, learns: bool) -> int:
     """All of a series that is too short for a backtest."""
     rows = np.flatnonzero(series.usable)[0 if learns else -CONTEXT :]
-    if len(rows) < backtest.MIN_VALUES:
+    if len(rows) < MIN_BACKTESTED:
         return len(series.steps)
     return int(rows[backtest.cut_of(series.steps[rows], horizon, 1 if learns else _TAIL_HORIZONS)])
 
 
-def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bool, seed: int) -> Selection:
-    """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better.
-
-    Only where that is tried do the series affect each other: by the head, and by one stretch for all the short ones.
-    """
+def pretrained(view: View, whole: View, days: float | None, task: FitTask, auto: bool) -> ChosenModel:
+    """If `auto`, a head that was fine-tuned without the tail takes over where the tail proves it better."""
     data, starts = view.data, {name: len(t) - CONTEXT for name, (t, _) in view.data.items() if len(t) > CONTEXT}
     model, final = Pretrained(view.offered, days, starts), Pretrained(whole.offered, days, starts)
-    names = [name for name, (_, values) in data.items() if len(values) >= backtest.MIN_VALUES and np.ptp(values) > 0]
+    names = [name for name, (_, values) in data.items() if len(values) >= MIN_BACKTESTED and np.ptp(values) > 0]
     if not names:
         varied = any(np.ptp(values) > 0 for _, values in data.values())
-        return Selection("pretrained" if varied else "constant", PretrainedPredictor(final), backtest.table({}))
+        return ChosenModel("pretrained" if varied else "constant", final, backtest.table({}))
     recent = {name: (data[name][0][-CONTEXT:], data[name][1][-CONTEXT:]) for name in names}
     values = sum(len(steps) for steps, _ in recent.values())
     sample = {name: recent[name] for name in names[:: max(len(names) // _TESTED, values // _VALUES) + 1]}
-    tune, rng = auto and (values >= LARGE or task.steps is not None), np.random.default_rng(seed)
+    tune, rng = auto and (values >= LARGE or task.steps is not None), np.random.default_rng(task.seed)
     trials = [backtest.plan(t, task.horizon, _QUESTIONS / len(sample), _TAIL_HORIZONS) for t, _ in sample.values()]
     share = tune * min(_EXAMPLES_PER_VALUE, tuning.EXAMPLES / sum(len(steps) for steps, _ in sample.values()))
 
@@ -75,7 +89,7 @@ def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bo
         early.append(target < trial.cut)
     with task.bar("backtesting the pretrained model", len(sample), model.ask(questions)) as shown:
         parts = dict(iter(shown))
-    asked = Asked.join([parts.pop(name) for name in sample])
+    asked = HeadInputs.join([parts.pop(name) for name in sample])
     is_test = np.concatenate(tests)
     tested, tail = asked.part(is_test), backtest.Tail(list(sample.values()), trials)
     forecasts, chosen = {"pretrained": answer(model.network, tested)}, "pretrained"
@@ -88,41 +102,35 @@ def pretrained(view: View, whole: View, days: float | None, task: Task, auto: bo
             shown.update()
             if tail.proves(forecasts[TUNED], forecasts[chosen]):
                 final.network = tuning.fine_tune(model.network, asked, truth, length, rng)
-                chosen, model.network = TUNED, tuned  # the bands must be tested by a head that has not seen the tails
+                chosen = TUNED
     scores = {key: tail.scores(forecast.quantiles(backtest.LEVELS)) for key, forecast in forecasts.items()}
     scores[BASELINE] = backtest.score(view.baseline, list(sample.values()), trials)[0]
-    shared = tail.stretch(forecasts[chosen]) if tune and len(sample) > 1 else 1.0
-    stretches = _stretches(model, {name: data[name] for name in names if len(data[name][0]) >= _CALIBRATED}, task)
     if view.offered == whole.offered and all(np.array_equal(data[name][1], whole.data[name][1]) for name in data):
         model.network, final = final.network, model  # which has read the series already
-    return Selection(chosen, PretrainedPredictor(final, stretches, (shared, shared)), backtest.table(scores))
+    return ChosenModel(chosen, final, backtest.table(scores))
 
 
-def _stretches(model: Pretrained, data: dict[str, Observed], task: Task) -> dict[str, float]:
-    """Each comes from its own series alone, so a part of a table gets the same forecasts as the whole."""
-    tails, questions = {}, {}
-    for name, (steps, values) in data.items():
-        recent = steps[-CONTEXT:], values[-CONTEXT:]
-        trial = backtest.plan(recent[0], task.horizon, 2 * len(recent[0]), _TAIL_HORIZONS)
-        tails[name] = backtest.Tail([recent], [trial])
-        questions[name] = (steps, values), trial.origin + model.starts.get(name, 0), recent[0][trial.target]
-    with task.bar("calibrating the bands", len(data), model.predict(questions)) as forecasts:
-        return {name: tails[name].stretch(forecast) for name, forecast in forecasts}
-
-
-def fitted(name: str, view: View, whole: View, index: dict[str, int], task: Task) -> Selection:
-    """Fit a model to the series in `index` without their tails, backtest it, and let it learn from the tails too."""
+def fitted(name: str, view: View, whole: View, index: dict[str, int], task: FitTask) -> ChosenModel:
+    """Fit the series in `index` without their tails, backtest and calibrate on those, and fit the whole series."""
     data, final = ([one.data[key] for key in index or one.data] for one in (view, whole))
     trials = [backtest.plan(steps, task.horizon, backtest.MAX_QUESTIONS / len(data)) for steps, _ in data]
     baseline = {BASELINE: backtest.score(view.baseline, data, trials)[0]}
     if not index:
-        return Selection("constant", FittedPredictor(None, index), backtest.table(baseline))
-    model = FITTED[name](len(data), view.seasons)
+        return ChosenModel("constant", FittedPredictor(None, index), backtest.table(baseline))
     heads = [(time[: trial.cut], values[: trial.cut]) for (time, values), trial in zip(data, trials, strict=True)]
-    model.learn(heads, data, task, again=False)
-    with task.bar(f"backtesting {name}", len(data)) as shown:
-        scores, calibration = backtest.score(model, data, trials, shown.update)
-    again = view.seasons == whole.seasons and [y.min() > 0 for _, y in data] == [y.min() > 0 for _, y in final]
-    model = model if again else FITTED[name](len(data), whole.seasons)
-    model.learn(final, final, task, again)
-    return Selection(name, FittedPredictor(model, index, calibration), backtest.table({name: scores} | baseline))
+    if name == "structural":
+        with task.bar("fitting the structural model", 2 * len(data)) as shown:
+            tested = Structural(view.seasons).fit(heads, [y.min() > 0 for _, y in data], shown.update)
+            scores, calibration = backtest.score(tested, data, trials)
+            model: Any = Structural(whole.seasons).fit(final, [y.min() > 0 for _, y in final], shown.update)
+    else:
+        steps = task.steps or default_steps(sum(len(values) for _, values in data))
+        more = (steps // 4 + 1, 1.5e-3) if view.seasons == whole.seasons else (steps, 5e-3)  # or else it starts anew
+        with task.bar("fitting the network", steps + more[0]) as shown, fork_rng([]), torch.inference_mode(False):
+            torch.default_generator.manual_seed(task.seed)
+            model = ScratchNetwork(view.seasons, count=len(data))
+            model.fit(heads, task.horizon, steps, 5e-3, shown.update)
+            scores, calibration = backtest.score(model, data, trials)
+            model = model if view.seasons == whole.seasons else ScratchNetwork(whole.seasons, count=len(data))
+            model.fit(final, task.horizon, *more, shown.update)
+    return ChosenModel(name, FittedPredictor(model, index, calibration), backtest.table({name: scores} | baseline))

@@ -1,17 +1,16 @@
 import copy
 import csv
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
-from scipy import integrate, stats
 
 from kla import Forecaster
 from kla.cli import main
 from kla.forecast import storage
-from kla.forecast.models.training import gaussian_crps
 
 
 def hourly(length=700):
@@ -25,7 +24,7 @@ def hourly(length=700):
 
 @pytest.fixture(scope="module", params=["structural", "network", "pretrained"])
 def trained(request):
-    return Forecaster(6, model=request.param, steps=None if request.param == "pretrained" else 60).fit(hourly()[:500])
+    return Forecaster(6, model=request.param, steps=60 if request.param == "network" else None).fit(hourly()[:500])
 
 
 @pytest.fixture
@@ -117,12 +116,13 @@ def test_uneven_times(model):
     np.testing.assert_allclose(forecast["mean"], np.sin(2 * np.pi * forecast["time"] / 10), atol=0.25)
 
 
-def test_the_loss_is_the_crps():
-    expected = sum(
-        integrate.quad(lambda x: (stats.norm.cdf(x, 1, 2) - (x > 2.5)) ** 2, *ends)[0]
-        for ends in [(-30, 2.5), (2.5, 30)]
-    )
-    assert gaussian_crps(*torch.tensor([1, 2, 2.5])).item() == pytest.approx(expected, rel=1e-5)
+def test_a_network_that_an_earlier_release_trained_goes_on(tmp_path):
+    forecaster = Forecaster.load(Path(__file__).parents[1] / "promises" / "format3" / "network")
+    said = forecaster.predict()
+    later = pd.DataFrame({"date": said["time"], "sales": said["mean"]})
+    assert forecaster.update(later)["mean"][0] == pytest.approx(said["mean"][0])
+    forecaster.save(tmp_path)
+    assert_frame_equal(Forecaster.load(tmp_path).predict(), forecaster.predict())
 
 
 def test_damaged_and_newer_files(tmp_path, monkeypatch):
@@ -139,6 +139,34 @@ def test_damaged_and_newer_files(tmp_path, monkeypatch):
         forecaster.save(tmp_path)
     with pytest.raises(ValueError, match=r"version 99.*upgrade"):
         Forecaster.load(tmp_path)
+
+
+@pytest.mark.parametrize("source", ["model", f"model/{storage.FILE}", "link", "~/model"])
+def test_a_save_does_not_undo_the_update_of_another_process(tmp_path, monkeypatch, source):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "link").symlink_to("model")
+    first = Forecaster(1).fit(np.arange(9.0))
+    first.save("model")
+    second, third = Forecaster.load(source), Forecaster.load(source)
+    for value in 9, 10:
+        second.update([value])
+        second.save("model")
+    for late in first, third:
+        late.update([-1])
+        with pytest.raises(ValueError, match=r"another forecaster was saved .* meanwhile"):
+            late.save("model")
+        late.save("elsewhere")
+    assert list(Forecaster.load("model").smooth()["value"]) == list(range(11))
+    first.fit(np.arange(5.0)).save("model")  # a new fit replaces whatever is there
+
+
+@pytest.mark.parametrize("step", ["pandas.read_csv", "kla.forecast.backtest.plan", "kla.forecast.report._plot"])
+def test_what_does_not_fit_in_memory_is_refused(step, tmp_path, monkeypatch, capsys):
+    (tmp_path / "in.csv").write_text("x\n" + "1\n2\n" * 5)
+    monkeypatch.setattr(step, lambda *_, **__: np.empty(2**58))
+    assert main(["forecast", str(tmp_path / "in.csv"), "--horizon", "1", "--out", str(tmp_path / "out")]) == 1
+    assert "lower the number of rows" in capsys.readouterr().err
 
 
 def test_absurd_sizes_are_refused_before_the_work():
@@ -182,6 +210,7 @@ def test_the_command_keeps_names_as_text(tmp_path, capsys):
         ("--horizon 9 --model structural", "--horizon 5 or less"),
         ("--horizon 2 --columns y", "no column 'y'"),
         ("--horizon 2 --season -3", "season must be"),
+        ("--horizon 2 --model structural --season 3000", "up to 2,048"),
         ("--horizon 2 --model pretrained --steps 5", "takes no steps"),
         ("--horizon 2 --floor nan", "finite number"),
         ("--horizon 2 --holidays DE", "needs dates"),

@@ -9,7 +9,7 @@ import pytest
 
 import kla
 from kla import Forecaster
-from kla.forecast.table.options import Options
+from kla.forecast.table.options import TableOptions
 from kla.forecast.table.tidy import tidy
 
 VALUES = np.arange(12.0).reshape(2, 6) ** 2 + 0.5
@@ -59,7 +59,8 @@ def test_offsets_that_change_give_the_zone_and_intervals_are_no_offsets(read):
     [
         *(([form.format(y) for y in YEARS], YEARS) for form in ("{}", "{}.0", "FY{}", "X{}", "{0} [YR{0}]", "pop_{}")),
         ([f"{year}/{year % 100 + 1}" for year in YEARS], YEARS),
-        *((MONTHS.strftime(form), MONTHS) for form in ("%Y-%m", "%b-%y", "%B %Y", "%YM%m", "%Y%m", "%F", "%Y %b")),
+        *((MONTHS.strftime(form), MONTHS) for form in ("%Y-%m", "%b-%y", "%B %Y", "%YM%m", "%F", "%Y %b")),
+        ((MONTHS + pd.DateOffset(months=1)).strftime("%Y%m"), MONTHS + pd.DateOffset(months=1)),
         (MONTHS.strftime("X%Y.%m.%d"), MONTHS),
         *(
             ([form.format(t, t.quarter) for t in QUARTERS], QUARTERS)
@@ -80,7 +81,7 @@ def test_periods_across_in_other_forms(read):
     wide.assign(Total=1).to_excel(book, startrow=2)
     stacked = lines(["", 2023, "", "", "", "", ""], ["shop", *NAMES[6:]], ["a", *VALUES[0]], ["b", *VALUES[1]])
     for tables in (
-        tidy(wide, Options())[0],
+        tidy(wide, TableOptions())[0],
         read(book.getvalue(), "a.xlsx"),
         read(stacked),
         read(wide.iloc[:, ::-1].to_csv()),
@@ -133,10 +134,24 @@ def test_months_in_any_order_and_fiscal_years(read):
     assert_series(fiscal["value"], pd.date_range("2020-07", periods=24, freq="MS"), range(24))
 
 
-def test_names_that_differ_in_their_spaces_are_one(read):
-    assert list(
-        read(lines(["date", "id", "y"], *zip(MONTHS.date, ["a\xa0b", *["a b"] * 5], range(6), strict=True)))
-    ) == ["a b"]
+@pytest.mark.parametrize("other", ["é\xa0b", "e\u0301 b"])
+def test_names_that_differ_in_their_spaces_or_their_encoding_are_one(read, other):
+    rows = zip(MONTHS.date, [other, *["é b"] * 5], range(6), strict=True)
+    assert list(read(lines(["date", "id", "y"], *rows))) == ["é b"]
+
+
+@pytest.mark.parametrize(
+    ("labels", "wrong"),
+    [
+        ([*YEARS[:5], "2023 est."], "2023 est."),
+        ([2017, 2018, 2019, "2O20", 2021, 2022, 2023], "2O20"),
+        ([NAMES[0], "Febuary", *NAMES[2:]], "Febuary"),
+    ],
+)
+def test_a_misspelt_period_is_not_left_out(read, labels, wrong):
+    keys = (2020, 2021) if "Jan" in labels else "ab"
+    with pytest.raises(ValueError, match=f"'{wrong}' is no period"):
+        read(lines(["key", *labels], *([key, *np.arange(len(labels)) ** 2 + 0.5] for key in keys)))
 
 
 @pytest.mark.parametrize("form", ["{:02}:00", "H{}"])
@@ -186,13 +201,7 @@ def test_no_name_clashes_with_ours(name):
     for data in series, series.rename(name), series.rename_axis(None).to_frame(name):
         assert list(Forecaster(1, model="pretrained").fit(data).predict()["time"]) == [pd.Timestamp("2024-01-01")]
     table = pd.DataFrame({"y": VALUES[0], name: VALUES[1]}, MONTHS)
-    np.testing.assert_array_equal(tidy(table, Options(covariates=name))[0]["y"].iloc[:, 1:], VALUES.T)
-
-
-def test_a_table_that_does_not_fit_in_memory_is_refused(read, monkeypatch):
-    monkeypatch.setattr(pd, "read_csv", lambda *_, **__: np.empty(2**58))
-    with pytest.raises(ValueError, match="does not fit in memory"):
-        read("x\n1\n")
+    np.testing.assert_array_equal(tidy(table, TableOptions(covariates=name))[0]["y"].iloc[:, 1:], VALUES.T)
 
 
 SEEDS = [

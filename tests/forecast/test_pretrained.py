@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 import torch
 from pandas.testing import assert_frame_equal
+from safetensors import safe_open
 from safetensors.torch import load_file
 from scipy import stats
 
 from kla import Forecaster
-from kla.forecast import backtest
+from kla.forecast import storage
 from kla.forecast.models.pretrained import bank, model
 from kla.forecast.models.quantiles import LEVELS, NORMAL, Quantiles
 
@@ -171,31 +172,43 @@ def test_auto_fine_tunes_only_where_the_backtest_proves_it():
     assert_frame_equal(short.predict(), Forecaster(6, model="pretrained").fit(pd.Series(y[:60])).predict())
 
 
-@pytest.mark.parametrize(
-    ("length", "noise", "shock", "low", "high"),
-    [
-        (9000, 2, 0, 1.8, 2.1),
-        (9000, 0.5, 0, 0.47, 0.54),
-        (9000, 1, 0, 0.95, 1.05),
-        (30, 3, 0, 1, 1.5),
-        (400, 1, 50, 1, 1.1),
-    ],
-)
-def test_calibration_goes_as_far_as_the_evidence(length, noise, shock, low, high):
-    y = noise * np.random.default_rng(0).normal(size=length)
-    y[-30:-5] += shock
-    data = [(np.arange(float(length)), y)]
-    tail = backtest.Tail(data, [backtest.plan(data[0][0], 6, 10_000)])
-    claimed = Quantiles(np.tile(NORMAL, (len(tail.truth), 1)), np.full(len(tail.truth), -np.inf))
-    assert low <= tail.stretch(claimed) <= high
+@pytest.mark.parametrize("scales", [{"stretch": [2, 3]}, {"own_stretch": {"y": 2}}])
+def test_bands_that_an_earlier_release_rescaled_stay_so(scales, tmp_path):
+    forecaster = Forecaster(3).fit(dated(np.random.default_rng(0).normal(size=40)))
+    forecaster.save(tmp_path)
+    saved, tensors = storage.FORMAT.read(tmp_path / storage.FILE)
+    storage.FORMAT.write(tmp_path / storage.FILE, saved | {"state": saved["state"] | scales}, tensors)
+    Forecaster.load(tmp_path).save(tmp_path)
+    plain, scaled = (
+        one.predict(3, [0.5, 0.9, 0.975]).iloc[:, 3:].to_numpy() for one in (forecaster, Forecaster.load(tmp_path))
+    )
+    expected = plain[:, :1] + (plain - plain[:, :1]) * [1, *scales.get("stretch", [2, 2])]
+    np.testing.assert_allclose(scaled, expected, atol=1e-5)
 
 
-def test_pretraining_that_is_killed_goes_on_to_the_same_weights(tmp_path, monkeypatch):
+@pytest.fixture
+def pretrain(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts" / "pretraining")
-    batches, pretrain = map(import_module, ("batches", "pretrain"))
-    drawn, step = list(batches.pool(np.random.default_rng(0), 1)), pretrain.Pretraining.training_step
+    return import_module("pretrain")
 
-    def pool(rng):
+
+@pytest.mark.parametrize(("recipe", "path", "rising"), [("main", model.WEIGHTS, 3000), ("slow", model.SLOW_WEIGHTS, 0)])
+def test_each_shipped_set_of_weights_has_its_recipe(pretrain, monkeypatch, recipe, path, rising):
+    file, steps, *_ = pretrain.RECIPES[recipe]
+    with safe_open(path, "pt") as shipped:
+        assert (path.name, shipped.metadata()) == (file, {"steps": str(steps), "seed": "0"})
+    monkeypatch.setattr(pretrain, "pool", lambda rng, prior: [prior.rising] * pretrain.POOL)
+    task = pretrain.Pretraining(recipe, steps, 0)
+    drawn = [flag for number in range(steps // pretrain.POOL + 1) for flag in task.pool(number)]
+    assert drawn[:steps] == [False] * (steps - rising) + [True] * rising
+
+
+@pytest.mark.parametrize("recipe", ["main", "slow"])
+def test_pretraining_that_is_killed_goes_on_to_the_same_weights(pretrain, tmp_path, monkeypatch, recipe):
+    batches, step = import_module("batches"), pretrain.Pretraining.training_step
+    drawn = list(batches.pool(np.random.default_rng(0), pretrain.RECIPES[recipe].prior, 1))
+
+    def pool(rng, prior):
         return [batches.Batch(*(part[row, None] for part in drawn[0])) for row in rng.permutation(batches.ROWS)[:3]]
 
     def dying(task, batch):
@@ -206,10 +219,10 @@ def test_pretraining_that_is_killed_goes_on_to_the_same_weights(tmp_path, monkey
     with monkeypatch.context() as killing:
         killing.setattr(pretrain.Pretraining, "training_step", dying)
         with pytest.raises(ZeroDivisionError):
-            pretrain.pretrain(tmp_path / "a", steps=7)
-    resumed, whole = (load_file(pretrain.pretrain(tmp_path / name, steps=7)) for name in "ab")
+            pretrain.pretrain(tmp_path / "a", recipe, steps=7)
+    resumed, whole = (load_file(pretrain.pretrain(tmp_path / name, recipe, steps=7)) for name in "ab")
     torch.testing.assert_close(resumed, whole, atol=0, rtol=0)
     assert whole["answer.weight"].any()
     assert whole.keys() == load_file(model.WEIGHTS).keys()
     with pytest.raises(ValueError, match="--seed 0"):
-        pretrain.pretrain(tmp_path / "a", steps=7, seed=1)
+        pretrain.pretrain(tmp_path / "a", recipe, steps=7, seed=1)

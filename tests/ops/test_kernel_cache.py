@@ -10,7 +10,7 @@ import kla.ops.runtime.cpu.compiler
 
 
 def test_a_change_to_an_inlined_file_compiles_the_kernel_again(tmp_path):
-    (folder := tmp_path / "runtime" / "cpu").mkdir(parents=True)
+    (folder := tmp_path / "ops" / "runtime" / "cpu").mkdir(parents=True)
     copy(kla.ops.runtime.cpu.compiler.__file__, folder)
     (folder / "main.py").write_text(
         "from compiler import kernel\nfrom part import number\n"

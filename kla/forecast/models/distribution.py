@@ -7,7 +7,7 @@ split conformal prediction. Because h increases, quantiles cannot cross.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -52,11 +52,6 @@ class Gaussians(NamedTuple):
             return np.where(error == 0, 0, error / self.std)
 
 
-class GaussianModel(Protocol):
-    def predict(self, index: int, series: Observed, origin: np.ndarray, target: np.ndarray) -> Gaussians:
-        """Forecast series `index` at the steps `target` [K], each from its values up to position `origin` [K]."""
-
-
 class Calibration(NamedTuple):
     """h at the normal quantiles of a few coverages, and b. The default changes nothing."""
 
@@ -87,7 +82,7 @@ class Calibration(NamedTuple):
         """The quantiles [K, LEVELS]."""
         z = normal_quantile(LEVELS)
         h = np.sign(z) * np.interp(np.abs(z), np.r_[0, _NORMAL], np.r_[0, self.knots])
-        values = forecast.mean[:, None] + (forecast.std * self._stretch(forecast))[:, None] * h
+        values = forecast.mean[:, None] + (forecast.std * self._growth(forecast))[:, None] * h
         return np.exp(np.minimum(values, MAX_LOG)) if forecast.log else values
 
     def track(self, forecast: Gaussians, values: np.ndarray, widening: float, horizon: int) -> list[float]:
@@ -97,13 +92,13 @@ class Calibration(NamedTuple):
         the series changes. Far forecasts are tested late, so their steps must be small.
         """
         rate, result = min(_TRACKING_RATE, _TRACKING_PER_HORIZON / horizon), []
-        for error in (forecast.standardise(values) / self._stretch(forecast) / self.knots[_BAND]).tolist():
+        for error in (forecast.standardise(values) / self._growth(forecast) / self.knots[_BAND]).tolist():
             widening += rate * ((error > math.exp(widening)) - _MISSES)
             widening = min(max(widening, _WIDENING_LIMITS[0]), _WIDENING_LIMITS[1])
             result.append(widening)
         return result
 
-    def _stretch(self, forecast: Gaussians) -> np.ndarray:
+    def _growth(self, forecast: Gaussians) -> np.ndarray:
         return np.maximum(forecast.lead, 1) ** self.growth
 
 

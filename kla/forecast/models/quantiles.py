@@ -15,7 +15,6 @@ from kla.forecast.models.distribution import LEVELS, MEDIAN, normal_quantile
 
 NORMAL = normal_quantile(LEVELS)
 _EDGES = normal_quantile([0.9, 0.975])  # of the 80% and 95% bands
-_LOW, _HIGH = np.searchsorted(LEVELS, [0.09, 0.89])  # the columns of the 80% band
 _FAR = 1e9  # a last knot, which continues the tails
 _FLAT = 8  # equal values in a row
 
@@ -49,7 +48,7 @@ class Quantiles(NamedTuple):
     def surprise(self, values: np.ndarray) -> np.ndarray:
         """−log of twice the chance of a value at least this far out on its side."""
         offsets, error = self._offsets, values - self.grid[:, MEDIAN]
-        above = (offsets < error[:, None]).sum(1)
+        above = ((offsets < error[:, None]) | ((offsets == error[:, None]) & (offsets < 0))).sum(1)  # ties look inward
         low, high = np.where(above == len(LEVELS), MEDIAN, above - 1), np.minimum(above, len(LEVELS) - 1)
         low, rows = np.where(above == 0, MEDIAN, low), np.arange(len(values))
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -58,7 +57,7 @@ class Quantiles(NamedTuple):
         z = np.where(values <= self.floor, np.minimum(z, 0), z)
         return np.abs(np.log(2) + torch.special.log_ndtr(torch.tensor(-np.abs(z))).numpy())
 
-    def stretched(self, factors: Sequence[float]) -> "Quantiles":
+    def scaled(self, factors: Sequence[float]) -> "Quantiles":
         """With the 80% and the 95% band each wider by its factor."""
         offsets = self._offsets * np.interp(np.abs(NORMAL), _EDGES, factors)
         return self._replace(grid=self.grid[:, MEDIAN, None] + np.sort(offsets))
@@ -68,17 +67,23 @@ class Quantiles(NamedTuple):
         offsets = np.sign(NORMAL) * np.hypot(self._offsets, std[:, None] * NORMAL)
         return self._replace(grid=self.grid[:, MEDIAN, None] + offsets)
 
+    def with_zeros(self, chance: np.ndarray) -> "Quantiles":
+        """The mixture that follows these forecasts with this `chance` [K], and is 0 otherwise."""
+
+        def at(levels: np.ndarray) -> np.ndarray:
+            place = np.interp(normal_quantile(levels.clip(0, 1)), NORMAL, np.arange(len(LEVELS)))
+            low = np.minimum(place.astype(int), len(LEVELS) - 2)
+            below, above = (np.take_along_axis(self.grid, column, 1) for column in (low, low + 1))
+            return below + (place - low) * (above - below)
+
+        left, right = LEVELS / chance[:, None], 1 - (1 - LEVELS) / chance[:, None]
+        return self._replace(grid=np.minimum(at(left), 0) * (left < 1) + np.maximum(at(right), 0) * (right > 0))
+
     def held(self, last: np.ndarray, sticky: np.ndarray) -> "Quantiles":
         """With the `last` value as the median, wherever that moves it by less than `sticky`."""
         median = np.maximum(self.grid[:, MEDIAN], self.floor)
         moved = (np.abs(last - median) < sticky) & (last != median)
         return self._replace(grid=np.where(moved[:, None], last[:, None] + self._offsets, self.grid))
-
-    def overshoot(self, values: np.ndarray) -> np.ndarray:
-        """The factor by which the 80% band would just hold each value. NaN at the floor, or for an exact hit."""
-        error, (low, high) = values - self.grid[:, MEDIAN], self._offsets[:, [_LOW, _HIGH]].T
-        free = (self.grid[:, _LOW] > self.floor) & (low < 0) & (high > 0) & (error != 0)
-        return error / np.where(free, np.where(error < 0, low, high), np.nan)
 
     @property
     def _offsets(self) -> np.ndarray:
@@ -91,7 +96,7 @@ class Quantiles(NamedTuple):
 def stickiness(values: np.ndarray, origin: np.ndarray) -> np.ndarray:
     """How far from its last value a forecast must lie to be believed, at each origin. It is 0 unless a series is flat.
 
-    A flat stretch that is longer than any before it, as of a pegged rate, is expected to last. In any other, which may
+    A flat run that is longer than any before it, as of a pegged rate, is expected to last. In any other, which may
     be a night or a winter, a forecast of less than half an ordinary move is taken as one of no move.
     """
     if (values[origin] != values[origin - 1]).all():

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,10 @@ TIME = "period"  # the name of the new column
 _MAX_LABELS = 40
 _YEAR = re.compile(r"(\D*?)((?:1[7-9]|2[01])\d\d)(?:\.0)?(?:[-/–](\d\d|\d{4}))?( ?\[.*\]| ?\(.*\)| ?[^\W\d]|\*+|_\D+)?")
 _COUNTED = re.compile(r"(?:d|day|w|wk|week|kw|t|period|m|month|q|quarter|y|year)[ _.]?(\d+)", re.IGNORECASE)
+_DIGITS = re.compile(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)")  # a month, a week or a day, after its year
+_QUARTER = re.compile(r"(?:q|qtr|quarter|t(?=r)\w*)[ .]?([1-4])|([1-4])\.? ?q\w*", re.IGNORECASE)
 _HOUR = re.compile(r"(\d\d?):(\d\d)(?::00)?(?: ?- ?\d\d?:\d\d)?|(?:h|he|hr|hour)[ _]?(\d\d?)", re.IGNORECASE)
+_SUMMARY = re.compile(r"tot|sum|gesamt|annual|year|jahr|mean|av(g|er)|change|%|^\d{4}$|^column \d", re.IGNORECASE)
 _log = logging.getLogger(__name__)
 
 
@@ -26,11 +29,7 @@ def whole_periods(labels: Sequence[str], least: int = 3) -> dict[int, str | int]
     ]
     years = {i: match for i, text in enumerate(labels) if (match := _YEAR.fullmatch(text)) and not month_of(match[1])}
     years = {i: m for i, m in years.items() if not m[3] or int(m[3]) % 100 == (int(m[2]) + 1) % 100}  # as in 2019/20
-    dates = {
-        i: text
-        for i, text in enumerate(plain)
-        if looks_like_date(text) or re.fullmatch(r"(19|20)\d\d([0-5]\d|[01]\d[0-3]\d)", text)
-    }
+    dates = {i: text for i, text in enumerate(plain) if looks_like_date(text) or _DIGITS.fullmatch(text)}
     if len(dates) >= least and dates.keys() - years.keys() and len(dates) >= len(years):
         return {**dates}
     gaps = np.diff([int(match[2]) for match in years.values()])
@@ -40,9 +39,7 @@ def whole_periods(labels: Sequence[str], least: int = 3) -> dict[int, str | int]
 
 def months(labels: Sequence[str]) -> dict[int, int]:
     """By position, the month with which each label's month or quarter begins, if they make up most of a year."""
-    quarters = (
-        re.fullmatch(r"(?:q|qtr|quarter|t(?=r)\w*)[ .]?([1-4])|([1-4])\.? ?q\w*", text.lower()) for text in labels
-    )
+    quarters = map(_QUARTER.fullmatch, labels)
     found = {i: 3 * int(match[1] or match[2]) - 2 for i, match in enumerate(quarters) if match}
     found = found or {i: month for i, text in enumerate(labels) if (month := month_of(text))}
     numbered = {i: int(m[1]) for i, text in enumerate(labels) if (m := re.fullmatch(r"[Mm]?(\d\d?)月?", text))}
@@ -70,7 +67,7 @@ def transposed(
         return None
     others = [name for i, name in enumerate(names) if i not in periods]
     ids = _naming(frame, others, names[: min(periods)]) if ids is None else ids
-    _report_unused(frame, [name for name in others if name not in ids])
+    _check_unused(frame, [name for name in others if name not in ids], periods)
     cells = frame[ids].astype(object).replace("", np.nan).ffill().fillna("").map(str)  # merged cells leave blanks
     unnamed = ["value"] if len(frame) == 1 else [f"row {row}" for row in frame.index]
     labels = ["/".join(row) for row in cells.to_numpy()] if ids else unnamed
@@ -109,7 +106,7 @@ def folded(frame: pd.DataFrame, time: list[str]) -> pd.DataFrame | None:
         starts = [f"{day} {minute // 60:02}:{minute % 60:02}" for day in days for minute in minutes]
     others = [name for i, name in enumerate(names) if i not in parts and name != key]
     labels = [name for name in others if names.index(name) < min(parts) and frame[key].duplicated().any()]
-    _report_unused(frame, [name for name in others if name not in labels])
+    _check_unused(frame, [name for name in others if name not in labels], parts)
     result = frame[labels].iloc[np.arange(len(frame)).repeat(len(parts))]
     result.insert(0, TIME, starts, allow_duplicates=True)
     result.insert(1, "value", frame.iloc[:, list(parts)].to_numpy().ravel(), allow_duplicates=True)
@@ -142,8 +139,12 @@ def _naming(frame: pd.DataFrame, others: list[str], before: list[str]) -> list[s
     return chosen
 
 
-def _report_unused(frame: pd.DataFrame, names: list[str]) -> None:
-    if numeric := [name for name in names if name not in ("index", "(index)") and read_both_ways(frame[name]).numeric]:
-        _log.warning(
-            f"the periods run across the columns; left out, as no periods: {', '.join(map(quote, numeric[:10]))}"
-        )
+def _check_unused(frame: pd.DataFrame, names: list[str], periods: Collection[int]) -> None:
+    """Totals and other numbers are left out. A column among the periods, or named with a digit, may be one misspelt."""
+    numeric = [name for name in names if name not in ("index", "(index)") and read_both_ways(frame[name]).numeric]
+    for name in numeric:
+        i = frame.columns.get_loc(name)
+        if i > min(periods) and (i < max(periods) or re.search(r"\d", name)) and not _SUMMARY.search(name):
+            raise ValueError(f"the column {quote(name)} is no period like the others; name it like them, or remove it")
+    if numeric:
+        _log.warning(f"left out, as they name no period: {', '.join(map(quote, numeric[:10]))}")

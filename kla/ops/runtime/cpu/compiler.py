@@ -39,7 +39,7 @@ def kernel(function: Callable[..., object], **options: object) -> Dispatcher:
 @cache
 def _sources() -> int:
     """A checksum of all files from which a kernel may take code or constants."""
-    return zlib.crc32(b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[2].rglob("*.py"))))
+    return zlib.crc32(b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[3].rglob("*.py"))))
 
 
 def helper(function: Callable[..., object], **options: object) -> Dispatcher:
