@@ -34,8 +34,8 @@ def main(argv: list[str]) -> int:
     options = vars(parser.parse_args(argv))
     data = {key.removeprefix("data."): options.pop(key) for key in list(options) if key.startswith("data.")}
 
-    from kla.convert.fit.options import Flags
+    from kla.convert.fit.options import ConvertOptions
     from kla.convert.fit.run import convert
 
-    convert(Flags(**options), data, started)
+    convert(ConvertOptions(**options), data, started)
     return 0

@@ -12,7 +12,7 @@ from kla.layers.cache import LayerCache
 from kla.layers.conv import ShortConv
 from kla.layers.decoding import is_one_token, step_weights
 from kla.layers.filters import DiagonalFilter, Factory, FullFilter, upcast
-from kla.layers.inputs import TokenInfo, check_step, check_tokens
+from kla.layers.inputs import Flag, Time, TokenInfo, check_step, check_tokens
 from kla.layers.rotations import RotatingFilter
 from kla.layers.steady import SteadyFilter
 from kla.ops import decode
@@ -136,10 +136,10 @@ class KalmanLinearAttention(nn.Module):
     def forward(
         self,
         x: Tensor,
-        attention_mask: Tensor | bool | None = None,
-        reset: Tensor | bool | None = None,
-        observed: Tensor | bool | None = None,
-        dt: Tensor | float | None = None,
+        attention_mask: Flag = None,
+        reset: Flag = None,
+        observed: Flag = None,
+        dt: Time = None,
         *,
         cache: LayerCache | None = None,
         readout: Callable[[Tensor, Tensor], Tensor] | None = None,
@@ -167,10 +167,10 @@ class KalmanLinearAttention(nn.Module):
         self,
         x: Tensor,
         state: LayerState | None = None,
-        attention_mask: Tensor | bool | None = None,
-        reset: Tensor | bool | None = None,
-        observed: Tensor | bool | None = None,
-        dt: Tensor | float | None = None,
+        attention_mask: Flag = None,
+        reset: Flag = None,
+        observed: Flag = None,
+        dt: Time = None,
     ) -> LayerOutput:
         """As `forward`, but go on from a `state`, and return the variance and the next state too."""
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)
@@ -180,10 +180,10 @@ class KalmanLinearAttention(nn.Module):
         self,
         x_t: Tensor,
         state: LayerState | None = None,
-        attention_mask: Tensor | bool | None = None,
-        reset: Tensor | bool | None = None,
-        observed: Tensor | bool | None = None,
-        dt: Tensor | float | None = None,
+        attention_mask: Flag = None,
+        reset: Flag = None,
+        observed: Flag = None,
+        dt: Time = None,
     ) -> LayerOutput:
         """`filter` for one token, in constant time: x_t is [B, d_model], and the others are [B] or numbers."""
         if not self.causal:
@@ -194,12 +194,7 @@ class KalmanLinearAttention(nn.Module):
 
     @torch.no_grad()
     def innovations(
-        self,
-        x: Tensor,
-        attention_mask: Tensor | bool | None = None,
-        reset: Tensor | bool | None = None,
-        observed: Tensor | bool | None = None,
-        dt: Tensor | float | None = None,
+        self, x: Tensor, attention_mask: Flag = None, reset: Flag = None, observed: Flag = None, dt: Time = None
     ) -> Innovations:
         """How far each token surprises the forward filter, and how much of that the filter takes in."""
         x, info = check_tokens(x, self.d_model, attention_mask, reset, observed, dt)

@@ -12,6 +12,8 @@ from kla.ops.inputs import Inputs, belief_dtype, check_device, check_dt, check_f
 if TYPE_CHECKING:  # it would import the compiler
     from kla.ops.context.ranks import Ranks
 
+Flag = Tensor | bool | None  # for each token, or one for all
+Time = Tensor | float | None
 _NUMBERS = bool, int, float, np.bool_, np.number
 
 
@@ -43,12 +45,7 @@ class TokenInfo(NamedTuple):
 
 
 def check_tokens(
-    x: Tensor,
-    width: int,
-    attention_mask: Tensor | bool | None,
-    reset: Tensor | bool | None,
-    observed: Tensor | bool | None,
-    dt: Tensor | float | None,
+    x: Tensor, width: int, attention_mask: Flag, reset: Flag, observed: Flag, dt: Time
 ) -> tuple[Tensor, TokenInfo]:
     """Check x [B, T, width] and what goes with it. Padding, and NaN in an unobserved token, come back as zeros."""
     sizes = {"D": width}
@@ -71,12 +68,7 @@ def check_tokens(
 
 
 def check_step(
-    x_t: Tensor,
-    width: int,
-    attention_mask: Tensor | bool | None,
-    reset: Tensor | bool | None,
-    observed: Tensor | bool | None,
-    dt: Tensor | float | None,
+    x_t: Tensor, width: int, attention_mask: Flag, reset: Flag, observed: Flag, dt: Time
 ) -> tuple[Tensor, TokenInfo]:
     """`check_tokens` for one token x_t [B, width], whose other tensors are [B]. The results have a time axis."""
     sizes = {"D": width}

@@ -244,7 +244,10 @@ class KalmanMultiheadAttention(nn.Module):
         if self.window:
             if not causal:
                 raise ValueError(_NEEDS_ORDER)
-            return self._attend_with_window(key, q, k, v, weight, state, need_weights, with_var), None
+            if need_weights:
+                raise ValueError("with a window, the output is no weighted sum of the values; pass need_weights=False")
+            tokens = Tokens(key, q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2))
+            return self._attend_with_window(tokens, weight, state, with_var), None
         if need_weights:  # the output is linear in the values, so values that are one-hot in time give the weights
             one_hot = torch.eye(v.shape[1], dtype=v.dtype, device=v.device)[:, None]
             v = torch.cat([v, one_hot.expand(*v.shape[:3], -1)], -1)
@@ -257,26 +260,13 @@ class KalmanMultiheadAttention(nn.Module):
         weights = out.mean[..., self.head_dim :].transpose(1, 2) if need_weights else None
         return out._replace(mean=out.mean[..., : self.head_dim]) if need_weights else out, weights
 
-    def _attend_with_window(
-        self,
-        key: Tensor,
-        q: Tensor,
-        k: Tensor,
-        v: Tensor,
-        weight: Tensor | None,
-        state: Belief | WindowState | None,
-        need_weights: bool,
-        with_var: bool,
-    ) -> ScanOutput:
-        if need_weights:
-            raise ValueError("with a window, the output is no weighted sum of the values; pass need_weights=False")
+    def _attend_with_window(self, tokens: Tokens, weight: Tensor | None, state: object, with_var: bool) -> ScanOutput:
         if weight is not None:
             refuse_learned("key_padding_mask", weight)
             require((weight == 0) | (weight == 1), "with a window, key_padding_mask can hide a key, but not reweigh it")
-        q, k, v = (t.transpose(1, 2) for t in (q, k, v))
         options = SoftmaxOptions(self.head_dim**-0.5, dropout=self.dropout if self.training else 0.0)
         info = TokenInfo(None if weight is None else weight > 0)
-        return ScanOutput(*self.heads(Tokens(key, q, k, v), options, state, info, with_var))
+        return ScanOutput(*self.heads(tokens, options, state, info, with_var))
 
     def _projections(self) -> list[tuple[Tensor, Tensor | None]]:
         """The weight and the bias of q, k and v."""

@@ -13,7 +13,7 @@ _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "
 
 
 @dataclass
-class Flags:
+class ConvertOptions:
     name: str
     out: Path
     layers: list[int] | None

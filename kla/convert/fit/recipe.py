@@ -13,7 +13,7 @@ from transformers import PreTrainedModel
 
 from kla.convert.fit import budgets
 from kla.convert.fit.fitting import Fitting, resize, windows
-from kla.convert.fit.options import Flags
+from kla.convert.fit.options import ConvertOptions
 from kla.convert.fit.progress import Stage, Timer
 from kla.convert.fit.texts import Texts
 from kla.convert.fit.worth import SecondReading
@@ -34,7 +34,7 @@ class CachePlan(NamedTuple):
     readings: int
 
 
-def make_plan(model: PreTrainedModel, layers: Iterable[nn.Module], options: Flags) -> CachePlan:
+def make_plan(model: PreTrainedModel, layers: Iterable[nn.Module], options: ConvertOptions) -> CachePlan:
     """`layers` need not be swapped yet."""
     prices = budgets.Prices([sizes(layer) for layer in layers], model.dtype)
     window, keep = budgets.choose_sizes(prices, options.bytes, options.window, options.keep)
@@ -44,7 +44,7 @@ def make_plan(model: PreTrainedModel, layers: Iterable[nn.Module], options: Flag
 
 
 class Conversion:
-    def __init__(self, model: PreTrainedModel, layers: list[nn.Module], options: Flags, is_chat: bool) -> None:
+    def __init__(self, model: PreTrainedModel, layers: list[nn.Module], options: ConvertOptions, is_chat: bool) -> None:
         self.model, self.layers, self.options = model, layers, options
         self.prices, self.window, self.keep, self.readings = make_plan(model, layers, options)
         self.even = budgets.EVEN_IN_CHATS if is_chat else 0.0

@@ -15,7 +15,7 @@ from transformers import PreTrainedModel
 
 from kla.convert.fit import scoring
 from kla.convert.fit.distillation import distil
-from kla.convert.fit.options import Flags
+from kla.convert.fit.options import ConvertOptions
 from kla.convert.fit.progress import Stage, Timer
 from kla.convert.fit.recipe import WRITING, Conversion, make_plan
 from kla.convert.fit.scoring import Row
@@ -33,7 +33,7 @@ DISTILLATION_STEPS = 500
 Rivals = list[tuple[str, Callable[[int], int], nn.Module]]  # a label, the cache's bytes at a length, and a stand-in
 
 
-def convert(options: Flags, data: dict[str, Any], started: float) -> None:
+def convert(options: ConvertOptions, data: dict[str, Any], started: float) -> None:
     """`data` holds arguments of `TextDataModule`. The command began at the monotonic time `started`."""
     device, before_download = pick_device(options.device), monotonic()
     check_writable(options.out, empty=True)
@@ -82,7 +82,7 @@ def convert(options: Flags, data: dict[str, Any], started: float) -> None:
 
 
 def _with_window(
-    model: PreTrainedModel, chosen: dict[str, nn.Module], texts: Texts, options: Flags, timer: Timer
+    model: PreTrainedModel, chosen: dict[str, nn.Module], texts: Texts, options: ConvertOptions, timer: Timer
 ) -> tuple[list[Row], Rivals]:
     original_size = scoring.cache_size(model)
     replace_attention(model, None if options.layers is None else list(chosen), window=1)
@@ -106,7 +106,7 @@ def _with_window(
 
 
 def _without_window(
-    model: PreTrainedModel, chosen: dict[str, nn.Module], texts: Texts, options: Flags, timer: Timer
+    model: PreTrainedModel, chosen: dict[str, nn.Module], texts: Texts, options: ConvertOptions, timer: Timer
 ) -> tuple[list[Row], Rivals]:
     quizzes, started = scoring.make_quizzes(texts, texts.seq_len, float("inf")), monotonic()
     rows = [Row("original", scoring.cache_size(model)(len(quizzes[0].ids))).scored(model, quizzes)]

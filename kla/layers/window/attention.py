@@ -111,9 +111,11 @@ class WindowAttention(nn.Module):
         for first, stop in pairwise(sorted({*range(0, T, max(PIECE[0], PIECE[1] * self.layout.block)), *moves, T})):
             if first in moves:
                 state = self._move_old_keys(state, moves[first])
-            piece = (t[:, :, first:stop] for t in (q, k, v, scores))
-            flags = (None if t is None else t[:, first:stop] for t in (mask, reset))
-            mean, var, state = self._attend_in_blocks(state, options, with_var, *piece, *flags)
+            piece = Tokens(x[:, first:stop], q[:, :, first:stop], k[:, :, first:stop], v[:, :, first:stop])
+            flags = TokenInfo(
+                None if mask is None else mask[:, first:stop], None if reset is None else reset[:, first:stop]
+            )
+            mean, var, state = self._attend_in_blocks(piece, scores[:, :, first:stop], options, state, flags, with_var)
             means.append(mean)
             variances += [] if var is None else [var]
         return WindowOutput(torch.cat(means, 1), torch.cat(variances, 1) if with_var else None, state)
@@ -191,17 +193,9 @@ class WindowAttention(nn.Module):
         return WindowOutput((mean + share * shift).to(mean.dtype), (share.square() * var)[..., 0].to(mean.dtype), state)
 
     def _attend_in_blocks(
-        self,
-        state: WindowState,
-        options: SoftmaxOptions,
-        with_var: bool,
-        q: Tensor,
-        k: Tensor,
-        v: Tensor,
-        scores: Tensor,
-        mask: Tensor | None,
-        reset: Tensor | None,
+        self, new: Tokens, scores: Tensor, options: SoftmaxOptions, state: WindowState, info: TokenInfo, with_var: bool
     ) -> WindowOutput:
+        (q, k, v), (mask, reset) = new[1:4], info[:2]
         layout, T, has_resets = self.layout, q.shape[2], reset is not None
         timeline = make_timeline(layout, state.length.to(q.device), T, mask, reset)
         source = timeline.source[:, None]

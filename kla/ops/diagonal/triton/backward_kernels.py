@@ -45,18 +45,9 @@ def _read_out(x: View, d_out: View, at: tl.tuple, tokens: tl.tuple) -> tl.tuple:
 
 @triton.jit
 def _backward_tile(
-    x: View,
-    d_out: View,
-    d: View,
-    partial: View,
-    at: tl.tuple,
-    own: tl.tuple,
-    dynamics: tl.tuple,
-    tile: tl.tuple,
-    belief: tl.tuple,
-    adjoint: tl.tuple,
-    GROUPS: tl.constexpr,
-) -> tl.tuple:
+    x: View, d_out: View, d: View, partial: View, at: tl.tuple, own: tl.tuple, dynamics: tl.tuple, tile: tl.tuple,
+    belief: tl.tuple, adjoint: tl.tuple, GROUPS: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
     """Store the gradients of a tile's tokens. Return the adjoint before it, and its share of the dynamics'."""
     _, _, s, _, has_s = at
     block, group = own
@@ -95,20 +86,13 @@ def _backward_tile(
 
 @triton.jit(do_not_specialize=["T", "per_split", "splits"])
 def scan_adjoint(
-    x: View,
-    checkpoints: View,
-    d_out: View,
+    x: View, checkpoints: View, d_out: View,
     ends: View,  # the adjoint after each split, [B, splits, M, S]
     starts: View,  # scratch for the belief before each tile of one chunk, [B, splits·tiles, M, a group]
     d: View,  # the gradients; those of the dynamics are [B, splits, M, S], those of the first belief [B, 1, M, S]
     partial: View,  # dv, dλ and ddt, summed over the groups of slots so far
-    T: Tile,
-    per_split: Tile,
-    splits: Tile,
-    GROUPS: tl.constexpr,
-    SIZES: tl.constexpr,
-    TILE: tl.constexpr,
-) -> None:
+    T: Tile, per_split: Tile, splits: Tile, GROUPS: tl.constexpr, SIZES: tl.constexpr, TILE: tl.constexpr,
+) -> None:  # fmt: skip
     split, block, b, _ = parts.program_indices(splits, 1, SIZES)
     for group in tl.range(GROUPS, disable_licm=True):
         at, scratch_at = parts.filters(b, block, group, SIZES), parts.filters(b, block, 0, SIZES)
@@ -155,17 +139,10 @@ def scan_adjoint(
 
 @triton.jit(do_not_specialize=["T", "per_split", "splits"])
 def summarize_adjoint(
-    x: View,
-    checkpoints: View,
-    d_out: View,
+    x: View, checkpoints: View, d_out: View,
     maps: View,  # the four parts of the map of each split but the first, and 1 if it holds a reset, [B, splits, M, S]
-    T: Tile,
-    per_split: Tile,
-    splits: Tile,
-    GROUPS: tl.constexpr,
-    SIZES: tl.constexpr,
-    TILE: tl.constexpr,
-) -> None:
+    T: Tile, per_split: Tile, splits: Tile, GROUPS: tl.constexpr, SIZES: tl.constexpr, TILE: tl.constexpr,
+) -> None:  # fmt: skip
     i, block, b, group = parts.program_indices(splits, GROUPS, SIZES)
     at = parts.filters(b, block, group, SIZES)
     start = (i + 1) * per_split
@@ -191,12 +168,8 @@ def summarize_adjoint(
 @triton.jit(do_not_specialize=["splits"])
 def carry_adjoint(
     last: View,  # the adjoint after the last split, [B, 1, M, S]
-    maps: View,
-    ends: View,
-    splits: Tile,
-    GROUPS: tl.constexpr,
-    SIZES: tl.constexpr,
-) -> None:
+    maps: View, ends: View, splits: Tile, GROUPS: tl.constexpr, SIZES: tl.constexpr,
+) -> None:  # fmt: skip
     zero, block, b, group = parts.program_indices(1, GROUPS, SIZES)
     at = parts.filters(b, block, group, SIZES)
     d_mean, d_cov = parts.load_filters(last[0], zero, at), parts.load_filters(last[1], zero, at)

@@ -22,11 +22,8 @@ def scan(
     last: View,  # [B, 1, M, S]
     T: Tile,
     per_split: Tile,  # tokens in a split: whole chunks
-    splits: Tile,
-    GROUPS: tl.constexpr,
-    SIZES: tl.constexpr,
-    TILE: tl.constexpr,
-) -> None:
+    splits: Tile, GROUPS: tl.constexpr, SIZES: tl.constexpr, TILE: tl.constexpr,
+) -> None:  # fmt: skip
     split, block, b, _ = parts.program_indices(splits, 1, SIZES)
     for group in tl.range(GROUPS, disable_licm=True):
         at = parts.filters(b, block, group, SIZES)
@@ -62,13 +59,8 @@ def _extend(run: tl.tuple, restart: Tile, a: Tile, p: Tile, phi: Tile, r: Tile) 
 def summarize(
     x: View,
     runs: View,  # the five parts of each split's element, and 1 if it holds a reset, [B, splits, M, S]
-    T: Tile,
-    per_split: Tile,
-    splits: Tile,
-    GROUPS: tl.constexpr,
-    SIZES: tl.constexpr,
-    TILE: tl.constexpr,
-) -> None:
+    T: Tile, per_split: Tile, splits: Tile, GROUPS: tl.constexpr, SIZES: tl.constexpr, TILE: tl.constexpr,
+) -> None:  # fmt: skip
     split, block, b, group = parts.program_indices(splits, GROUPS, SIZES)
     at = parts.filters(b, block, group, SIZES)
     dynamics = parts.block_dynamics(x, at)
@@ -87,12 +79,8 @@ def summarize(
 @triton.jit(do_not_specialize=["splits"])
 def carry(
     first: View,  # the belief before the first split, [B, 1, M, S]
-    runs: View,
-    starts: View,
-    splits: Tile,
-    GROUPS: tl.constexpr,
-    SIZES: tl.constexpr,
-) -> None:
+    runs: View, starts: View, splits: Tile, GROUPS: tl.constexpr, SIZES: tl.constexpr,
+) -> None:  # fmt: skip
     i, block, b, group = parts.program_indices(1, GROUPS, SIZES)
     at = parts.filters(b, block, group, SIZES)
     mean, cov = parts.load_filters(first[0], i, at), parts.load_filters(first[1], i, at)
@@ -108,12 +96,11 @@ def carry(
 
 @triton.jit
 def step(
-    x: View,
-    out: View,
+    x: View, out: View,
     last: View,  # [B, M, S]
     SIZES: tl.constexpr,
     UNIT: tl.constexpr,  # scale q and k to length 1
-) -> None:
+) -> None:  # fmt: skip
     """One token. The belief is nearly all of its traffic, so here the slots lie across the lanes."""
     _, block, sequence, _ = parts.program_indices(1, 1, SIZES)
     b, m, s, has_m, has_s = parts.filters(sequence, block, 0, SIZES)
