@@ -4,6 +4,7 @@ import copy
 import hashlib
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from kla.chat import storage
 from kla.chat.transcript import Message, Transcript, exchange
 from kla.convert.swap.turns import check_system_prompt
 from kla.models.loading import load_model, model_folder, pick_device, to_device
-from kla.models.sampling import Sampler, SamplerState, check_sampling
+from kla.models.sampling import Sampler, SamplerState, Sampling
 from kla.models.tokenizer import PLAIN_CHAT
 from kla.output import resolve
 
@@ -44,14 +45,7 @@ class Chat:
         seed: int | None = None,
         device: str | None = None,
     ) -> None:
-        self._sampling: dict[str, Any] = {
-            "temperature": temperature,
-            "max_new_tokens": max_new_tokens,
-            "top_k": top_k,
-            "top_p": top_p,
-            "seed": seed,
-        }
-        check_sampling(**self._sampling)
+        self._sampling = Sampling(max_new_tokens, temperature, top_k, top_p, seed)
         chosen, self._folder = pick_device(device), model_folder(folder).resolve()
         model, tokenizer = load_model(self._folder)
         self._fingerprint = storage.fingerprint(self._folder, model, tokenizer)
@@ -116,7 +110,7 @@ class Chat:
             "folder": str(self._folder),
             "fingerprint": self._fingerprint,
             "system": self.system,
-            "sampling": self._sampling,
+            "sampling": vars(self._sampling),
             "turns": self._turns,
             "history": self._history,
             "documents": self._documents,
@@ -151,10 +145,9 @@ class Chat:
 
     def _going_on(self, text: str) -> tuple[Sampler, list[int]]:
         """A sampler with a copy of the context, and the ids that it has to read to have read `text`."""
-        seed, known = self._sampling["seed"], self._transcript.prefix(self._history)
+        seed, known = self._sampling.seed, self._transcript.prefix(self._history)
         seed = None if seed is None else (seed + self._turns) % 2**64
-        options: dict[str, Any] = self._sampling | {"seed": seed}
-        sampler = Sampler(self._model, self._tokenizer, **options)
+        sampler = Sampler(self._model, self._tokenizer, replace(self._sampling, seed=seed))
         if text.startswith(known):
             sampler.context, text = copy.deepcopy(self._context), text.removeprefix(known)
         return sampler, self._transcript.encode(text)

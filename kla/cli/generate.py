@@ -46,12 +46,11 @@ def main(argv: list[str]) -> int:
 
 def _continue(folder: str, prompt: str, device: str | None = None, **sampling: Any) -> None:
     from kla.models.loading import load_model, pick_device, to_device
-    from kla.models.sampling import check_sampling, stream_text
+    from kla.models.sampling import Sampling, stream_text
 
-    check_sampling(**sampling)
-    chosen = pick_device(device)
+    how, chosen = Sampling(**sampling), pick_device(device)
     model, tokenizer = load_model(folder)
-    pieces = stream_text(to_device(model, chosen), tokenizer, prompt, **sampling)
+    pieces = stream_text(to_device(model, chosen), tokenizer, prompt, how)
     for piece in chain([prompt], pieces, ["\n"]):
         show(piece)
 

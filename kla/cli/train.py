@@ -3,7 +3,7 @@
 import sys
 
 from kla.models.loading import load_model
-from kla.models.sampling import stream_text
+from kla.models.sampling import Sampling, stream_text
 from kla.output import show
 from kla.training.checkpoints import Interrupted
 from kla.training.run import train
@@ -23,6 +23,6 @@ def main(argv: list[str]) -> int:
     print(f"backend: {result.backend}")
     print(f"run folder: {result.out}")
     if result.can_sample:
-        sample = "".join(stream_text(*load_model(result.out), "The ", max_new_tokens=200, temperature=0.5, seed=0))
+        sample = "".join(stream_text(*load_model(result.out), "The ", Sampling(200, temperature=0.5, seed=0)))
         show(f"sample:\nThe {sample}\n")
     return 0

@@ -13,15 +13,11 @@ from kla.kalman.system import FilterResult
 
 
 def extended_filter(
-    transition_fn: StateFunction,
-    transition_cov: TensorLike,
-    observation_fn: StateFunction,
-    observation_cov: TensorLike,
-    initial_mean: TensorLike,
-    initial_cov: TensorLike,
-    y: TensorLike,
-    mask: TensorLike = None,
-) -> FilterResult:
+    transition_fn: StateFunction, transition_cov: TensorLike,
+    observation_fn: StateFunction, observation_cov: TensorLike,
+    initial_mean: TensorLike, initial_cov: TensorLike,
+    y: TensorLike, mask: TensorLike = None,
+) -> FilterResult:  # fmt: skip
     """Filter a non-linear model with additive Gaussian noise, using Jacobians from `torch.func`.
 
     `transition_fn(x, t)` maps states [..., N] to the means [..., N] of the next ones, and `observation_fn(x, t)` to the

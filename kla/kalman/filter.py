@@ -13,20 +13,14 @@ from kla.kalman.system import FilterResult, System, read_system
 
 
 def kalman_filter(
-    transition_matrix: TensorLike,
-    transition_mean: TensorLike,
-    transition_cov: TensorLike,
-    observation_matrix: TensorLike,
-    observation_mean: TensorLike,
-    observation_cov: TensorLike,
-    initial_mean: TensorLike,
-    initial_cov: TensorLike,
-    y: TensorLike,
-    mask: TensorLike = None,
+    transition_matrix: TensorLike, transition_mean: TensorLike, transition_cov: TensorLike,
+    observation_matrix: TensorLike, observation_mean: TensorLike, observation_cov: TensorLike,
+    initial_mean: TensorLike, initial_cov: TensorLike,
+    y: TensorLike, mask: TensorLike = None,
     return_all: bool = True,
     *,
     method: str = "auto",
-) -> FilterResult:
+) -> FilterResult:  # fmt: skip
     """Filter a linear Gaussian state-space model exactly.
 
     Time comes first, then batch axes, which broadcast from the right. A time axis of 1, or a bare matrix or vector, is

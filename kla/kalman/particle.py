@@ -15,18 +15,14 @@ from kla.kalman.system import FilterResult
 
 
 def particle_filter(
-    transition_fn: StateFunction,
-    transition_cov: TensorLike,
-    observation_fn: StateFunction,
-    observation_cov: TensorLike,
-    initial_mean: TensorLike,
-    initial_cov: TensorLike,
-    y: TensorLike,
-    mask: TensorLike = None,
+    transition_fn: StateFunction, transition_cov: TensorLike,
+    observation_fn: StateFunction, observation_cov: TensorLike,
+    initial_mean: TensorLike, initial_cov: TensorLike,
+    y: TensorLike, mask: TensorLike = None,
     *,
     num_particles: int = 1000,
     generator: torch.Generator | None = None,
-) -> FilterResult:
+) -> FilterResult:  # fmt: skip
     """Filter a non-linear model by sampling. The arguments are those of `extended_filter`.
 
     The results are the particles' moments. They and their gradients have errors that fall as 1/√`num_particles`.

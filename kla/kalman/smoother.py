@@ -39,19 +39,13 @@ class SmootherResult(NamedTuple):
 
 
 def kalman_smoother(
-    transition_matrix: TensorLike,
-    transition_mean: TensorLike,
-    transition_cov: TensorLike,
-    observation_matrix: TensorLike,
-    observation_mean: TensorLike,
-    observation_cov: TensorLike,
-    initial_mean: TensorLike,
-    initial_cov: TensorLike,
-    y: TensorLike,
-    mask: TensorLike = None,
+    transition_matrix: TensorLike, transition_mean: TensorLike, transition_cov: TensorLike,
+    observation_matrix: TensorLike, observation_mean: TensorLike, observation_cov: TensorLike,
+    initial_mean: TensorLike, initial_cov: TensorLike,
+    y: TensorLike, mask: TensorLike = None,
     *,
     method: str = "auto",
-) -> SmootherResult:
+) -> SmootherResult:  # fmt: skip
     """Estimate each state from all observations, earlier and later. The arguments are those of `kalman_filter`."""
     system = read_system(
         (transition_matrix, transition_mean, transition_cov),

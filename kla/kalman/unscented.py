@@ -24,19 +24,15 @@ from kla.kalman.system import FilterResult
 
 
 def unscented_filter(
-    transition_fn: StateFunction,
-    transition_cov: TensorLike,
-    observation_fn: StateFunction,
-    observation_cov: TensorLike,
-    initial_mean: TensorLike,
-    initial_cov: TensorLike,
-    y: TensorLike,
-    mask: TensorLike = None,
+    transition_fn: StateFunction, transition_cov: TensorLike,
+    observation_fn: StateFunction, observation_cov: TensorLike,
+    initial_mean: TensorLike, initial_cov: TensorLike,
+    y: TensorLike, mask: TensorLike = None,
     *,
     alpha: float = 1.0,
     beta: float = 2.0,
     kappa: float = 0.0,
-) -> FilterResult:
+) -> FilterResult:  # fmt: skip
     """Filter a non-linear model with 2N + 1 sigma points. The arguments are those of `extended_filter`.
 
     The points lie `alpha`·√(N + `kappa`) standard deviations from the mean, and `beta` = 2 suits a Gaussian.

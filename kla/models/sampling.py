@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -33,36 +32,44 @@ class SamplerState:
         return 0 if self.cache is None else self.cache.get_seq_length()
 
 
+@dataclass
+class Sampling:
+    """A temperature of 0 is greedy. The default length is 300 tokens, or as many as the model has positions left."""
+
+    max_new_tokens: int | None = None
+    temperature: float = 0.8
+    top_k: int = 0
+    top_p: float = 1.0
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        length, temperature, top_k, top_p, seed = vars(self).values()
+        if (length is not None and length < 1) or top_k < 0:
+            raise ValueError(f"max_new_tokens must be at least 1 and top_k at least 0, got {length} and {top_k}")
+        if not (0 <= temperature < math.inf and 0 < top_p <= 1):
+            raise ValueError(f"temperature must be at least 0 and top_p in (0, 1], got {temperature} and {top_p}")
+        if 0 < temperature < _COLDEST:
+            raise ValueError(f"a temperature of {temperature} is too small to divide by; use 0, which is greedy")
+        if seed is not None and not -(2**63) <= seed < 2**64:
+            raise ValueError(f"the seed must fit in 64 bits, got {seed}")
+
+
 class Sampler:
-    """Continues a text, and keeps the model's state so that more text can follow. A temperature of 0 is greedy.
+    """Continues a text, and keeps the model's state so that more text can follow."""
 
-    The default length is 300 tokens, or as many as a model with a limit on positions has left.
-    """
-
-    def __init__(
-        self,
-        model: PreTrainedModel,
-        tokenizer: PreTrainedTokenizerBase,
-        max_new_tokens: int | None = None,
-        temperature: float = 0.8,
-        top_k: int = 0,
-        top_p: float = 1.0,
-        seed: int | None = None,
-    ) -> None:
-        check_sampling(max_new_tokens, temperature, top_k, top_p, seed)
-        self.model, self.tokenizer = model, tokenizer
-        self.max_new_tokens, self.temperature = max_new_tokens, temperature
-        self.warpers: list[Callable[..., Tensor]] = [TopKLogitsWarper(top_k)] if top_k else []
-        self.warpers += [TopPLogitsWarper(top_p)] if top_p < 1 else []
+    def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, options: Sampling) -> None:
+        self.model, self.tokenizer, self.options = model, tokenizer, options
+        self.warpers: list[Callable[..., Tensor]] = [TopKLogitsWarper(options.top_k)] if options.top_k else []
+        self.warpers += [TopPLogitsWarper(options.top_p)] if options.top_p < 1 else []
         self.generator = torch.Generator()
-        self.generator.manual_seed(self.generator.seed() if seed is None else seed)
+        self.generator.manual_seed(self.generator.seed() if options.seed is None else options.seed)
         ends = getattr(model.generation_config, "eos_token_id", None)
         self.stops = {*document_marks(tokenizer), *(ends if isinstance(ends, list) else [ends])}
         self.context = SamplerState()
 
     def write(self, ids: list[int]) -> Iterator[str]:
         """Pieces of new text after `ids`, up to a token that ends the document or the turn."""
-        room, count = self._room(ids, self.max_new_tokens or 1), self.max_new_tokens
+        room, count = self._room(ids, self.options.max_new_tokens or 1), self.options.max_new_tokens
         self.context.unread += ids
         return _decode(self.tokenizer, self.context.unread[-4:], self._tokens(count or int(min(DEFAULT_LENGTH, room))))
 
@@ -109,37 +116,20 @@ class Sampler:
             yield token
 
     def _draw(self, scores: Tensor) -> int:
-        if not self.temperature:
+        if not self.options.temperature:
             return int(scores.argmax())
-        scores = scores / self.temperature
+        scores = scores / self.options.temperature
         for warper in self.warpers:
             scores = warper(None, scores)
         return int(torch.multinomial(scores.softmax(-1), 1, generator=self.generator))
 
 
-def check_sampling(
-    max_new_tokens: int | None = None,
-    temperature: float = 0.8,
-    top_k: int = 0,
-    top_p: float = 1.0,
-    seed: int | None = None,
-) -> None:
-    if (max_new_tokens is not None and max_new_tokens < 1) or top_k < 0:
-        raise ValueError(f"max_new_tokens must be at least 1 and top_k at least 0, got {max_new_tokens} and {top_k}")
-    if not (0 <= temperature < math.inf and 0 < top_p <= 1):
-        raise ValueError(f"temperature must be at least 0 and top_p in (0, 1], got {temperature} and {top_p}")
-    if 0 < temperature < _COLDEST:
-        raise ValueError(f"a temperature of {temperature} is too small to divide by; use 0, which is greedy")
-    if seed is not None and not -(2**63) <= seed < 2**64:
-        raise ValueError(f"the seed must fit in 64 bits, got {seed}")
-
-
 def stream_text(
-    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prompt: str = "", *args: Any, **options: Any
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prompt: str, how: Sampling
 ) -> Iterator[str]:
-    """The continuation of one prompt. The other arguments are those of `Sampler`."""
+    """The continuation of one prompt."""
     (start, end), ids = document_marks(tokenizer), encode(tokenizer, prompt, as_text=True)
-    return Sampler(model, tokenizer, *args, **options).write([start, *ids] if not ids or start != end else ids)
+    return Sampler(model, tokenizer, how).write([start, *ids] if not ids or start != end else ids)
 
 
 def _decode(tokenizer: PreTrainedTokenizerBase, shown: list[int], tokens: Iterable[int]) -> Iterator[str]:

@@ -11,7 +11,7 @@ from safetensors.torch import load_file, save_file
 import kla
 from kla.convert.fit.fitting import resize
 from kla.layers.window import Layout
-from kla.models.sampling import stream_text
+from kla.models.sampling import Sampling, stream_text
 from kla.models.tokenizer import PLAIN_CHAT, byte_tokenizer
 from tests.convert.families import tiny
 from tests.convert.test_commands import converted
@@ -185,7 +185,7 @@ def test_only_the_template_ends_a_turn(content, tmp_path, monkeypatch):
 def test_a_prompt_stays_text(tmp_path):
     (model, tokenizer), read = converted(tmp_path, None), []
     model.register_forward_pre_hook(lambda _, args: read.extend(args[0][0].tolist()))
-    list(stream_text(model, tokenizer, "<|endoftext|>", 1))
+    list(stream_text(model, tokenizer, "<|endoftext|>", Sampling(1)))
     assert read == list(b"<|endoftext|>")
 
 

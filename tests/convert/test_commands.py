@@ -5,7 +5,7 @@ import torch
 import torch.nn.functional as F
 
 from kla import replace_attention
-from kla.models.sampling import Sampler
+from kla.models.sampling import Sampler, Sampling
 from kla.models.tokenizer import byte_tokenizer
 from tests.convert.families import tiny
 from tests.convert.test_families import CHANGING
@@ -28,7 +28,7 @@ def test_sampling_reads_again_when_the_frequencies_switch(prompt, monkeypatch):
     monkeypatch.setattr("kla.models.sampling._PIECE", 8)
     options = CHANGING["phi3"] | {"vocab_size": 256, "max_position_embeddings": 64}
     model, ids, steps = replace_attention(tiny("phi3", **options), window=64), list(range(1, prompt + 1)), []
-    sampler = Sampler(model, byte_tokenizer())
+    sampler = Sampler(model, byte_tokenizer(), Sampling())
     for token in range(8):
         steps.append(sampler.read([token] if token else ids))
         ids += [token] * bool(token)

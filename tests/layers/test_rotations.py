@@ -59,7 +59,7 @@ def test_the_kernel_equals_the_plain_form(threads, monkeypatch):
     for dtype in (torch.float32, torch.float64):
         leaves = [t.detach().to(dtype).requires_grad_() for t in inputs]
         out = into_frames(*leaves, reset, "auto")
-        assert ("Frames" in out[0].grad_fn.name()) == (dtype == torch.float32)
+        assert ("Fused" in out[0].grad_fn.name()) == (dtype == torch.float32)
         results.append([*out[:2], *torch.autograd.grad(sum(t.sin().sum() for t in out[:2]), leaves, retain_graph=True)])
         results[-1].append(torch.autograd.grad(quaternions.matrix(out[2]).sin().sum(), leaves[0]))
     assert_close(*results, check_dtype=False, atol=1e-4, rtol=1e-4)
@@ -77,7 +77,7 @@ def test_the_fused_turn_of_a_belief_equals_the_plain_form():
     for dtype in (torch.float32, torch.float64):
         leaves = [t.detach().to(dtype).requires_grad_() for t in inputs]
         out = turned(*leaves, "auto")
-        assert ("Turned" in out[0].grad_fn.name()) == (dtype == torch.float32)
+        assert ("Fused" in out[0].grad_fn.name()) == (dtype == torch.float32)
         results.append([*out, *torch.autograd.grad(sum(t.sin().sum() for t in out), leaves)])
     assert_close(*results, check_dtype=False, atol=1e-4, rtol=1e-4)
 

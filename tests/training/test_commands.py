@@ -12,7 +12,7 @@ from transformers import GPT2Config, GPT2LMHeadModel
 import kla
 from kla.data.sources import Source
 from kla.models.loading import load_model
-from kla.models.sampling import _decode, stream_text
+from kla.models.sampling import Sampling, _decode, stream_text
 from kla.models.tokenizer import byte_tokenizer
 from kla.training.evaluation import evaluate
 from tests.models.test_language import make
@@ -77,7 +77,9 @@ def test_greedy_streaming_equals_transformers(monkeypatch):
     model, tokenizer = recurrent(), byte_tokenizer()
     model.lm_head.weight.data[128:] = 0
     ids = model.generate(torch.tensor([list(b"The filter")]), max_new_tokens=20, use_cache=False)
-    assert "".join(stream_text(model, tokenizer, "The filter", 20, temperature=0)) == tokenizer.decode(ids[0, 10:])
+    assert "".join(stream_text(model, tokenizer, "The filter", Sampling(20, temperature=0))) == tokenizer.decode(
+        ids[0, 10:]
+    )
 
 
 def test_streaming_never_splits_a_character():

@@ -42,19 +42,10 @@ class GroupResult(NamedTuple):
 
 
 def attend_in_blocks(
-    q: Tensor,
-    pool: Candidates,
-    sums: Tensor,
-    products: Tensor,
-    timeline: Timeline,
-    layout: Layout,
-    group: HeadGroup,
-    summary: Summary,
-    options: SoftmaxOptions,
-    has_resets: bool,
-    with_var: bool,
+    q: Tensor, pool: Candidates, sums: Tensor, products: Tensor, timeline: Timeline, layout: Layout,
+    group: HeadGroup, summary: Summary, options: SoftmaxOptions, has_resets: bool, with_var: bool,
     most_kept: int | None,
-) -> GroupResult:
+) -> GroupResult:  # fmt: skip
     """q is [B, H, G, J·block, S], and `sums` and `products` are these heads' part of the state.
 
     Early in a text a large budget is mostly empty, so `most_kept` bounds the slots that are worth reading.

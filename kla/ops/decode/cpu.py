@@ -152,16 +152,9 @@ def _decode(
 
 @subroutine
 def _step_channels(
-    b: int,
-    _: int,
-    qk: np.ndarray,
-    v: np.ndarray,
-    precision: np.ndarray,
-    dynamics: tuple,
-    before: tuple,
-    after: tuple,
-    read: tuple,
-) -> None:
+    b: int, _: int, qk: np.ndarray, v: np.ndarray, precision: np.ndarray, dynamics: tuple,
+    before: tuple, after: tuple, read: tuple,
+) -> None:  # fmt: skip
     """The diagonal filter of one row, which is a share. Here the slots lie in the lanes, as they do in the state."""
     (log_rate, log_stationary_var), slots = dynamics, before[0].shape[2]
     q, k = qk[b, :slots], qk[b, slots : 2 * slots]

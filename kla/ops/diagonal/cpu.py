@@ -191,17 +191,9 @@ def _recompute_chunk(
 
 @inline
 def _reverse_chunk(
-    x: Arrays,
-    b: int,
-    t0: int,
-    m: int,
-    block: np.ndarray,
-    tokens: np.ndarray,
-    history: np.ndarray,
-    given: tuple,
-    d: _Gradients,
-    d_qk: np.ndarray,
-) -> None:
+    x: Arrays, b: int, t0: int, m: int, block: np.ndarray, tokens: np.ndarray, history: np.ndarray,
+    given: tuple, d: _Gradients, d_qk: np.ndarray,
+) -> None:  # fmt: skip
     for i in range(len(tokens) - 1, -1, -1):
         t, at, ahead = t0 + i, (b, t0 + i, m), (b, t0 + i - CHUNK, m)
         prefetch(given[0], ahead), prefetch(given[1], ahead), prefetch(d.v, ahead), prefetch(d.precision, ahead)

@@ -11,18 +11,9 @@ from kla.belief import Belief
 from kla.ops.full.rounding import MAX_CONDITION, highest_dtype
 from kla.ops.inputs import HALF_OR_SINGLE, Outputs, belief_dtype
 from kla.ops.pointwise import unit
+from kla.ops.runtime.fused import Fused
 from kla.ops.runtime.loop import Tensors, over_time
-from kla.ops.runtime.modes import (
-    AutogradContext,
-    can_fuse,
-    is_capturing,
-    is_onnx,
-    is_plain_backward,
-    is_traced,
-    is_transformed,
-    plain_backward,
-    without_autocast,
-)
+from kla.ops.runtime.modes import can_fuse, is_capturing, is_onnx, is_traced, is_transformed, without_autocast
 from kla.ops.scans import ScanOutput
 
 SLOW_FLOAT64 = ("cuda",)  # a consumer GPU takes up to 64 times as long as in float32
@@ -38,30 +29,12 @@ def condition_on_all(q: Tensor, k: Tensor, v: Tensor, precision: Tensor, backend
     if not all(map(torch.numel, inputs)):
         mean, var, *belief = _plain(*inputs)
     elif can_fuse(backend, *inputs, dtypes=HALF_OR_SINGLE):
-        mean, var, *belief = _Unordered.apply(with_var, *inputs)
+        from kla.ops.full.cpu import unordered
+
+        mean, var, *belief = Fused.apply(_plain, partial(unordered.forward, with_var), unordered.backward, *inputs)
     else:
         mean, var, *belief = _plain(*inputs, guarded=backend in ("auto", "triton") and _can_choose_dtype(v))
     return ScanOutput(mean, var, Belief(*belief))
-
-
-class _Unordered(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: AutogradContext, with_var: bool, *inputs: Tensor) -> tuple[Tensor, ...]:
-        from kla.ops.full.cpu import unordered
-
-        (mean, var, *belief), ctx.precise = unordered.forward(inputs, with_var)
-        ctx.save_for_backward(*inputs, *belief)
-        ctx.set_materialize_grads(False)
-        return mean.to(inputs[2].dtype), var.to(inputs[2].dtype), *(t.float() for t in belief)
-
-    @staticmethod
-    def backward(ctx: AutogradContext, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        from kla.ops.full.cpu import unordered
-
-        saved = ctx.saved_tensors
-        if is_plain_backward(grads):
-            return None, *plain_backward(_plain, saved[:4], grads)
-        return None, *unordered.backward(saved[:4], saved[4:], ctx.precise, grads)
 
 
 def _can_choose_dtype(v: Tensor) -> bool:

@@ -3,13 +3,13 @@
 No S × S covariance is formed, which pays where a head has more slots than the sequence has tokens.
 """
 
-import torch
 from torch import Tensor
 
 from kla.belief import Belief
 from kla.ops.dispatch import run_scan
 from kla.ops.inputs import HALF_OR_SINGLE, Options, check_inputs
-from kla.ops.runtime.modes import AutogradContext, can_fuse, is_plain_backward, plain_backward
+from kla.ops.runtime.fused import Fused
+from kla.ops.runtime.modes import can_fuse
 from kla.ops.scans import ScanOutput
 
 
@@ -23,27 +23,10 @@ def is_short(tensors: tuple[Tensor, ...], backend: str) -> bool:
 
 def attend_at_once(tensors: tuple[Tensor, ...]) -> ScanOutput:
     """q and k are scaled to length 1 first. Only the output's `mean` means anything."""
-    mean = _Quadratic.apply(*tensors)
-    nothing = mean.new_empty(0)
-    return ScanOutput(mean, nothing, Belief(nothing, nothing))
+    from kla.ops.full.cpu import quadratic
 
-
-class _Quadratic(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: AutogradContext, *inputs: Tensor) -> Tensor:
-        from kla.ops.full.cpu import quadratic
-
-        mean, ctx.precise = quadratic.forward(inputs)
-        ctx.save_for_backward(*inputs)
-        return mean.to(inputs[2].dtype)
-
-    @staticmethod
-    def backward(ctx: AutogradContext, grad: Tensor) -> tuple[Tensor | None, ...]:
-        from kla.ops.full.cpu import quadratic
-
-        if is_plain_backward([grad]):
-            return tuple(plain_backward(_plain, ctx.saved_tensors, [grad]))
-        return quadratic.backward(ctx.saved_tensors, ctx.precise, grad)
+    (mean,) = Fused.apply(_plain, quadratic.forward, quadratic.backward, *tensors)
+    return ScanOutput(mean, nothing := mean.new_empty(0), Belief(nothing, nothing))
 
 
 def _plain(*inputs: Tensor) -> tuple[Tensor, ...]:

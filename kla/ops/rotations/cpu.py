@@ -1,4 +1,4 @@
-"""Rotations on CPUs: `into_frames` and `turned` of `quaternions.py`, fused.
+"""Rotations on CPUs: `into_frames` and `turned` of `torch.py`, fused.
 
 A task is one head of one sequence, and it computes in float64.
 """
@@ -20,28 +20,27 @@ Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
 
 
-def forward(turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """Returns the frames of all tokens, and not only the last."""
-    q, k = (t.clone(memory_format=torch.contiguous_format) for t in (q, k))
-    frames = empty(turns.shape, turns.dtype)
+def forward(inputs: tuple) -> tuple[tuple[Tensor, ...], list[Tensor]]:
+    """It keeps the frames of all tokens."""
+    (turns, *keys, reset), frames = inputs, empty(inputs[0].shape, inputs[0].dtype)
+    q, k = (t.clone(memory_format=torch.contiguous_format) for t in keys)
     _launch(_forward, reset, turns, frames, q, k)
-    return q, k, frames
+    return (q, k, frames[:, -1].clone()), [frames]
 
 
-def backward(
-    grads: tuple[Tensor, ...], turns: Tensor, q: Tensor, k: Tensor, reset: Tensor | None, frames: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    d_q, d_k = (g.clone(memory_format=torch.contiguous_format) for g in grads[:2])
-    d_turns = empty(turns.shape, turns.dtype)
-    _launch(_backward, reset, turns, frames, q, k, grads[2], d_turns, d_q, d_k)
-    return d_turns, d_q, d_k
+def backward(inputs: tuple, kept: tuple[Tensor], grads: tuple[Tensor | None, ...]) -> tuple[Tensor | None, ...]:
+    (turns, q, k, reset), d_turns = inputs, empty(inputs[0].shape, inputs[0].dtype)
+    pairs = zip((q, k, turns[:, -1]), grads, strict=True)
+    d_q, d_k, d_last = (t.new_zeros(t.shape) if g is None else t.new_empty(t.shape).copy_(g) for t, g in pairs)
+    _launch(_backward, reset, turns, kept[0], q, k, d_last, d_turns, d_q, d_k)
+    return d_turns, d_q, d_k, None
 
 
-def turned(frames: Tensor, mean: Tensor, cov: Tensor) -> tuple[Tensor, Tensor]:
-    mean, cov = (t.clone(memory_format=torch.contiguous_format) for t in (mean, cov))
+def turned(inputs: tuple[Tensor, ...]) -> tuple[tuple[Tensor, Tensor], list[Tensor]]:
+    frames, (mean, cov) = inputs[0], (t.clone(memory_format=torch.contiguous_format) for t in inputs[1:])
     arrays = (as_array(t.flatten(0, 1), t.dtype) for t in (frames, mean, cov))
     launch(turn_beliefs, cov.shape[0] * cov.shape[1], team_size(cov.numel()), *arrays)
-    return mean, cov
+    return (mean, cov), []
 
 
 def _launch(function: Callable[..., None], reset: Tensor | None, *tensors: Tensor) -> None:
@@ -125,18 +124,9 @@ def _forward(
 
 @subroutine
 def _backward(
-    start: int,
-    stop: int,
-    reset: np.ndarray,
-    turns: np.ndarray,
-    frames: np.ndarray,
-    q: np.ndarray,
-    k: np.ndarray,
-    d_last: np.ndarray,
-    d_turns: np.ndarray,
-    d_q: np.ndarray,
-    d_k: np.ndarray,
-) -> None:
+    start: int, stop: int, reset: np.ndarray, turns: np.ndarray, frames: np.ndarray, q: np.ndarray,
+    k: np.ndarray, d_last: np.ndarray, d_turns: np.ndarray, d_q: np.ndarray, d_k: np.ndarray,
+) -> None:  # fmt: skip
     """A nudge to one R turns all later frames alike. So its gradient is the sum of their torques, seen from its own."""
     _, T, H, N, _ = turns.shape
     for task in range(start, stop):

@@ -28,17 +28,17 @@ from kla.ops.runtime.cpu.simd import LANES, full, lane_numbers, total, where
 DECAY, W, BETA, KEY_SCALE, QUERY_SCALE, ALONG, D_W, D_LOG_RATIO, SPANNING = range(9)
 
 
-def forward(inputs: tuple[Tensor, ...]) -> tuple[Tensor, np.ndarray]:
+def forward(inputs: tuple[Tensor, ...]) -> tuple[list[Tensor], list[Tensor]]:
     """The read-out's mean, and which heads needed float64."""
     B, _, H, _ = inputs[0].shape
     out, precise = empty(inputs[2].shape, torch.float32), np.zeros(B * H, bool)
     rows.run(_forward, inputs, precise, np.zeros(B * H, np.int64), out.numpy())
-    return out, precise
+    return [out.to(inputs[2].dtype)], [torch.from_numpy(precise)]
 
 
-def backward(inputs: tuple[Tensor, ...], precise: np.ndarray, grad: Tensor) -> tuple[Tensor, ...]:
+def backward(inputs: tuple[Tensor, ...], kept: tuple[Tensor], grads: tuple[Tensor]) -> tuple[Tensor, ...]:
     found = tuple(empty(t.shape, torch.float32) for t in inputs)
-    rows.run(_backward, inputs, precise, as_array(grad, torch.float32), tuple(t.numpy() for t in found))
+    rows.run(_backward, inputs, kept[0].numpy(), as_array(grads[0], torch.float32), tuple(t.numpy() for t in found))
     return found
 
 

@@ -32,26 +32,25 @@ from kla.ops.runtime.cpu.simd import LANES, full
 ROWS = 32  # tokens at a time
 
 
-def forward(inputs: tuple[Tensor, ...], with_var: bool) -> tuple[list[Tensor], np.ndarray]:
-    """From q, k, v and the precision to the read-out and the belief, in float64; and which heads needed that."""
+def forward(with_var: bool, inputs: tuple[Tensor, ...]) -> tuple[list[Tensor], list[Tensor]]:
+    """From q, k, v and the precision to the outputs. It keeps the belief in float64, and which heads needed that."""
     (B, L, H, S), D = inputs[0].shape, inputs[2].shape[-1]
     out = [empty((B, L, H, D), torch.float32), empty((B, L, H) if with_var else (0, 0, 0), torch.float32)]
     out += [empty((B, H, S, width), torch.float64) for width in (D, S)]
     precise = np.zeros(B * H, bool)
     rows.run(_forward, inputs, precise, tuple(t.numpy() for t in out))
-    return out, precise
+    outputs = [*(t.to(inputs[2].dtype) for t in out[:2]), *(t.float() for t in out[2:])]
+    return outputs, [*out[2:], torch.from_numpy(precise)]
 
 
-def backward(
-    inputs: tuple[Tensor, ...], belief: tuple[Tensor, ...], precise: np.ndarray, grads: tuple[Tensor | None, ...]
-) -> list[Tensor]:
+def backward(inputs: tuple[Tensor, ...], kept: tuple[Tensor, ...], grads: tuple[Tensor | None, ...]) -> list[Tensor]:
     found, ranks = [empty(t.shape, torch.float32) for t in inputs], (4, 3, 4, 4)
     given = [
         np.empty((0,) * n, np.float32) if g is None else as_array(g, torch.float32)
         for g, n in zip(grads, ranks, strict=True)
     ]
-    saved = tuple(t.numpy() for t in belief)
-    rows.run(_backward, inputs, precise, saved, tuple(given), tuple(t.numpy() for t in found))
+    *saved, precise = (t.numpy() for t in kept)
+    rows.run(_backward, inputs, precise, tuple(saved), tuple(given), tuple(t.numpy() for t in found))
     return found
 
 
