@@ -100,6 +100,8 @@ class Forecaster:
         if floor is not None and not (is_number and abs(floor) <= panel.MAX_VALUE):
             raise ValueError(f"floor must be a finite number, of at most {panel.MAX_VALUE:g}; got {floor!r}")
         tables, layout = tidy(data, TableOptions(**options, covariates=covariates))
+        if self.model == "structural" and self.steps is not None:  # not earlier, as a saved one may have them
+            raise ValueError("the structural model is fitted until it converges, so it takes no steps")
         if self.model == "structural" and max(self.season or [1]) > LONGEST_SEASON:
             raise ValueError(f"the structural model takes seasons of up to {LONGEST_SEASON:,} steps; use --model auto")
         series, clock = panel.build(

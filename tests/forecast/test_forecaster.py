@@ -211,6 +211,7 @@ def test_the_command_keeps_names_as_text(tmp_path, capsys):
         ("--horizon 2 --columns y", "no column 'y'"),
         ("--horizon 2 --season -3", "season must be"),
         ("--horizon 2 --model structural --season 3000", "up to 2,048"),
+        ("--horizon 2 --model structural --steps 5", "takes no steps"),
         ("--horizon 2 --model pretrained --steps 5", "takes no steps"),
         ("--horizon 2 --floor nan", "finite number"),
         ("--horizon 2 --holidays DE", "needs dates"),

@@ -75,7 +75,7 @@ def record(folder, scratch):
     days = pd.date_range("2024-01-01", periods=60, name="date")
     sales = pd.Series(100 + 20 * (days.day_of_week > 4) + np.random.default_rng(0).normal(0, 3, 60), days, name="sales")
     for name in stored.FORECASTERS:
-        forecaster = kla.Forecaster(4, model=name, **({} if name == "pretrained" else {"steps": 10})).fit(sales)
+        forecaster = kla.Forecaster(4, model=name, **({"steps": 10} if name == "network" else {})).fit(sales)
         forecaster.save(folder / name)
         outputs[name] = stored.forecaster_outputs(forecaster)
     record_run(folder, scratch)
