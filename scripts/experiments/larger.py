@@ -21,7 +21,7 @@ from kla.data.tokens import IGNORE
 from kla.training.language import LanguageModule
 
 END = "<|endoftext|>"
-RIVALS = ["diagonal", "softmax", "window", "deltanet", "full", "hybrid"]
+RIVALS = ["diagonal", "softmax", "window", "deltanet", "full", "sparse-hybrid"]
 
 
 def train_tokenizer(source: str, folder: Path, size: int = 8192) -> None:

@@ -27,6 +27,7 @@ MODELS = {
     "window": "--model.mixers window --model.sliding_window 128",
     "hybrid": "--model.mixers [diagonal,window] --model.sliding_window 128",
     "full-hybrid": "--model.mixers [full,window] --model.sliding_window 128",
+    "sparse-hybrid": "--model.mixers [diagonal,diagonal,diagonal,window] --model.sliding_window 128",
     **dict.fromkeys(["softmax", "gru", "deltanet"], "--model.mixers softmax --model.rotate false"),
 }
 

@@ -111,7 +111,9 @@ def test_uneven_times(model):
     rng = np.random.default_rng(0)
     t = rng.exponential(size=500).cumsum()
     data = pd.DataFrame({"t": t, "x": np.sin(2 * np.pi * t / 10) + 0.1 * rng.normal(size=500)})
-    forecast = Forecaster(5, model=model, freq=1, season=10, steps=60).fit(data).predict()
+    forecast = (
+        Forecaster(5, model=model, freq=1, season=10, steps=60 if model != "structural" else None).fit(data).predict()
+    )
     np.testing.assert_allclose(forecast["time"], t[-1] + np.arange(1, 6))
     np.testing.assert_allclose(forecast["mean"], np.sin(2 * np.pi * forecast["time"] / 10), atol=0.25)
 
