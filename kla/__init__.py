@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from kla.forecast.forecaster import Forecaster
     from kla.models.config import KLAConfig
     from kla.models.language import KLAForCausalLM, KLAModel
-    from kla.regression.regressor import SequenceRegressor
+    from kla.sequences.classifier import SequenceClassifier
+    from kla.sequences.imputer import SequenceImputer
+    from kla.sequences.regressor import SequenceRegressor
 
 __version__ = "0.3.0"
 __all__ = [
@@ -27,6 +29,8 @@ __all__ = [
     "KalmanLinearAttention",
     "KalmanMultiheadAttention",
     "KalmanStateSpace",
+    "SequenceClassifier",
+    "SequenceImputer",
     "SequenceRegressor",
     "kalman",
     "ops",
@@ -40,7 +44,9 @@ _LAZY = {
     "KLAConfig": "kla.models.language",
     "KLAForCausalLM": "kla.models.language",
     "KLAModel": "kla.models.language",
-    "SequenceRegressor": "kla.regression.regressor",
+    "SequenceClassifier": "kla.sequences.classifier",
+    "SequenceImputer": "kla.sequences.imputer",
+    "SequenceRegressor": "kla.sequences.regressor",
 }
 
 

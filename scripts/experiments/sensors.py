@@ -19,11 +19,10 @@ import pandas as pd
 import torch
 import yaml
 from pendulum import Pendulum
+from recurrent import with_gru
 from scipy.linalg import solve_continuous_lyapunov
-from torch import Tensor, nn
 
 import kla
-from kla.regression.network import Network, NetworkState, carried_forward, mlp
 
 PENDULUM = {"num_layers": 2, "num_heads": 4, "batch_size": 16, "lr": 0.008, "max_steps": 2400}
 
@@ -124,27 +123,6 @@ def air_quality(path: Path) -> tuple[Data, dict[str, Data]]:
     return Data(x[:cut], y[:cut], times[:cut]), {"last quarter": Data(x, np.where(unscored, np.nan, y), times)}
 
 
-class Recurrent(Network):
-    def __init__(self, encoder: nn.Module | None, features: int, targets: int, width: int) -> None:
-        super().__init__(encoder, features, targets, width, 0, 1, 1, True)
-        self.embed, self.reader = nn.Linear(2 * features + 2, width), mlp(width, width, width)
-        self.gru, self.head = nn.GRU(width, width, 2, batch_first=True), mlp(width, width, 2 * targets)
-
-    def forward(self, x: Tensor, dt: Tensor, mask: Tensor, state: NetworkState | None = None) -> tuple:
-        x, gap = self.encode(x, mask), (dt / self.time_unit).float()[..., None]
-        latest = carried_forward(x, x.new_zeros(len(x), self.features) if state is None else state.latest)
-        hidden = self.embed(torch.cat([latest[:, 1:], x.isnan(), gap / 3, (gap + 0.01).log() / 3], 2))
-        memory = None if state is None else state.layers[0].transpose(0, 1).contiguous()
-        out, memory = self.gru(hidden + self.reader(hidden), memory)
-        mean, std = self.gaussian(hidden + out)
-        return mean, std, NetworkState((memory.transpose(0, 1),), latest[:, -1])
-
-
-class GRURegressor(kla.SequenceRegressor):
-    def build(self, features: int, targets: int) -> Network:
-        return Recurrent(self.encoder, features, targets, self.architecture["width"])
-
-
 def problem(task: str, seed: int, table: Path | None) -> tuple[Data, dict[str, Data]]:
     if task == "air-quality":
         return air_quality(table)
@@ -167,10 +145,10 @@ def compare(task: str, seed: int, models: list[str], table: Path | None, changes
             if name == "gru":  # its steps are cheaper here, and it gets at least the same CPU time
                 options["max_steps"] = options["max_steps"] * 8 // 5
         start = time.process_time()
-        model = {"kla": kla.SequenceRegressor, "gru": GRURegressor}[name](**options | changes, seed=seed).fit(
+        model = {"kla": kla.SequenceRegressor, "gru": with_gru(kla.SequenceRegressor, 2)}[name](**options | changes, seed=seed).fit(
             *training[:3]
         )
-        best = min(model.history, key=lambda row: row["val_loss"])
+        best = min(model.history_, key=lambda row: row["val_loss"])
         cost = f"{time.process_time() - start:.0f} CPU s, {len(model.module)} members, held out {best['val_loss']:.3f}"
         for label, test in tests.items():
             found = model.predict(test.x, test.times)

@@ -1,1 +1,0 @@
-"""Predict one quantity from the readings of others, with error bars."""
