@@ -14,9 +14,7 @@ if TYPE_CHECKING:
     from kla.forecast.forecaster import Forecaster
     from kla.models.config import KLAConfig
     from kla.models.language import KLAForCausalLM, KLAModel
-    from kla.sequences.classifier import SequenceClassifier
-    from kla.sequences.imputer import SequenceImputer
-    from kla.sequences.regressor import SequenceRegressor
+    from kla.sequences.estimators import SequenceClassifier, SequenceImputer, SequenceRegressor
 
 __version__ = "0.3.0"
 __all__ = [
@@ -44,9 +42,9 @@ _LAZY = {
     "KLAConfig": "kla.models.language",
     "KLAForCausalLM": "kla.models.language",
     "KLAModel": "kla.models.language",
-    "SequenceClassifier": "kla.sequences.classifier",
-    "SequenceImputer": "kla.sequences.imputer",
-    "SequenceRegressor": "kla.sequences.regressor",
+    "SequenceClassifier": "kla.sequences.estimators",
+    "SequenceImputer": "kla.sequences.estimators",
+    "SequenceRegressor": "kla.sequences.estimators",
 }
 
 

@@ -14,7 +14,7 @@ FLOORS = [
     "forecast",
     "convert",
     "training",
-    "regression",
+    "sequences",
     "data",
     "models",
     "layers",

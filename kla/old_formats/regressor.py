@@ -10,10 +10,9 @@ from kla.sequences.network import CoupledFilters, encoded, masked
 
 
 def upgraded_schema(saved: dict[str, Any]) -> dict[str, Any]:
-    kept = {name: value for name, value in saved.items() if name not in ("x_names", "clock")}
-    return kept | (
-        {"columns": [saved["x_names"] or [], {}, [], None], "time_kind": saved["clock"]} if "clock" in saved else {}
-    )
+    if "clock" in saved:
+        saved |= {"columns": [saved.pop("x_names") or [], {}, [], None], "time_kind": saved.pop("clock")}
+    return saved
 
 
 class Format1Network(CoupledFilters):
@@ -24,17 +23,9 @@ class Format1Network(CoupledFilters):
         super().__init__(model.encoder, features, model)
         self.embed, self.novelty = nn.Linear(2 * features, width), nn.Module()
         self.linear_head, self.head = nn.Linear(width, targets), mlp(2 * width, width, 2 * targets)
-        for name in (
-            "x_mean",
-            "x_std",
-            "y_mean",
-            "y_std",
-            "time_unit",
-            "calibration",
-            "novelty.center",
-            "novelty.whitener",
-        ):
-            (self.novelty if "." in name else self).register_buffer(name.split(".")[-1], weights[f"0.{name}"].clone())
+        for name in ("x_mean", "x_std", "y_mean", "y_std", "time_unit", "calibration", "center", "whitener"):
+            owner, prefix = (self.novelty, "0.novelty.") if name in ("center", "whitener") else (self, "0.")
+            owner.register_buffer(name, weights[prefix + name].clone())
 
     def forward(self: Any, x: Tensor, dt: Tensor, mask: Tensor, state: Any = None) -> tuple[Outputs, tuple]:
         x, dt = masked((x - self.x_mean) / self.x_std, mask).float(), (mask * dt / self.time_unit).float()

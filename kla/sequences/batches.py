@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,14 +17,7 @@ MOST_HELD_OUT = 20_000  # steps, or a twentieth as many whole sequences; more wo
 ENOUGH_SEQUENCES = 20  # to hold out whole ones
 # For each kind of target: the share of readings hidden, of windows with an outage, and of windows that lose their end.
 HIDDEN = {"steps": (0, 0.1, 0), "sequences": (0.15, 0.1, 0), "readings": (0.15, 0.15, 0.25)}
-
-
-class WindowBatch(NamedTuple):
-    x: Tensor
-    dt: Tensor
-    mask: Tensor
-    y: Tensor
-    weight: Tensor  # like y; 0 on padding, for a missing target, and on the other side of the split
+Windows = tuple[Tensor, ...]  # x, dt, the mask, y, and weights like y that are 0 wherever it is not scored
 
 
 def groups(lengths: np.ndarray, size: Callable[[int], int]) -> Iterator[np.ndarray]:
@@ -45,14 +37,11 @@ def window_steps(starts: np.ndarray, stops: np.ndarray) -> tuple[Tensor, Tensor]
 class Examples:
     """All steps with their targets y [N, K] and weights [N, 1]. The `target` is one of `HIDDEN`'s."""
 
-    def __init__(
-        self, x: Sequences, y: Tensor, weight: Tensor, target: str, window: int, rows: int | None, steps: int
-    ) -> None:
+    def __init__(self, x: Sequences, y: Tensor, weight: Tensor, target: str, window: int, batch_size: Callable) -> None:
         self.x, self.y, self.dt, self.owner = x, y, x.gaps(), np.repeat(np.arange(len(x.lengths)), x.lengths)
-        self.batch_size = lambda length: rows or max(steps // length, min(8, 2 * CHUNK // length))
         is_constant = len(x.lengths) >= FEWEST_TARGETS and y.allclose(y[x.starts[self.owner]], 0, 0, equal_nan=True)
         self.target = "sequences" if target == "steps" and is_constant else target
-        self.whole, self.carried = self.target == "sequences", x.values
+        self.whole, self.carried, self.batch_size = self.target == "sequences", x.values, batch_size
         self.weight = weight * (~y.isnan().all(1, keepdim=True) if target == "readings" else ~y.isnan())
         if (fewest := int(self.weight[x.starts if self.whole else ...].count_nonzero(0).min())) < FEWEST_TARGETS:
             raise ValueError(f"each target needs at least {FEWEST_TARGETS} finite values, and one has {fewest}")
@@ -88,7 +77,7 @@ class Examples:
                 column[known] |= place >= (1 - 1.4 / folds) * np.bincount(own)[own]
         return torch.from_numpy(held)
 
-    def training(self, weight: Tensor, rng: np.random.Generator) -> Iterator[WindowBatch]:
+    def training(self, weight: Tensor, rng: np.random.Generator) -> Iterator[Windows]:
         """Passes without end, each of which cuts the windows at other places."""
         while True:
             shifts = rng.integers(self.window, size=len(self.x.lengths)) * (self.x.lengths > self.window)
@@ -97,11 +86,12 @@ class Examples:
             for rows in (parts[index] for index in rng.permutation(len(parts))):
                 yield self._batch(starts[rows], stops[rows], starts[rows], weight, hides=True)
 
-    def fixed(self, weight: Tensor) -> Iterator[WindowBatch]:
+    def fixed(self, weight: Tensor) -> Iterator[Windows]:
         """Each weighted step once. The windows start early, so that the filters have settled."""
         starts, stops, scored = self._windows(weight, 0)
         starts = np.maximum(starts - self.window, self.x.starts[self.owner[starts]])
-        for rows in groups(stops - starts, lambda length: CHUNK // length):
+        draws = min(50, 1 + 1000 // int(weight.sum() + 1)) if self.target == "readings" else 1  # each hides other ones
+        for rows in list(groups(stops - starts, lambda length: CHUNK // length)) * draws:
             yield self._batch(starts[rows], stops[rows], scored[rows], weight, hides=self.target == "readings")
 
     def _windows(self, weight: Tensor, shifts: np.ndarray | int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -112,9 +102,7 @@ class Examples:
         stops = np.minimum(cuts + self.window, self.x.lengths.cumsum()[self.owner[cuts]])
         return np.maximum(stops - self.window, firsts[self.owner[cuts]]), stops, cuts
 
-    def _batch(
-        self, starts: np.ndarray, stops: np.ndarray, scored: np.ndarray, weight: Tensor, hides: bool
-    ) -> WindowBatch:
+    def _batch(self, starts: np.ndarray, stops: np.ndarray, scored: np.ndarray, weight: Tensor, hides: bool) -> Windows:
         steps, mask = window_steps(starts, stops)
         x, dt, y = self.x.values[steps], self.dt[steps], self.y[steps]
         weight = weight[steps] * (mask & (steps >= torch.from_numpy(scored)[:, None]))[..., None] * ~y.isnan()
@@ -122,7 +110,7 @@ class Examples:
         hidden = _hidden(mask, x.shape[2] if x.ndim == 3 else 1, *HIDDEN[self.target]) & hides
         hidden[:, 0] &= self.target == "readings"  # which may hold the only values of static channels
         x = x.flatten(2).masked_fill(hidden, math.nan).view_as(x)
-        return WindowBatch(x, dt, mask, y, weight * hidden if self.target == "readings" else weight)
+        return x, dt, mask, y, weight * hidden if self.target == "readings" else weight
 
 
 def _hidden(mask: Tensor, channels: int, cells: float, outages: float, ends: float) -> Tensor:

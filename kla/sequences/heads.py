@@ -1,7 +1,7 @@
 """What a network predicts. Each head has its loss, its calibration, and its way of pooling several networks."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -10,12 +10,11 @@ from kla.sequences.screening import Scale
 
 FAMILIAR = 0.95  # the share of training steps whose bands are not widened
 OUTLIER = 4  # deviations, beyond which an error costs only its logarithm
+LEVELS = 3  # of a channel's filters follow its value, and the others its rank
 Outputs = tuple[Tensor, ...]
 
 
 class Summary(NamedTuple):
-    """What the network knows at each step."""
-
     hidden: Tensor  # [B, T, W]
     context: Tensor  # [B, T, ·] the layers' variances, and for a whole sequence the maxima and means so far
     levels: Tensor  # [B, T, L, C] each channel's last value and running means, standardised
@@ -31,11 +30,10 @@ def mlp(inputs: int, width: int, outputs: int) -> nn.Sequential:
 class GaussianHead(nn.Module):
     """A mean and a standard deviation [B, T, K], in the data's own units."""
 
-    def __init__(self, width: int, context: int, targets: int, parts: int = 2) -> None:
+    def __init__(self, sizes: Any, targets: int, parts: int = 2) -> None:
         super().__init__()
-        self.scale, self.linear = Scale(targets), nn.Linear(width, targets)
-        self.mlp = mlp(width + context, width, parts * targets)
-        self.calibration = nn.Buffer(torch.ones(targets))
+        self.scale, self.linear, width = Scale(targets), nn.Linear(sizes.width, targets), sizes.width
+        self.mlp, self.calibration = mlp(width + sizes.context, width, parts * targets), nn.Buffer(torch.ones(targets))
         self.center, self.whitener = nn.Buffer(torch.zeros(width)), nn.Buffer(torch.zeros(width, width))
         self.floors = nn.Buffer(torch.full((2, targets), -10.0))  # training's lowest log std, and its median
 
@@ -101,8 +99,8 @@ def _stretch(errors: Tensor, weight: Tensor) -> Tensor:
 class ReadingsHead(GaussianHead):
     """The channels themselves: a mix of each one's own levels, in which fresh ones count more, and a shift."""
 
-    def __init__(self, width: int, context: int, channels: int, levels: int) -> None:
-        super().__init__(width, context, channels, 2 + levels)
+    def __init__(self, sizes: Any, channels: int) -> None:
+        super().__init__(sizes, channels, 2 + (levels := LEVELS * (2 - sizes.causal)))
         self.staleness = nn.Parameter(torch.ones(2, levels, channels) * torch.tensor([-1, 0.1])[:, None, None])
         nn.init.zeros_(self.linear.weight)
 
@@ -124,17 +122,14 @@ class ReadingsHead(GaussianHead):
 class ClassHead(nn.Module):
     """The probabilities [B, T, K] of the classes. Away from what training showed, they return to the prior."""
 
-    def __init__(self, width: int, classes: int) -> None:
+    def __init__(self, sizes: Any, classes: int) -> None:
         super().__init__()
-        self.linear = nn.Sequential(nn.LayerNorm(width), nn.Linear(width, classes))
+        self.linear = nn.Sequential(nn.LayerNorm(width := sizes.width + sizes.context), nn.Linear(width, classes))
         self.prior, self.sharpness = nn.Buffer(torch.zeros(classes)), nn.Buffer(torch.ones(()))
 
     def forward(self, summary: Summary) -> Outputs:
         evidence = self.sharpness * self.linear(torch.cat([summary.hidden, summary.context], 2))
         return ((self.prior + evidence / (1 + summary.unfamiliar.square())).double().softmax(2),)
-
-    def remember(self, summary: Summary) -> None:
-        """There is no band to widen."""
 
     def loss(self, outputs: Outputs, y: Tensor, weight: Tensor) -> Tensor:
         return -(weight * outputs[0].gather(-1, y.nan_to_num().long()).log()).sum()

@@ -1,7 +1,7 @@
 """The estimators' `nn.Module`. It screens the readings, filters each channel alone, and then all of them together."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -10,11 +10,10 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.layers import KalmanStateSpace
 from kla.ops import diagonal_scan
-from kla.sequences.heads import Outputs, Summary, mlp
-from kla.sequences.screening import Screen, Screened, reversed_gaps
+from kla.sequences.heads import LEVELS, Outputs, Summary, mlp
+from kla.sequences.screening import Screen
 
 LEARNED_READINGS = 8  # that an MLP adds to the channels, for what is not linear
-LEVELS = 3  # filters of each channel's value; the others filter its rank
 CLIP, LINEAR_CLIP = 6, 20  # deviations, for what the MLPs and the state-space layer read
 DROPOUT = 0.15  # where a whole sequence has only one target
 
@@ -24,8 +23,6 @@ class FilterBank(nn.Module):
 
     A missing reading has a precision of zero, so a filter's variance says how stale its mean is.
     """
-
-    size = 8  # features of a channel: six means, and two variances
 
     def __init__(self, channels: int, span: float) -> None:
         super().__init__()
@@ -45,25 +42,10 @@ class FilterBank(nn.Module):
         return mean, (var[:, :, :LEVELS] + 1e-3).log() + 3, out.state
 
 
-class Architecture(NamedTuple):
-    width: int
-    num_layers: int
-    num_heads: int
-    d_state: int
-    causal: bool
-    whole: bool  # this and the next two are as in `Schema`
-    span: float
-    time_unit: float
-
-    @property
-    def context(self) -> int:
-        return self.width * (bool(self.num_layers) + 2 * self.whole)
-
-
 class CoupledFilters(nn.Module):
     """The state-space layers. Without an encoder, the first one reads the channels themselves."""
 
-    def __init__(self, encoder: nn.Module | None, features: int, sizes: Architecture) -> None:
+    def __init__(self, encoder: nn.Module | None, features: int, sizes: Any) -> None:
         super().__init__()
         self.encoder, self.features, self.causal, width = encoder, features, sizes.causal, sizes.width
         self.readers, self.layers = nn.ModuleList(), nn.ModuleList()
@@ -88,14 +70,14 @@ class CoupledFilters(nn.Module):
 
 
 class SequenceNetwork(CoupledFilters):
-    """Works in the data's own units. Without an encoder, each of x's channels is one of the `features`."""
+    """Works in the data's own units. `sizes` has the estimator's options and the fields of its `Schema`."""
 
-    def __init__(self, encoder: nn.Module | None, features: int, head: Any, sizes: Architecture) -> None:
+    def __init__(self, encoder: nn.Module | None, features: int, head: Any, sizes: Any) -> None:
         super().__init__(encoder, features, sizes)
         self.whole, self.span, self.time_unit, width = sizes.whole, sizes.span, sizes.time_unit, sizes.width
         self.screen = Screen(features if encoder is None else 1, sizes.causal)
         self.bank, self.head, self.pool = FilterBank(features, sizes.span), head, head.pool
-        self.embed = nn.Linear((2 - sizes.causal) * FilterBank.size * features + 1, width)
+        self.embed = nn.Linear((2 - sizes.causal) * 8 * features + 1, width)  # six means, two variances, the time
         self.spikes = nn.Parameter(torch.zeros(features, width))  # zero, unless training shows that they matter
         self.mixer = nn.Sequential(nn.LayerNorm(width), *mlp(width, width, width))
         self.mixer.insert(3, nn.Dropout(DROPOUT * self.whole))
@@ -108,27 +90,23 @@ class SequenceNetwork(CoupledFilters):
         recent, belief, layers, so_far = state or [None] * 4
         x, dt = masked(x, mask), torch.where(mask, dt / self.time_unit, 0).clamp(max=1e3 * self.span).float()
         if self.encoder is None:
-            seen = self.screen(x, dt, recent)
+            z, rank, dropped, silence, recent = self.screen(x, dt, recent)
         else:  # its features stand for the readings, and are not screened
             z = encoded(self.encoder, self.screen.scale(x).clamp(-LINEAR_CLIP, LINEAR_CLIP), self.features)
-            seen = Screened(z, z.nan_to_num(), torch.zeros_like(z), 0 * dt, dt[:, :0])
-        means, log_vars, after = self.bank(seen.z, seen.rank, dt, belief)
+            rank, dropped, silence, recent = z.nan_to_num(), torch.zeros_like(z), 0 * dt, dt[:, :0]
+        means, log_vars, after = self.bank(z, rank, dt, belief)
         first = 0 * means[:, :1, 0] if belief is None else belief.mean[:, None, : self.features, 0]
         varies, latest = self.screen.scale.varies, torch.cat([first, means[:, :, 0]], 1).detach()
         if not self.causal:  # each filter is followed by its twin, which runs backwards
-            back = self.bank(seen.z.flip(1), seen.rank.flip(1), reversed_gaps(dt), None)
-            means, log_vars = (
-                torch.stack([t, back[i].flip(1)], 3).flatten(2, 3) for i, t in enumerate((means, log_vars))
-            )
-        parts = (
-            means.clamp(-CLIP, CLIP) * varies,
-            log_vars[:, :, : 4 - 2 * self.causal] / 3,
-        )  # a constant channel has taught nothing
+            back = [t.flip(1) for t in self.bank(z.flip(1), rank.flip(1), dt.roll(-1, 1).flip(1), None)[:2]]
+            means, log_vars = (torch.stack(pair, 3).flatten(2, 3) for pair in zip((means, log_vars), back, strict=True))
+        # Nothing was learned about the values of a channel that never changed.
+        parts = means.clamp(-CLIP, CLIP) * varies, log_vars[:, :, : 4 - 2 * self.causal] / 3
         time = (dt.cumsum(1)[..., None] + (so_far[0] if so_far else 0)) * self.whole
         hidden = self.embed(torch.cat([*(part.flatten(2) for part in parts), (time / self.span).clamp(max=2)], 2))
-        hidden = hidden + seen.dropped @ self.spikes
-        readings, inputs = (t.clamp(-LINEAR_CLIP, LINEAR_CLIP) * varies for t in (seen.z, latest))
-        observed = ~(seen.z.isnan() | self.screen.static).all(2)
+        hidden = hidden + dropped @ self.spikes
+        readings, inputs = (t.clamp(-LINEAR_CLIP, LINEAR_CLIP) * varies for t in (z, latest))
+        observed = ~(z.isnan() | self.screen.static).all(2)
         hidden, context, layers = self.couple(hidden + self.mixer(hidden), readings, inputs, dt, observed, layers)
         if self.whole:
             pooled, so_far = _so_far(hidden, mask[..., None], so_far)
@@ -136,9 +114,9 @@ class SequenceNetwork(CoupledFilters):
 
         excess = self.screen.scale.excess(latest[:, 1:]) * (self.encoder is None)
         unfamiliar = torch.where(varies, excess / 2, excess > 1e-4).amax(2, keepdim=True)
-        doubtful = seen.dropped.abs().amax(2).maximum(1 - self.span / 2 / seen.silence)[..., None]
+        doubtful = dropped.abs().amax(2).maximum(1 - self.span / 2 / silence)[..., None]
         summary = Summary(hidden, context, means[:, :, : log_vars.shape[2]], log_vars, unfamiliar, doubtful)
-        return summary, (seen.recent, after, layers, so_far or ())
+        return summary, (recent, after, layers, so_far or ())
 
 
 def masked(x: Tensor, mask: Tensor) -> Tensor:
@@ -147,8 +125,7 @@ def masked(x: Tensor, mask: Tensor) -> Tensor:
 
 def encoded(encoder: nn.Module, z: Tensor, features: int) -> Tensor:
     """Features [B, T, F], with NaN for the steps that hold nothing."""
-    present = ~z.isnan().flatten(2).all(2)
-    found = z.new_full((*present.shape, features), math.nan)
+    present, found = ~z.isnan().flatten(2).all(2), z.new_full((*z.shape[:2], features), math.nan)
     if present.any():
         found[present] = encoder(z[present].nan_to_num()).flatten(1).to(z.dtype)
     return found
@@ -167,8 +144,7 @@ class Ensemble(nn.ModuleList):
 
     def forward(self, x: Tensor, dt: Tensor | None = None, attention_mask: Tensor | None = None) -> Outputs:
         """The head's outputs [B, T, K], from x [B, T, ...] and the gaps [B, T] before its steps."""
-        first: Any = self[0]
-        dt = torch.full(x.shape[:2], float(first.time_unit), device=x.device) if dt is None else dt
+        dt = torch.ones(x.shape[:2], device=x.device) * self[0].time_unit if dt is None else dt  # type: ignore[operator]
         return self.filter(x, dt, torch.ones_like(dt).bool() if attention_mask is None else attention_mask.bool())[0]
 
     def filter(self, x: Tensor, dt: Tensor, mask: Tensor, state: tuple | None = None) -> tuple[Outputs, tuple]:

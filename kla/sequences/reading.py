@@ -1,5 +1,6 @@
 """Arrays, tensors and tables as sequences laid end to end, and results back in the form that they came in."""
 
+import re
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -7,11 +8,32 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from kla.sequences.tables import Columns, as_numbers, read_table
-from kla.sequences.times import read_times, to_numpy
-
 Table: TypeAlias = pd.DataFrame | pd.Series
 Data: TypeAlias = np.ndarray | Tensor | Table | list | tuple
+MOST_CATEGORIES = 100
+INDEX = "(index)"  # stands for a plain index among the columns' names
+
+
+class Columns(NamedTuple):
+    """`fit` finds these out, and later calls follow them."""
+
+    numbers: list[str]
+    categories: dict[str, list[str]]
+    id: list[str]
+    time: str | None
+
+    def channels(self, table: pd.DataFrame) -> np.ndarray:
+        """The numbers first. Then each category has a channel, and so have those that training did not show."""
+        self.check(table)
+        channels = [as_numbers("x", table[self.numbers or ([] if self.categories else table.columns)])]
+        for name, known in self.categories.items():
+            hot = np.eye(len(known) + 1)[pd.Index(known).get_indexer(_as_text(table[name]))]
+            channels.append(np.where(table[[name]].isna(), np.nan, hot))
+        return np.concatenate(channels, 1)
+
+    def check(self, names: Any) -> None:
+        if lacking := [name for name in (*self.numbers, *self.categories) if name not in names]:
+            raise ValueError(f"x lacks the columns {lacking}; give NaN if a sensor is gone")
 
 
 class Sequences(NamedTuple):
@@ -44,14 +66,14 @@ class Sequences(NamedTuple):
     def by_step(self, values: np.ndarray, names: Any = None) -> Any:
         """Values for all steps, in the form of the source."""
         if is_list(self.source):
-            return [like(*pair, names) for pair in zip(self.source, np.split(values, self.starts[1:]), strict=True)]
+            return [_like(*pair, names) for pair in zip(self.source, np.split(values, self.starts[1:]), strict=True)]
         shape = (len(self.lengths), -1, *values.shape[1:]) if self.is_batch else values.shape
-        return like(self.source, values[self.rows.argsort()].reshape(shape), names)
+        return _like(self.source, values[self.rows.argsort()].reshape(shape), names)
 
     def by_sequence(self, values: np.ndarray, names: Any = None) -> Any:
         """The values at each sequence's last step. Those of a long table are indexed by id."""
         source = pd.Series(0, self.ids) if self.ids is not None else self.source if self.is_batch else None
-        return like(source, values[self.lengths.cumsum() - 1], names)
+        return _like(source, values[self.lengths.cumsum() - 1], names)
 
     def aligned(self, name: str, data: Any) -> tuple[np.ndarray, bool]:
         """Targets or weights for all steps, and whether they were given for each sequence."""
@@ -86,7 +108,7 @@ def _check_lengths(name: str, found: list[int], wanted: Any) -> None:
         raise ValueError(f"the shapes disagree: sequence {i} has {wanted[i]} steps in x, {found[i]} in {name}")
 
 
-def like(source: Any, values: np.ndarray, names: Any) -> Any:
+def _like(source: Any, values: np.ndarray, names: Any) -> Any:
     if isinstance(source, Table) and values.ndim == 1:
         return pd.Series(values, source.index, name=names[0] if names else None)
     if isinstance(source, Table):
@@ -113,7 +135,7 @@ def read(x: Any, times: Any, id: Any, is_batch: bool, columns: Columns | None = 
         raise ValueError("x is empty, or lacks an axis: it must be [T, C], [B, T, C] or a list of [T, C]")
     lengths, rows, ids = np.array([len(part) for part in parts]), np.arange(sum(map(len, parts))), None
     if all(isinstance(part, Table) for part in parts):
-        values, times, keys, columns = read_table(pd.concat(map(pd.DataFrame, parts)), times, id, columns)
+        values, times, keys, columns = _read_table(pd.concat(map(pd.DataFrame, parts)), times, id, columns)
     elif id is not None or len({np.shape(part)[1:] for part in parts}) > 1:
         raise ValueError("id= needs a table" if id is not None else "the sequences in x may differ only in length")
     else:
@@ -140,10 +162,106 @@ def read_training(x: Data, y: Any, times: Any, id: Any, has_encoder: bool) -> Se
 
 
 def _all_times(times: Any, lengths: np.ndarray) -> tuple[np.ndarray, str]:
-    arrays, kinds = zip(*map(read_times, items(times)), strict=True)
+    arrays, kinds = zip(*map(_read_times, items(times)), strict=True)
     if len(set(kinds)) > 1:
         raise ValueError("times mixes numbers with timestamps; use one kind")
     if is_list(times) or arrays[0].size != lengths.sum():
         arrays = arrays if is_list(times) else arrays * len(lengths)  # the same times for all sequences
         _check_lengths("times", [array.size for array in arrays], lengths)
     return np.concatenate([array.ravel() for array in arrays]), kinds[0]
+
+
+def _read_table(table: pd.DataFrame, times: Any, id: Any, fitted: Columns | None) -> tuple[Any, Any, Any, Columns]:
+    """The channels, the times and the ids. A level of the index counts as a column."""
+    table, index = table.rename(columns=str), table.index
+    if not table.columns.is_unique:
+        raise ValueError("x has two columns of one name; rename one")
+    levels = {str(name or f"level_{i}"): index.get_level_values(i) for i, name in enumerate(index.names)}
+    named = levels | {name: table[name] for name in table} | {INDEX: index}
+    ids, time = [] if id is None else [id] if isinstance(id, str) else id, times if isinstance(times, str) else None
+    if fitted and not ids and all(name in named for name in fitted.id):
+        ids = fitted.id
+    if fitted and times is None and fitted.time in named.keys() - {INDEX}:
+        time = fitted.time
+    if lacking := [name for name in [*ids, time or INDEX] if not isinstance(name, str) or name not in named]:
+        raise ValueError(f"id= and times= must name one of x's columns {list(table)}, which {lacking[0]!r} does not")
+    free = [name for name in levels if name not in ids]
+    if index.nlevels > 1 and free:  # the time is the last level, unless another one says that it is
+        timed = [name for name in free if levels[name].dtype.kind in "mM" or re.search("(?i)time|date|step", name)]
+        clock = time if time in free else (timed or free)[-1]
+        ids, time = ids or [name for name in free if name != clock], time or (clock if times is None else None)
+    elif free and times is None and time is None and _tells_time(index):
+        if index.dtype.kind in "iu" and not ids and np.sum(np.diff(index) == 0) > 0.7 * len(index):
+            raise ValueError(f"x's index {index.name!r} repeats itself; pass its name as id= or as times=")
+        time = INDEX
+    readings = table.drop(columns=[*ids, time], errors="ignore")
+    if fitted is None:
+        categories = {name: found for name, column in readings.items() if (found := _categories(name, column))}
+        fitted = Columns([name for name in readings if name not in categories], categories, list(ids), time)
+    keys = pd.MultiIndex.from_arrays([named[name] for name in ids], names=ids) if ids else None
+    return fitted.channels(readings), named[time] if time else times, keys, fitted
+
+
+def _categories(name: str, column: pd.Series) -> list[str]:
+    if re.search("^integer|float|decimal|boolean|empty", pd.api.types.infer_dtype(column.dropna())):
+        return []
+    found = sorted(set(_as_text(column.dropna().drop_duplicates())))
+    if column.dtype.kind in "mM" or len(found) > min(MOST_CATEGORIES, 2 + len(column) // 2):
+        advice = "pass it as times= or id=, convert it with pandas.to_numeric, or drop it"
+        raise ValueError(f"x's column {name!r} holds neither numbers nor a few categories; {advice}")
+    return found
+
+
+def _as_text(column: pd.Series) -> pd.Series:
+    return column.astype(str).str.removesuffix(".0")  # a missing value turns integer codes into floats
+
+
+def as_numbers(name: str, data: Any) -> np.ndarray:
+    try:
+        array = np.where(pd.isna(array), np.nan, array) if (array := to_numpy(data)).dtype == object else array
+        array = array.astype(np.float32 if array.itemsize < 4 or array.dtype == np.float32 else float, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers, with NaN for what is missing: {error}") from None
+    if np.isinf(array).any():
+        raise ValueError(f"{name} holds an infinity; mark what is missing with NaN")
+    return array
+
+
+def to_numpy(data: Any) -> np.ndarray:
+    if isinstance(data, Tensor):
+        return (data.float() if data.is_floating_point() and data.itemsize < 4 else data).numpy(force=True)
+    if isinstance(data, list | tuple) and any(isinstance(item, str) for item in data):
+        return np.array(data, object)  # NumPy would turn a NaN among these into text
+    return np.ma.filled(data.astype(float), np.nan) if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
+
+
+def _tells_time(index: pd.Index) -> bool:
+    """Whether an index is more than the rows' numbers or names."""
+    if index.dtype.kind in "iu":
+        is_spaced = len(index) > 1 and np.median(gaps := np.diff(index)) > 1 and np.mean(gaps > 0) > 0.9
+        return index.name is not None or (is_spaced and not isinstance(index, pd.RangeIndex))
+    return index.dtype.kind in "fmM" or bool(re.search(r"\d[-/:.]\d|\b\d{4}", str(index[0])))
+
+
+def _read_times(times: Any) -> tuple[np.ndarray, str]:
+    """The times, and their kind. Timestamps become nanoseconds, and integers stay exact."""
+    is_zoned = isinstance(getattr(times, "dtype", None), pd.DatetimeTZDtype)
+    array = pd.DatetimeIndex(times).tz_convert(None).to_numpy() if is_zoned else to_numpy(times)
+    if array.dtype.kind in "OU":
+        index = pd.Index(array.ravel().tolist())
+        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        try:
+            if index.dtype.kind not in "iufm":
+                index = pd.to_datetime(index.astype(str), utc=True, format="ISO8601").tz_convert(None)
+        except ValueError:
+            advice = "parse them with pandas.to_datetime, or drop an index that tells no time"
+            raise ValueError(f"times must be numbers or timestamps, not text like {index[0]!r}; {advice}") from None
+        array = index.to_numpy().reshape(array.shape)
+    if pd.isna(array).any() or np.isinf(array).any():
+        raise ValueError("times holds a missing or infinite value; drop those steps")
+    if array.dtype.kind in "mM":
+        return array.astype(f"{array.dtype.kind}8[ns]").view(np.int64), "timestamps"
+    is_coarse = array.dtype == np.float32 and array.size > 1 and np.abs(array).max() > 2**24
+    if is_coarse and np.spacing(np.abs(array).max()) > np.median(np.abs(np.diff(array.ravel()))) / 4:
+        raise ValueError("times this large have lost their gaps in float32; pass them as float64 or integers")
+    return array.astype(float if array.dtype.kind == "f" else np.int64), "numbers"

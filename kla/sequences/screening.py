@@ -6,12 +6,11 @@ followed from its second reading, and all steps can be judged at once.
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.special import ndtr, ndtri
 from torch import Tensor, nn
+from torch.special import ndtr, ndtri
 
 CODES = -99999, -9999, -999.9, -999, 9999, 99999  # what loggers write for no reading
 FENCE = 2  # a value is wild if it lies this many ranges outside the usual range
@@ -67,14 +66,6 @@ def _summary(values: np.ndarray) -> np.ndarray:
     return np.array([center, spread, *np.array([values[0] - center, values[-1] - center, margin]) / spread])
 
 
-class Screened(NamedTuple):
-    z: Tensor  # [B, T, C] standardised, and NaN where missing or incredible
-    rank: Tensor  # [B, T, C] the normal score of each value's rank
-    dropped: Tensor  # [B, T, C] 1 for an incredible reading above the centre, −1 for one below, and else 0
-    silence: Tensor  # [B, T] the time since any sensor's last reading
-    recent: Tensor  # [B, 2, 2, C] each channel's last two readings, and their times before the last step
-
-
 class Screen(nn.Module):
     def __init__(self, channels: int, causal: bool) -> None:
         super().__init__()
@@ -83,41 +74,37 @@ class Screen(nn.Module):
         self.interval, self.limit = nn.Buffer(torch.ones(channels)), nn.Buffer(torch.zeros(channels))
         self.static = nn.Buffer(torch.zeros(channels, dtype=torch.bool))
 
-    def fit(self, x: Tensor, dt: Tensor, owners: np.ndarray) -> None:
-        """From all steps x [N, ...], the gap before each, and the sequence that each belongs to."""
+    def fit(self, x: Tensor, clock: Tensor, owners: np.ndarray) -> None:
+        """From all steps x [N, ...], a clock that runs through them, and the sequence that each belongs to."""
         if x.shape[1:] != self.limit.shape:  # all that an encoder reads shares one scale
             return self.scale.fit(x.flatten()[torch.randint(x.numel(), (100_000, 1))])
         self.scale.fit(x)
-        clock, sequence = dt.cumsum(0), torch.from_numpy(owners)
-        for channel, column in enumerate(self.scale(x).masked_fill_(self.scale.is_wild(x), math.nan).T):
-            if not self.scale.varies[channel]:
-                continue
-            z, time, owner = (t[~column.isnan()] for t in (column, clock, sequence))
-            ordered = np.sort(z.numpy())
-            knots = np.quantile(ordered, ndtr(np.linspace(-3, 3, KNOTS)), method="nearest")
+        clean = self.scale(x).masked_fill_(self.scale.is_wild(x), math.nan)
+        for channel in self.scale.varies.nonzero()[:, 0]:
+            z, time, owner = (t[~clean[:, channel].isnan()] for t in (clean[:, channel], clock, torch.tensor(owners)))
+            ordered, levels = np.sort(z.numpy()), ndtr(torch.linspace(-3, 3, KNOTS, dtype=torch.float64)).numpy()
+            knots = np.quantile(ordered, levels, method="nearest")
             ranks = (ordered.searchsorted(knots, "left") + ordered.searchsorted(knots, "right")) / (2 * len(z))
-            self.knots[channel], self.scores[channel] = torch.tensor(knots), torch.tensor(ndtri(ranks))
+            self.knots[channel], self.scores[channel] = torch.tensor(knots), ndtri(torch.tensor(ranks))
             follows, age = owner.diff() == 0, time.diff().float()
             self.static[channel] = not z.diff()[follows].any()
             self.interval[channel] = age[follows].median().nan_to_num(1).clamp(min=1)
             jumps = _innovation(z[2:], z[1:-1], z[:-2], age[1:] / self.interval[channel])[owner[2:] == owner[:-2]]
-            if len(moves := jumps[jumps > 0].sort().values):
-                rare = min(2 + len(jumps) // 1000, len(moves) // 10)
-                self.limit[channel] = 1.5 * moves[-1 - rare]
-            if len(jumps) < 30:  # too few to say what is usual
-                self.limit[channel] = self.scale.margin[channel]
+            moves = nn.functional.pad(jumps[jumps > 0].sort().values, (1, 0))
+            usual = moves[-1 - min(2 + len(jumps) // 1000, (len(moves) - 1) // 10)]
+            self.limit[channel] = 1.5 * usual if len(jumps) >= 30 else self.scale.margin[channel]
 
-    def forward(self, x: Tensor, dt: Tensor, recent: Tensor | None) -> Screened:
+    def forward(self, x: Tensor, dt: Tensor, recent: Tensor | None) -> tuple[Tensor, ...]:
+        """The credible readings, their ranks, the signs of the others, the time [B, T] since a reading, and a state."""
         z = self.scale(x)
         wild = (self.scale.excess(z) > self.scale.margin) & self.scale.varies
-        if wild.any():
-            z = z.masked_fill(wild & torch.isin(x, x.new_tensor(CODES)), math.nan)
+        z = z.masked_fill(wild & torch.isin(x, x.new_tensor(CODES)), math.nan) if wild.any() else z
         last, before, age, recent = _earlier(z, dt, recent)
         z = torch.where(self.static & z.isnan(), last, z)
         jump = _innovation(z, last, before, age / self.interval)
         repeated = (z == last) | (z == before)
         if not self.causal:
-            after, later, wait = (t.flip(1) for t in _earlier(z.flip(1), reversed_gaps(dt), None)[:3])
+            after, later, wait = (t.flip(1) for t in _earlier(z.flip(1), dt.roll(-1, 1).flip(1), None)[:3])
             z = torch.where(self.static & z.isnan(), after, z)
             jump, age = jump.fmin(_innovation(z, after, later, wait / self.interval)), age.fmin(wait)
             repeated |= (z == after) | (z == later)
@@ -125,7 +112,7 @@ class Screen(nn.Module):
         incredible = (jump > self.limit) | (wild & (jump.isnan() | repeated)) & ~z.isnan()
         dropped, z = torch.where(incredible, z.sign(), 0), z.masked_fill(incredible, math.nan)
         silence = age.masked_fill(self.static | age.isnan(), math.inf).amin(2).nan_to_num(posinf=0)
-        return Screened(z, self._rank(z), dropped, silence, recent)
+        return z, self._rank(z), dropped, silence, recent
 
     def _rank(self, z: Tensor) -> Tensor:
         values = z.flatten(0, 1).T.nan_to_num().contiguous()
@@ -135,11 +122,6 @@ class Screen(nn.Module):
         return self.scores.gather(1, right - 1).lerp(self.scores.gather(1, right), share).T.reshape(z.shape)
 
 
-def reversed_gaps(dt: Tensor) -> Tensor:
-    """The gap before each step when the steps run backwards."""
-    return nn.functional.pad(dt.flip(1), (1, 0))[:, :-1]
-
-
 def _innovation(z: Tensor, last: Tensor, before: Tensor, intervals: Tensor) -> Tensor:
     """Less counts after a long wait, and where the last two readings already disagree. NaN without any of them."""
     distance = (z - last).abs().fmin((z - before).abs()) - (last - before).abs().nan_to_num()
@@ -147,7 +129,7 @@ def _innovation(z: Tensor, last: Tensor, before: Tensor, intervals: Tensor) -> T
 
 
 def _earlier(z: Tensor, dt: Tensor, recent: Tensor | None) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each cell, its channel's last two readings and the age of the last. Also the next `recent`."""
+    """For each cell, its channel's last two readings and the age of the last. `recent` holds them between calls."""
     recent = z.new_full((len(z), 2, 2, z.shape[2]), math.nan) if recent is None else recent
     clock = dt.cumsum(1)[..., None]
     values, times = torch.cat([recent[:, 0], z], 1), torch.cat([recent[:, 1], clock.expand_as(z)], 1)

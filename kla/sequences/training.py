@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from kla.sequences.batches import Examples, WindowBatch
-from kla.sequences.heads import Summary
+from kla.sequences.batches import Examples, Windows
+from kla.sequences.heads import GaussianHead, Summary
 from kla.sequences.network import Ensemble, SequenceNetwork
 
 WARMUP = 50
@@ -35,8 +35,9 @@ def train(build: Callable[[], SequenceNetwork], data: Examples, steps: int, lr: 
         network, held = build(), data.held_out(len(ensemble), order)
         validation, weight = list(data.fixed(data.weight * held)), data.weight * ~held
         losses = _train_one(network, data.training(weight, rng), validation, plan.pop(), lr)
-        batches = islice(data.training(weight, rng), 32)
-        network.head.remember(Summary(*(t[None] for t in _collect(network, batches, lambda _, summary: summary))))
+        if isinstance(network.head, GaussianHead):
+            found = _collect(network, islice(data.training(weight, rng), 32), lambda _, summary: summary)
+            network.head.remember(Summary(*(t[None] for t in found)))
         _calibrate(network, validation)
         history += [{"step": done + step, "val_loss": loss, "member": len(ensemble)} for step, loss in losses.items()]
         done += max(losses)
@@ -56,14 +57,14 @@ def _train_one(network: SequenceNetwork, batches: Iterator, validation: list, st
     groups = [{"params": others, "pace": 1}, {"params": list(dynamics), "weight_decay": 0, "pace": DYNAMICS_PACE}]
     optimizer = torch.optim.AdamW(groups, lr, (0.9, 0.99), weight_decay=WEIGHT_DECAY, fused=True)
     average, losses, best, best_step, typical = copy.deepcopy(network), {0: math.inf}, {}, 0, 1e-9
-    interval = max(10, sum(batch.mask.numel() for batch in validation) // 600)  # so that checks take little time
+    interval = max(10, sum(mask.numel() for _, _, mask, *_ in validation) // 600)  # so that checks take little time
     for step, batch in enumerate(tqdm(islice(batches, steps), total=steps, leave=False, disable=None), 1):
         for group in optimizer.param_groups:
             group["lr"] = lr * group["pace"] * min(1, step / WARMUP) * (1 + math.cos(math.pi * (step - 1) / steps)) / 2
-        typical += (float(batch.weight.sum()) - typical) / step  # by its own sum, a light batch would count as much
-        if batch.weight.any():
+        x, dt, mask, y, weight = (t.to(network.spikes.device) for t in batch)
+        typical += (float(weight.sum()) - typical) / step  # by its own sum, a light batch would count as much
+        if weight.any():
             optimizer.zero_grad()
-            x, dt, mask, y, weight = (t.to(network.spikes.device) for t in batch)
             (network.head.loss(network(x, dt, mask)[0], y, weight) / typical).backward()
             torch.nn.utils.clip_grad_norm_(network.parameters(), 1.0)
             optimizer.step()
@@ -83,13 +84,13 @@ def _train_one(network: SequenceNetwork, batches: Iterator, validation: list, st
 
 
 @torch.no_grad()
-def _collect(network: SequenceNetwork, batches: Iterable[WindowBatch], pick: Callable) -> list[Tensor]:
+def _collect(network: SequenceNetwork, batches: Iterable[Windows], pick: Callable) -> list[Tensor]:
     """The tensors that `pick` makes from a batch and its summary, at the steps that have a weight."""
-    placed = (WindowBatch(*(t.to(network.spikes.device) for t in batch)) for batch in batches)
-    found = [[t[b.weight.any(2)] for t in pick(b, network.eval().summarise(*b[:3])[0])] for b in placed]
+    placed = ([t.to(network.spikes.device) for t in batch] for batch in batches)
+    found = [[t[b[4].any(2)] for t in pick(b, network.eval().summarise(*b[:3])[0])] for b in placed]
     return [torch.cat(parts) for parts in zip(*found, strict=True)]
 
 
-def _calibrate(network: SequenceNetwork, validation: list[WindowBatch]) -> float:
+def _calibrate(network: SequenceNetwork, validation: list[Windows]) -> float:
     *outputs, y, weight = _collect(network, validation, lambda batch, summary: (*network.head(summary), *batch[3:]))
     return network.head.calibrate(outputs, y, weight)

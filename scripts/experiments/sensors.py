@@ -145,9 +145,9 @@ def compare(task: str, seed: int, models: list[str], table: Path | None, changes
             if name == "gru":  # its steps are cheaper here, and it gets at least the same CPU time
                 options["max_steps"] = options["max_steps"] * 8 // 5
         start = time.process_time()
-        model = {"kla": kla.SequenceRegressor, "gru": with_gru(kla.SequenceRegressor, 2)}[name](**options | changes, seed=seed).fit(
-            *training[:3]
-        )
+        model = {"kla": kla.SequenceRegressor, "gru": with_gru(kla.SequenceRegressor, 2)}[name](
+            **options | changes, seed=seed
+        ).fit(*training[:3])
         best = min(model.history_, key=lambda row: row["val_loss"])
         cost = f"{time.process_time() - start:.0f} CPU s, {len(model.module)} members, held out {best['val_loss']:.3f}"
         for label, test in tests.items():

@@ -37,7 +37,8 @@ def signatures():
     for module, name in [(m, n) for m in MODULES for n in import_module(m).__all__] + OTHERS:
         thing = getattr(import_module(module), name)
         if callable(thing):
-            found[f"{module}.{name}"] = _fields(thing) if dataclasses.is_dataclass(thing) else parameters(thing)
+            is_config = dataclasses.is_dataclass(thing) and not hasattr(thing, "fit")
+            found[f"{module}.{name}"] = _fields(thing) if is_config else parameters(thing)
         if inspect.isclass(thing):
             found |= {f"{module}.{name}.{member}": signature for member, signature in _members(thing)}
     return found

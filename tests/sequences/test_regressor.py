@@ -15,9 +15,9 @@ from scipy.stats import norm
 from torch import nn
 
 from kla import SequenceRegressor, kalman
-from kla.regression import regressor, training
-from kla.regression.sequences import read_pair
-from kla.regression.training import Recipe, Windows
+from kla.sequences import inference, training
+from kla.sequences.batches import Examples
+from kla.sequences.reading import read
 
 
 def readings(steps, seed=0):
@@ -62,10 +62,10 @@ def test_comes_near_the_true_filter_with_honest_bands():
 def test_networks_that_stop_early_form_an_ensemble(monkeypatch, tmp_path):
     monkeypatch.setattr(training, "PATIENCE", 10)
     model = quick(max_steps=5000, batch_size=1, window=4).fit(X, np.random.default_rng(0).normal(size=60))
-    assert model.history[-1]["step"] < 1000 and len(model.module) == 4
+    assert model.history_[-1]["step"] < 1000 and len(model.module) == 5
     x, dt = torch.tensor(X)[None], torch.arange(60.0).clamp(max=1)[None]
     with torch.no_grad():
-        means, stds = np.array([member(x, dt, None)[:2] for member in model.module]).squeeze().swapaxes(0, 1)
+        means, stds = np.array([member(x, dt, dt >= 0)[0] for member in model.module]).squeeze().swapaxes(0, 1)
     found = model.predict(X)
     assert means.std(0).min() > 0
     assert_allclose(found.mean, means.mean(0), atol=1e-5)
@@ -96,7 +96,7 @@ def test_tables_keep_their_names_and_index(model):
 def test_batches_lists_and_chunks_equal_single_runs(model, monkeypatch):
     pieces = slice(0, 7), slice(7, 47), slice(47, 48)
     alone = [model.predict(X[piece], TIMES[piece]) for piece in pieces]
-    monkeypatch.setattr(regressor, "CHUNK", 16)
+    monkeypatch.setattr(inference, "CHUNK", 16)
     found = model.predict([X[piece] for piece in pieces], [TIMES[piece] for piece in pieces])
     for index, want in enumerate(alone):
         same(found._replace(mean=found.mean[index], std=found.std[index]), want)
@@ -135,17 +135,17 @@ def test_odd_channels_and_one_channel():
 
 
 @pytest.mark.parametrize("count", [1, 3, 40])
-def test_held_out_targets_are_never_trained_on(count):
+def test_held_out_targets_are_never_trained_on_and_come_from_all_over(count):
     y = np.arange(2400.0).reshape(count, -1)
-    x, targets = read_pair(y[..., None], y, False)
-    windows = Windows(
-        x, targets.values[:, None], torch.ones(2400), Recipe(1, 1, 500, 16, "cpu"), np.random.default_rng(0)
-    )
-    held = torch.cat([batch.y[batch.y.isfinite()] for batch in windows.validation()]).numpy()
-    assert len(held) == len(set(held)) == 360
-    assert not np.isin(next(windows.training()).y, held).any()
-    flags = np.isin(y, held)
-    assert flags[:, -360 // count :].all() if count < 20 else flags.all(1).sum() == 6
+    x, rng = read(y[..., None], None, None, True), np.random.default_rng(0)
+    data = Examples(x, x.values, torch.ones(2400, 1), "steps", 16, lambda _: 500)
+    held = data.held_out(0, rng.permutation(count))
+    scored = torch.cat([y[weight > 0] for *_, y, weight in data.fixed(data.weight * held)]).numpy()
+    assert sorted(scored) == np.flatnonzero(held).tolist() and 300 < len(scored) < 480
+    *_, trained, weight = next(data.training(data.weight * ~held, rng))
+    assert not np.isin(trained[weight > 0], scored).any()
+    flags = np.isin(y, scored)
+    assert flags.reshape(4, -1).any(1).all() if count < 20 else (flags.all(1) == flags.any(1)).all()
 
 
 def test_encoder_save_and_load(tmp_path):
@@ -161,10 +161,10 @@ def test_encoder_save_and_load(tmp_path):
     same(SequenceRegressor.load(tmp_path, encoder()).predict(images), model.predict(images))
     with pytest.raises(ValueError, match="needs the encoder"):
         SequenceRegressor.load(tmp_path)
-    save_file({}, tmp_path / regressor.FILE, {"kind": "regressor", "format_version": "2"})
-    with pytest.raises(ValueError, match="format version 2"):
+    save_file({}, tmp_path / "regressor.safetensors", {"kind": "regressor", "format_version": "3"})
+    with pytest.raises(ValueError, match="format version 3"):
         SequenceRegressor.load(tmp_path)
-    (tmp_path / regressor.FILE).write_bytes(b"cut short")
+    (tmp_path / "regressor.safetensors").write_bytes(b"cut short")
     with pytest.raises(ValueError, match="damaged"):
         SequenceRegressor.load(tmp_path)
 
@@ -191,7 +191,7 @@ def test_the_module_serves_a_loop_of_ones_own():
         ("is empty", (X[:0], Y[:0])),
         ("missing or infinite", (X, Y, X[:, 0])),
         ("lost their gaps", (X, Y, (1.7e9 + TIMES).astype(np.float32))),
-        ("are not numbers", (TABLE.reset_index(), Y)),
+        ("neither numbers nor a few categories", (TABLE.reset_index(), Y)),
         ("different indexes", (TABLE, pd.Series(Y))),
         ("need encoder=", (np.ones((2, 30, 4, 4)), np.ones((2, 30)))),
     ],
@@ -214,6 +214,24 @@ def test_predict_and_step_refuse(model):
     }.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_one_target_for_each_sequence():
+    rng = np.random.default_rng(0)
+    x = [rng.normal(rng.normal(), 1, (length, 1)) for length in rng.integers(10, 30, 300)]
+    y = np.array([one.mean() for one in x])
+    model = SequenceRegressor(max_steps=80, batch_size=16).fit(x[:200], y[:200])
+    found = model.predict(x[200:])
+    assert found.mean.shape == found.std.shape == (100,) and model.score(x[200:], y[200:]) > 0.9
+    assert_allclose(model.step(x[200][-1], model.predict(x[200][:-1]).state).mean, found.mean[0], atol=1e-4)
+
+
+def test_a_released_regressor_streams_and_is_saved_again(tmp_path):
+    model = SequenceRegressor.load(Path(__file__).parents[1] / "promises" / "format3" / "regressor")
+    found = model.predict(X)
+    assert_allclose(model.step(X[-1], model.predict(X[:-1]).state).mean, found.mean[-1], atol=1e-5)
+    model.save(tmp_path)
+    same(SequenceRegressor.load(tmp_path).predict(X), found)
 
 
 def test_the_pendulum_is_fitted_from_images_and_loads_with_its_encoder(tmp_path, monkeypatch):

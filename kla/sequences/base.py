@@ -3,8 +3,11 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
+import numpy as np
+import pandas as pd
 import torch
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
@@ -12,12 +15,10 @@ from torch import Tensor, nn
 from typing_extensions import Self
 
 from kla.old_formats.regressor import Format1Network, upgraded_schema
-from kla.sequences.batches import Examples
+from kla.sequences.batches import CHUNK, Examples
 from kla.sequences.inference import Schema, run
-from kla.sequences.network import Architecture, Ensemble, SequenceNetwork
-from kla.sequences.reading import Data, Sequences, read_training
-from kla.sequences.tables import Columns
-from kla.sequences.times import to_numpy
+from kla.sequences.network import Ensemble, SequenceNetwork
+from kla.sequences.reading import Columns, Data, Sequences, items, read_training, to_numpy
 from kla.sequences.training import train
 from kla.sizes import check_sizes, refusing_too_much
 from kla.storage import Format
@@ -40,6 +41,7 @@ class SequenceEstimator(BaseEstimator):
     device: str = "cpu"
 
     FORMAT: ClassVar[Format]
+    HEAD: ClassVar[type]
     BATCH_STEPS: ClassVar[int] = 1024
 
     @property
@@ -60,17 +62,18 @@ class SequenceEstimator(BaseEstimator):
         """
         options, inputs = self._options(), read_training(x, y, times, id, self.encoder is not None)
         targets, buffers, about_y = self._targets(inputs, y, weight := inputs.weights(sample_weight))
-        data = Examples(inputs, targets, weight, about_y[2], self.window, self.batch_size, self.BATCH_STEPS)
+        data = Examples(inputs, targets, weight, about_y[2], self.window, self._batch_size)
         vars(self).pop("ensemble_", None)
         with torch.random.fork_rng(devices=[]), refusing_too_much("width, d_state, num_heads, batch_size or window"):
             torch.default_generator.manual_seed(options["seed"])
             about_x = list(inputs.values.shape[1:]), inputs.columns, inputs.time_kind, self._features(inputs.values)
             self.schema_ = Schema(*about_x, *about_y, data.whole, data.span, data.time_unit)
-            (screen := self._network().screen).fit(inputs.values, data.dt / data.time_unit, data.owner)
+            (screen := self._network().screen).fit(inputs.values, (data.dt / data.time_unit).cumsum(0), data.owner)
             data.carry(screen.static)
             buffers |= screen.state_dict(prefix="screen.")
             ensemble, self.history_ = train(lambda: self._network(buffers), data, self.max_steps, self.lr)
-        self.ensemble_ = ensemble.eval()
+        self.ensemble_, self.n_features_in_ = ensemble.eval(), np.shape(items(x)[0][:1])[-1]
+        vars(self).update({"feature_names_in_": x.columns.map(str).to_numpy()} if isinstance(x, pd.DataFrame) else {})
         return self
 
     def score(self, x: Data, y: Any, sample_weight: Any = None, times: Any = None, *, id: Any = None) -> float:
@@ -82,12 +85,14 @@ class SequenceEstimator(BaseEstimator):
 
     def build(self, features: int, targets: int) -> SequenceNetwork:
         """A new network. A subclass may return another kind."""
-        known = self._options() | self.schema_._asdict()
-        sizes = Architecture(*(known[name] for name in Architecture._fields))
-        return SequenceNetwork(self.encoder, features, self._head(sizes, targets), sizes)
+        context = self.width * (bool(self.num_layers) + 2 * self.schema_.whole)  # as in `Summary`
+        sizes = SimpleNamespace(**self._options(), **self.schema_._asdict(), context=int(context))
+        return SequenceNetwork(self.encoder, features, self.HEAD(sizes, targets), sizes)
 
     def save(self, folder: str | Path) -> None:
         """Write one safetensors file into the folder."""
+        if not all(isinstance(name, str | int | float) for name in self.schema.y_names or []):
+            raise ValueError("a file holds only classes that are text or numbers; convert y to those, and fit again")
         about = {"options": self._options(), "schema": self.schema._asdict(), "history": self.history_}
         path = Path(folder) / f"{self.FORMAT.kind}.safetensors"
         self.FORMAT.write(path, about | {"members": len(self.module)}, self.module.state_dict())
@@ -112,9 +117,6 @@ class SequenceEstimator(BaseEstimator):
         """y as [all steps, K], the head's buffers, and the schema's y_shape, y_names and target."""
         raise NotImplementedError
 
-    def _head(self, sizes: Architecture, targets: int) -> nn.Module:
-        raise NotImplementedError
-
     def _metric(self, y: Any, found: Any, weight: Any) -> float:
         raise NotImplementedError
 
@@ -128,6 +130,9 @@ class SequenceEstimator(BaseEstimator):
         if self.encoder is not None and not isinstance(self.encoder, nn.Module):
             raise TypeError(f"encoder must be an nn.Module, got {type(self.encoder).__name__}")
         return found
+
+    def _batch_size(self, length: int) -> int:
+        return self.batch_size or max(self.BATCH_STEPS // length, min(8, 2 * CHUNK // length))
 
     def _network(self, buffers: dict[str, Tensor] | None = None) -> SequenceNetwork:
         network = self.build(self.schema_.features, math.prod(self.schema_.y_shape))
