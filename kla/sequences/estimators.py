@@ -11,9 +11,8 @@ from sklearn.base import ClassifierMixin, OneToOneFeatureMixin, RegressorMixin, 
 from sklearn.metrics import r2_score
 from torch import Tensor
 
-from kla.sequences.base import SequenceEstimator
+from kla.sequences.base import SequenceEstimator, StreamState, run, step
 from kla.sequences.heads import ClassHead, GaussianHead, ReadingsHead
-from kla.sequences.inference import StreamState, run
 from kla.sequences.reading import Data, Sequences, as_numbers, is_list, items
 from kla.sequences.screening import scaled_targets
 from kla.storage import Format
@@ -52,13 +51,13 @@ class SequenceRegressor(RegressorMixin, SequenceEstimator):
 
     def predict(self, x: Data, times: Any = None, state: StreamState | None = None, *, id: Any = None) -> Prediction:
         """For each step or each sequence, as y was given. With a `state`, x continues earlier readings."""
-        outputs, state = run(self.module, inputs := self.schema.read(x, times, id), state)
-        mean, std = (self.schema.answer(inputs, part.reshape(-1, *self.schema.y_shape)) for part in outputs)
+        outputs, state = run(self.module, inputs := self.schema_.read(x, times, id), state)
+        mean, std = (self.schema_.answer(inputs, part.reshape(-1, *self.schema_.y_shape)) for part in outputs)
         return Prediction(mean, std, state)
 
     def step(self, x_t: Any, state: StreamState | None = None, time: Any = None) -> Prediction:
         """`predict` for one step, in constant time: x_t is [C], a table's row, or [B, C] for B streams."""
-        return Prediction(*self.schema.step(self.module, x_t, state, time))
+        return Prediction(*step(self.module, self.schema_, x_t, state, time))
 
     def _targets(self, x: Sequences, y: Any, weight: Tensor) -> tuple[Tensor, dict[str, Tensor], tuple]:
         (values, by_sequence), first = x.aligned("y", y), items(y)[0]
@@ -95,26 +94,26 @@ class SequenceClassifier(ClassifierMixin, SequenceEstimator):
 
     @property
     def classes_(self) -> np.ndarray:
-        return pd.Index(self.schema.y_names).to_numpy()
+        return pd.Index(self.schema_.y_names).to_numpy()
 
     def predict_proba(self, x: Data, times: Any = None, *, id: Any = None) -> Any:
         """[sequences, classes], or [steps, classes] in the form of x, as y was given."""
-        found = self.schema.answer(inputs := self.schema.read(x, times, id), run(self.module, inputs)[0][0])
-        return Probabilities(found) if isinstance(found, pd.DataFrame) else found
+        (proba,), _ = run(self.module, inputs := self.schema_.read(x, times, id))
+        return Probabilities(found) if isinstance(found := self.schema_.answer(inputs, proba), pd.DataFrame) else found
 
     def predict(self, x: Data, times: Any = None, *, id: Any = None) -> Any:
         """The likeliest labels."""
-        (proba,), _ = run(self.module, inputs := self.schema.read(x, times, id))
-        return self.schema._replace(y_names=None).answer(inputs, self.classes_[proba.argmax(1)])
+        (proba,), _ = run(self.module, inputs := self.schema_.read(x, times, id))
+        return self.schema_._replace(y_names=None).answer(inputs, self.classes_[proba.argmax(1)])
 
     def filter(self, x: Data, times: Any = None, state: StreamState | None = None, *, id: Any = None) -> tuple:
         """The probabilities at every step, and the next state. With a `state`, x continues earlier readings."""
-        (proba,), state = run(self.module, inputs := self.schema.read(x, times, id), state)
-        return inputs.by_step(proba, self.schema.y_names), state
+        (proba,), state = run(self.module, inputs := self.schema_.read(x, times, id), state)
+        return inputs.by_step(proba, self.schema_.y_names), state
 
     def step(self, x_t: Any, state: StreamState | None = None, time: Any = None) -> tuple:
         """`filter` for one step, in constant time: x_t is [C], a table's row, or [B, C] for B streams."""
-        return self.schema.step(self.module, x_t, state, time)
+        return step(self.module, self.schema_, x_t, state, time)
 
     def _targets(self, x: Sequences, y: Any, weight: Tensor) -> tuple[Tensor, dict[str, Tensor], tuple]:
         labels, by_sequence = x.aligned("y", y)
@@ -145,17 +144,17 @@ class SequenceImputer(OneToOneFeatureMixin, TransformerMixin, SequenceEstimator)
 
     def predict(self, x: Data, times: Any = None, *, id: Any = None) -> Prediction:
         """Each cell's mean and std, given all other readings. Rows of NaN after the last reading are forecasts."""
-        mean, std = self._left_out(inputs := self.schema.read(x, times, id))
+        inputs, mean, std = self._left_out(x, times, id)
         return Prediction(self._shaped(inputs, mean), self._shaped(inputs, std))
 
     def surprise(self, x: Data, times: Any = None, *, id: Any = None) -> Any:
         """By how many standard deviations each reading misses `predict`, or NaN without a reading."""
-        mean, std = self._left_out(inputs := self.schema.read(x, times, id))
+        inputs, mean, std = self._left_out(x, times, id)
         return self._shaped(inputs, np.abs(inputs.values.numpy() - mean) / std)
 
     def transform(self, x: Data, times: Any = None, *, id: Any = None) -> Any:
         """x with a mean in each gap. Its readings and its other columns stay as they are."""
-        (mean, _), _ = run(self.module, inputs := self.schema.read(x, times, id))
+        (mean, _), _ = run(self.module, inputs := self.schema_.read(x, times, id))
         filled = self._shaped(inputs, np.where(inputs.values.isnan(), mean, inputs.values))
         return list(map(_with_other_columns, x, filled)) if is_list(x) else _with_other_columns(x, filled)
 
@@ -164,9 +163,9 @@ class SequenceImputer(OneToOneFeatureMixin, TransformerMixin, SequenceEstimator)
 
     def score(self, x: Data, y: Any = None, sample_weight: Any = None, times: Any = None, *, id: Any = None) -> float:
         """Minus the mean absolute error of `predict` at the readings, in each channel's deviations."""
-        inputs, spread = self.schema.read(x, times, id), self.module.get_buffer("0.head.scale.spread").numpy(force=True)
-        errors = np.abs(inputs.values.numpy() - self._left_out(inputs)[0]) / spread
-        errors[:, len(self.schema.y_names or spread) :] = np.nan  # the categories
+        (inputs, mean, _), spread = self._left_out(x, times, id), self.module.get_buffer("0.head.scale.spread")
+        errors = np.abs(inputs.values.numpy() - mean) / spread.numpy(force=True)
+        errors[:, len(self.schema_.y_names or spread) :] = np.nan  # the categories
         return -float(np.average(np.nan_to_num(errors), weights=inputs.weights(sample_weight).numpy() * (errors >= 0)))
 
     def _targets(self, x: Sequences, y: Any, weight: Tensor) -> tuple[Tensor, dict[str, Tensor], tuple]:
@@ -179,18 +178,18 @@ class SequenceImputer(OneToOneFeatureMixin, TransformerMixin, SequenceEstimator)
         values[:, len(names) :] = np.nan
         return values, buffers, ([values.shape[1]], x.columns.numbers or None, "readings")
 
-    def _left_out(self, x: Sequences) -> list[np.ndarray]:
-        """No pass leaves out two readings in a row of one channel."""
-        found, present = run(self.module, x)[0], ~x.values.isnan()
+    def _left_out(self, data: Data, times: Any, id: Any) -> tuple:
+        """The sequences, means and stds. No pass leaves out two readings in a row of one channel."""
+        found, present = run(self.module, x := self.schema_.read(data, times, id))[0], ~x.values.isnan()
         count = present.cumsum(0) - (present.cumsum(0) - present.long())[x.starts.repeat(x.lengths)]
         turn = (count + 3 * torch.arange(count.shape[1])) % PASSES
         for hidden in ((turn == index) & present for index in range(PASSES)):
             outputs = run(self.module, x._replace(values=x.values.masked_fill(hidden, np.nan)))[0]
             found = [np.where(hidden, new, old) for new, old in zip(outputs, found, strict=True)]
-        return found
+        return x, *found
 
     def _shaped(self, x: Sequences, values: np.ndarray) -> Any:
-        names, is_flat = self.schema.y_names, np.ndim(items(x.source)[0]) == 1
+        names, is_flat = self.schema_.y_names, np.ndim(items(x.source)[0]) == 1
         return x.by_step(values[:, 0] if is_flat else values[:, : len(names or values.T)], names)
 
 

@@ -59,8 +59,8 @@ class GaussianHead(nn.Module):
         variances, axes = torch.linalg.eigh(hidden.T.cpu().double().cov(correction=0).view_as(self.whitener))
         whitener = (axes * (variances + 1e-2 * variances.mean() + 1e-12).rsqrt()).to(hidden)
         radius = ((hidden - hidden.mean(0)) @ whitener).norm(dim=1).quantile(FAMILIAR)
-        self.center, self.whitener = hidden.mean(0), whitener / radius.clamp(min=1)
-        self.floors = torch.stack([log_std.amin(0), log_std.median(0).values])
+        self.center[:], self.whitener[:] = hidden.mean(0), whitener / radius.clamp(min=1)
+        self.floors[:] = torch.stack([log_std.amin(0), log_std.median(0).values])
 
     def loss(self, outputs: Outputs, y: Tensor, weight: Tensor) -> Tensor:
         """β-NLL with β = ½ (Seitzer et al., arXiv 2203.09168), so that a wide band is no excuse for a poor mean."""
@@ -75,7 +75,7 @@ class GaussianHead(nn.Module):
         pooled = _stretch(errors[known], weight[known])
         own = [_stretch(e[w > 0], w[w > 0]) if w.any() else pooled for e, w in zip(errors.T, weight.T, strict=True)]
         stretch = pooled.lerp(torch.stack(own), (known.sum(0) / (known.sum(0) + 20)).to(pooled))
-        self.calibration *= stretch
+        self.calibration.mul_(stretch)
         losses = (std * stretch).log() + _penalty(errors / stretch) + math.log(2 * math.pi) / 2
         return float((weight * losses)[known].sum() / weight.sum())
 
@@ -139,7 +139,7 @@ class ClassHead(nn.Module):
         factors, evidence = torch.logspace(-2, 2, 41, base=2, device=y.device), outputs[0].log() - self.prior
         losses = torch.stack([self.loss(((self.prior + f * evidence).softmax(1),), y, weight) for f in factors])
         best = (losses + 2 * factors.log().square()).argmin()  # a few labels that are all right prove no certainty
-        self.sharpness *= factors[best]
+        self.sharpness.mul_(factors[best])
         return float(losses[best] / weight.sum())
 
     @staticmethod

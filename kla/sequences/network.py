@@ -19,10 +19,7 @@ DROPOUT = 0.15  # where a whole sequence has only one target
 
 
 class FilterBank(nn.Module):
-    """Six scalar Kalman filters for each channel, from its last value to its mean over the `span` of a window.
-
-    A missing reading has a precision of zero, so a filter's variance says how stale its mean is.
-    """
+    """Six scalar Kalman filters for each channel, from its last value to its mean over the `span` of a window."""
 
     def __init__(self, channels: int, span: float) -> None:
         super().__init__()
@@ -35,7 +32,7 @@ class FilterBank(nn.Module):
         """The means [B, T, 6, C], the log variances of the first `LEVELS`, and the next state."""
         present, z, ones = ~z.isnan(), z.nan_to_num(), dt.new_ones(*dt.shape, 1)
         values = torch.cat([z, z, z, rank, F.relu(rank - self.threshold[0]), F.relu(-rank - self.threshold[1])], 2)
-        precision = present[:, :, None] * self.log_precision.exp()
+        precision = present[:, :, None] * self.log_precision.exp()  # so a variance says how stale its mean is
         rate = self.log_rate.exp().view(-1, 1)
         out = diagonal_scan(ones, ones, values, precision.flatten(2), -rate, -(-2 * rate).expm1(), dt=dt, state=state)
         mean, var = (t.unflatten(2, self.log_rate.shape) for t in out[:2])
@@ -56,7 +53,7 @@ class CoupledFilters(nn.Module):
 
     def couple(self, hidden: Tensor, z: Tensor, latest: Tensor, dt: Tensor, observed: Tensor, states: Any) -> tuple:
         """The features, the last layer's log variances, and the states. `latest` starts one step before z."""
-        log_var, after = hidden[..., :0], []
+        log_var, after = hidden[..., :0], list[Any]()
         for index, (reader, layer) in enumerate(zip(self.readers, self.layers, strict=True)):
             readings, control = reader(hidden), None
             if layer.d_control:  # any channel may be a known input, which is logged before it acts or after

@@ -14,9 +14,7 @@ MOST_CATEGORIES = 100
 INDEX = "(index)"  # stands for a plain index among the columns' names
 
 
-class Columns(NamedTuple):
-    """`fit` finds these out, and later calls follow them."""
-
+class Columns(NamedTuple):  # `fit` finds these out, and later calls follow them
     numbers: list[str]
     categories: dict[str, list[str]]
     id: list[str]
@@ -77,6 +75,8 @@ class Sequences(NamedTuple):
 
     def aligned(self, name: str, data: Any) -> tuple[np.ndarray, bool]:
         """Targets or weights for all steps, and whether they were given for each sequence."""
+        if not np.ndim(items(data)[0]):
+            raise ValueError(f"{name} must be an array, a list or a table, got {type(data).__name__}")
         count, arrays = len(self.lengths), [to_numpy(part) for part in items(data)]
         for left, right in zip(items(self.source), items(data), strict=False):
             if isinstance(left, Table) and isinstance(right, Table) and not left.index.equals(right.index):
@@ -135,7 +135,9 @@ def read(x: Any, times: Any, id: Any, is_batch: bool, columns: Columns | None = 
         raise ValueError("x is empty, or lacks an axis: it must be [T, C], [B, T, C] or a list of [T, C]")
     lengths, rows, ids = np.array([len(part) for part in parts]), np.arange(sum(map(len, parts))), None
     if all(isinstance(part, Table) for part in parts):
-        values, times, keys, columns = _read_table(pd.concat(map(pd.DataFrame, parts)), times, id, columns)
+        name = columns.numbers[:1] if columns and len(columns.numbers) == 1 else []  # a Series may have any
+        table = pd.concat(part.to_frame(*name) if part.ndim == 1 else part for part in parts)
+        values, times, keys, columns = _read_table(table, times, id, columns)
     elif id is not None or len({np.shape(part)[1:] for part in parts}) > 1:
         raise ValueError("id= needs a table" if id is not None else "the sequences in x may differ only in length")
     else:

@@ -42,7 +42,7 @@ class Scale(nn.Module):
         return (z - z.clamp(self.low, self.high)).abs()
 
     def is_wild(self, values: Tensor) -> Tensor:
-        return self.excess(self(values)) > self.margin
+        return ~(self.excess(self(values)) <= self.margin)  # so is a missing value
 
 
 def scaled_targets(y: Tensor, counted: Tensor) -> tuple[Tensor, dict[str, Tensor]]:

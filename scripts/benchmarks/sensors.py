@@ -46,7 +46,7 @@ def time_fit(steps: int) -> None:
     for t in range(500):
         state = model.step(x[t], state, t).state
     print(
-        f"{steps:,} steps: fit {fitted - start:.1f} s with the import, {model.history[-1]['step']} training steps, "
+        f"{steps:,} steps: fit {fitted - start:.1f} s with the import, {model.history_[-1]['step']} training steps, "
         f"predict {predicted - fitted:.1f} s, step {2 * (time.perf_counter() - predicted):.1f} ms, "
         f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB"
     )

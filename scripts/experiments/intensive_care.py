@@ -7,9 +7,9 @@ The data are from the PhysioNet/CinC Challenge 2012 (Silva et al.). FOLDER holds
 minute and one for each channel, and outcomes.csv, with id, died, and split1 to split5 of Zhang et al. (2022), whose
 values are train, validation and test. Only the training patients are fitted on.
 
-`readings` fits one imputer on 60% of the patients, and scores two tasks on another 20%. It forecasts the second day from
-the first, in the units of Zhang et al. (t-PatchGNN, 2024): each channel is scaled to its range, and counts the same. It
-also fills a hidden tenth of the readings, in each channel's standard deviations.
+`readings` fits one imputer on 60% of the patients, and scores two tasks on another 20%. It forecasts the second day
+from the first, in the units of Zhang et al. (t-PatchGNN, 2024): each channel is scaled to its range, and counts the
+same. It also fills a hidden tenth of the readings, in each channel's standard deviations.
 """
 
 import argparse

@@ -1,8 +1,8 @@
 """A GRU in the estimators' recipe, in place of all their Kalman filters.
 
 It reads each channel's last value, its rank, its age, whether it is new, its mean so far, and the gap. The screening,
-the MLP, the heads, the hidden readings, the held-out data, the stopping rule, the ensemble and the calibration
-are the estimators' own.
+the MLP, the heads, the hidden readings, the held-out data, the stopping rule, the ensemble and the calibration are the
+estimators' own.
 """
 
 from types import MethodType
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from kla.belief import Belief
+from kla.sequences import base
 from kla.sequences.network import SequenceNetwork
 
 
@@ -18,7 +19,8 @@ class LastValues(nn.Module):
     """Fills the places of the filter bank's means and variances. It does not stream."""
 
     def forward(self, z: Tensor, rank: Tensor, dt: Tensor, state: Belief | None) -> tuple[Tensor, Tensor, Belief]:
-        assert state is None
+        if state is not None:
+            raise ValueError("this GRU reads each sequence in one piece")
         present, clock, z = ~z.isnan(), dt.cumsum(1)[..., None].expand_as(z), z.nan_to_num()
         mean, gap = z.cumsum(1) / present.cumsum(1).clamp(min=1), (dt[..., None].expand_as(z) + 0.01).log() / 3
         last = (torch.arange(dt.shape[1])[:, None] * present).cummax(1).values
@@ -38,6 +40,8 @@ def recur(self: SequenceNetwork, hidden: Tensor, z: Tensor, latest: Tensor, dt: 
 
 
 def with_gru(estimator: type, layers: int = 1) -> type:
+    base.CHUNK = max(base.CHUNK, 10_000)  # so that the air-quality log is one piece
+
     class Recurrent(estimator):
         def build(self, features: int, targets: int) -> SequenceNetwork:
             network, size = super().build(features, targets), self.width // (2 - self.causal)

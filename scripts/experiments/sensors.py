@@ -1,10 +1,10 @@
-"""`SequenceRegressor` with its defaults, beside a GRU and, where there is one, the true Kalman filter.
+"""`SequenceRegressor` with its defaults, beside a GRU, boosted trees and, where there is one, the true filter.
 
     python scripts/experiments/sensors.py tracking heater springs pendulum --seeds 0 1 2
     python scripts/experiments/sensors.py air-quality --table air-quality.csv
 
-The GRU has two layers. It gets the same scaling, encoder, head, held-out data, averaging, stopping rule, ensemble
-and calibration, and it is told the mask, the gap and each channel's last value. A seed sets the data and the weights.
+The GRU has two layers, and `recurrent.py` says what it is given. A seed sets the data and the weights. On a log, the
+script also replaces single readings by 0 and by −9999, and compares the errors that follow with the clean ones.
 """
 
 import argparse
@@ -21,6 +21,7 @@ import yaml
 from pendulum import Pendulum
 from recurrent import with_gru
 from scipy.linalg import solve_continuous_lyapunov
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 import kla
 
@@ -123,6 +124,49 @@ def air_quality(path: Path) -> tuple[Data, dict[str, Data]]:
     return Data(x[:cut], y[:cut], times[:cut]), {"last quarter": Data(x, np.where(unscored, np.nan, y), times)}
 
 
+class Trees:
+    """Boosted trees on each channel's last four values and their ages, with one band from the held-out last 15%."""
+
+    def fit(self, x: np.ndarray, y: np.ndarray, times: np.ndarray) -> "Trees":
+        features, self.models, self.stds = self.features(x, times), [], []
+        for column in y.reshape(len(features), -1).T:
+            known, target = features[~np.isnan(column)], column[~np.isnan(column)]
+            model, cut = HistGradientBoostingRegressor(max_iter=300, random_state=0), len(known) * 85 // 100
+            self.stds.append(
+                np.sqrt(np.mean((model.fit(known[:cut], target[:cut]).predict(known[cut:]) - target[cut:]) ** 2))
+            )
+            self.models.append(model.fit(known, target))
+        return self
+
+    def predict(self, x: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        features = self.features(x, times)
+        mean = np.stack([model.predict(features) for model in self.models], 1).reshape(*times.shape, -1)
+        return mean, np.broadcast_to(self.stds, mean.shape)
+
+    @staticmethod
+    def features(x: np.ndarray, times: np.ndarray) -> np.ndarray:
+        table, clock = pd.DataFrame(x.reshape(times.size, -1)), times.ravel().astype(float)
+        sequence, found = np.arange(times.size) // times.shape[-1], []
+        for part in table, (0 * table).add(clock, axis=0):
+            for _, column in part.items():
+                readings = column.dropna().groupby(sequence[column.notna()])
+                found += [readings.shift(lag).reindex(table.index).groupby(sequence).ffill() for lag in range(4)]
+        values, when = np.split(np.column_stack(found), 2, 1)
+        return np.column_stack([values, clock[:, None] - when])
+
+
+def after_a_glitch(model: object, log: Data, value: float) -> dict[str, float]:
+    """The absolute error as a share of the clean one, when one reading in each of 200 pieces of the log is replaced."""
+    rng = np.random.default_rng(0)
+    places = rng.choice(np.argwhere(~np.isnan(log.x[:-51]) & ~np.isnan(log.y[:-51]).all(1)[:, None]), 200)
+    rows = places[:, :1] + np.arange(-128, 51)
+    clean, bad = log.x[rows], log.x[rows]
+    bad[np.arange(200), 128, places[:, 1]] = value
+    clean, bad = (np.abs(model.predict(x, log.times[rows])[0] - log.y[rows])[:, 128:] for x in (clean, bad))
+    spans = {"50 steps later": slice(50, None), "over those 50 steps": slice(50)}
+    return {f"{value}, {name}": np.nanmean(bad[:, s]) / np.nanmean(clean[:, s]) for name, s in spans.items()}
+
+
 def problem(task: str, seed: int, table: Path | None) -> tuple[Data, dict[str, Data]]:
     if task == "air-quality":
         return air_quality(table)
@@ -137,7 +181,7 @@ def problem(task: str, seed: int, table: Path | None) -> tuple[Data, dict[str, D
 
 def compare(task: str, seed: int, models: list[str], table: Path | None, changes: dict) -> Iterator[str]:
     training, tests = problem(task, seed, table)
-    for name in models:
+    for name in (name for name in models if (name, task) != ("trees", "pendulum")):
         torch.manual_seed(seed)
         options = {}
         if task == "pendulum":
@@ -145,14 +189,16 @@ def compare(task: str, seed: int, models: list[str], table: Path | None, changes
             if name == "gru":  # its steps are cheaper here, and it gets at least the same CPU time
                 options["max_steps"] = options["max_steps"] * 8 // 5
         start = time.process_time()
-        model = {"kla": kla.SequenceRegressor, "gru": with_gru(kla.SequenceRegressor, 2)}[name](
-            **options | changes, seed=seed
-        ).fit(*training[:3])
-        best = min(model.history_, key=lambda row: row["val_loss"])
-        cost = f"{time.process_time() - start:.0f} CPU s, {len(model.module)} members, held out {best['val_loss']:.3f}"
+        if name == "trees":
+            model = Trees().fit(*training[:3])
+        else:
+            kind = kla.SequenceRegressor if name == "kla" else with_gru(kla.SequenceRegressor, layers=2)
+            model = kind(**options | changes, seed=seed).fit(*training[:3])
+        cost = f"{time.process_time() - start:.0f} CPU s"
         for label, test in tests.items():
-            found = model.predict(test.x, test.times)
-            scores = score(test.y, found.mean, found.std)
+            scores = score(test.y, *model.predict(test.x, test.times)[:2])
+            if task == "air-quality":
+                scores |= after_a_glitch(model, test, 0) | after_a_glitch(model, test, -9999)
             if not math.isnan(test.best):
                 scores["above the true filter"] = scores["log-loss"] - test.best
             figures = ", ".join(f"{measure} {value:.4g}" for measure, value in scores.items())
@@ -163,7 +209,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("tasks", nargs="+", choices=[*SYSTEMS, "pendulum", "air-quality"])
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
-    parser.add_argument("--models", nargs="+", choices=["kla", "gru"], default=["kla", "gru"])
+    parser.add_argument("--models", nargs="+", choices=["kla", "gru", "trees"], default=["kla", "gru", "trees"])
     parser.add_argument("--table", type=Path, help="the UCI Air Quality set, as a CSV with columns such as CO_GT")
     parser.add_argument("--options", type=yaml.safe_load, default={}, help="of the regressor, as in '{lr: 0.003}'")
     args = parser.parse_args()

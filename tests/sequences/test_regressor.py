@@ -15,7 +15,7 @@ from scipy.stats import norm
 from torch import nn
 
 from kla import SequenceRegressor, kalman
-from kla.sequences import inference, training
+from kla.sequences import base, training
 from kla.sequences.batches import Examples
 from kla.sequences.reading import read
 
@@ -96,7 +96,7 @@ def test_tables_keep_their_names_and_index(model):
 def test_batches_lists_and_chunks_equal_single_runs(model, monkeypatch):
     pieces = slice(0, 7), slice(7, 47), slice(47, 48)
     alone = [model.predict(X[piece], TIMES[piece]) for piece in pieces]
-    monkeypatch.setattr(inference, "CHUNK", 16)
+    monkeypatch.setattr(base, "CHUNK", 16)
     found = model.predict([X[piece] for piece in pieces], [TIMES[piece] for piece in pieces])
     for index, want in enumerate(alone):
         same(found._replace(mean=found.mean[index], std=found.std[index]), want)
