@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from kla.forecast.forecaster import Forecaster
     from kla.models.config import KLAConfig
     from kla.models.language import KLAForCausalLM, KLAModel
-    from kla.regression.regressor import SequenceRegressor
+    from kla.sequences.estimators import SequenceClassifier, SequenceImputer, SequenceRegressor
 
 __version__ = "0.3.0"
 __all__ = [
@@ -27,6 +27,8 @@ __all__ = [
     "KalmanLinearAttention",
     "KalmanMultiheadAttention",
     "KalmanStateSpace",
+    "SequenceClassifier",
+    "SequenceImputer",
     "SequenceRegressor",
     "kalman",
     "ops",
@@ -40,7 +42,9 @@ _LAZY = {
     "KLAConfig": "kla.models.language",
     "KLAForCausalLM": "kla.models.language",
     "KLAModel": "kla.models.language",
-    "SequenceRegressor": "kla.regression.regressor",
+    "SequenceClassifier": "kla.sequences.estimators",
+    "SequenceImputer": "kla.sequences.estimators",
+    "SequenceRegressor": "kla.sequences.estimators",
 }
 
 
