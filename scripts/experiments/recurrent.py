@@ -18,11 +18,18 @@ from kla.sequences.network import SequenceNetwork
 class LastValues(nn.Module):
     """Fills the places of the filter bank's means and variances. It does not stream."""
 
+    def __init__(self, window: int | None) -> None:
+        super().__init__()
+        self.window = window  # of the mean: over a whole log, it would be unlike any that training showed
+
     def forward(self, z: Tensor, rank: Tensor, dt: Tensor, state: Belief | None) -> tuple[Tensor, Tensor, Belief]:
         if state is not None:
             raise ValueError("this GRU reads each sequence in one piece")
         present, clock, z = ~z.isnan(), dt.cumsum(1)[..., None].expand_as(z), z.nan_to_num()
-        mean, gap = z.cumsum(1) / present.cumsum(1).clamp(min=1), (dt[..., None].expand_as(z) + 0.01).log() / 3
+        sums, gap = torch.stack([z, present]).cumsum(2), (dt[..., None].expand_as(z) + 0.01).log() / 3
+        if self.window:
+            sums = sums - nn.functional.pad(sums, (0, 0, self.window, 0))[:, :, : dt.shape[1]]
+        mean = sums[0] / sums[1].clamp(min=1)
         last = (torch.arange(dt.shape[1])[:, None] * present).cummax(1).values
         z, rank, ever = (t.gather(1, last) for t in (z, rank * present, present))
         age = (clock - clock.gather(1, last)).log1p() + 4 * ~ever
@@ -45,7 +52,8 @@ def with_gru(estimator: type, layers: int = 1) -> type:
     class Recurrent(estimator):
         def build(self, features: int, targets: int) -> SequenceNetwork:
             network, size = super().build(features, targets), self.width // (2 - self.causal)
-            network.bank, network.readers, network.layers = LastValues(), nn.ModuleList(), nn.ModuleList()
+            window = self.window if self.causal and not network.whole else None
+            network.bank, network.readers, network.layers = LastValues(window), nn.ModuleList(), nn.ModuleList()
             network.gru = nn.GRU(self.width, size, layers, batch_first=True)
             network.back = None if self.causal else nn.GRU(self.width, size, layers, batch_first=True)
             network.couple = MethodType(recur, network)
