@@ -165,7 +165,7 @@ class SequenceEstimator(BaseEstimator):
 
     def build(self, features: int, targets: int) -> SequenceNetwork:
         """A new network. A subclass may return another kind."""
-        context = self.width * (bool(self.num_layers) + 2 * self.schema_.whole)  # as in `Summary`
+        context = self.width * (bool(self.num_layers) + 2 * self.schema_.whole)  # as in `HeadInput`
         sizes = SimpleNamespace(**self._options(), **self.schema_._asdict(), context=int(context))
         return SequenceNetwork(self.encoder, features, self.HEAD(sizes, targets), sizes)
 

@@ -14,7 +14,7 @@ LEVELS = 3  # of a channel's filters follow its value, and the others its rank
 Outputs = tuple[Tensor, ...]
 
 
-class Summary(NamedTuple):
+class HeadInput(NamedTuple):
     hidden: Tensor  # [B, T, W]
     context: Tensor  # [B, T, ·] the layers' variances, and for a whole sequence the maxima and means so far
     levels: Tensor  # [B, T, L, C] each channel's last value and running means, standardised
@@ -37,12 +37,12 @@ class GaussianHead(nn.Module):
         self.center, self.whitener = nn.Buffer(torch.zeros(width)), nn.Buffer(torch.zeros(width, width))
         self.floors = nn.Buffer(torch.full((2, targets), -10.0))  # training's lowest log std, and its median
 
-    def standardised(self, summary: Summary) -> tuple[Tensor, Tensor]:
+    def standardised(self, summary: HeadInput) -> tuple[Tensor, Tensor]:
         """The mean and the log std."""
         shift, log_std = self.mlp(torch.cat([summary.hidden, summary.context], 2)).chunk(2, 2)
         return self.linear(summary.hidden) + shift, log_std
 
-    def forward(self, summary: Summary) -> Outputs:
+    def forward(self, summary: HeadInput) -> Outputs:
         mean, log_std = self.standardised(summary)
         std = log_std.clamp(-10, 10).exp() * self.calibration
         if not self.training:
@@ -53,7 +53,7 @@ class GaussianHead(nn.Module):
             std = (novelty * std.maximum(floor)).maximum(summary.unfamiliar.maximum(summary.doubtful))
         return self.scale.center + self.scale.spread * mean, self.scale.spread * std
 
-    def remember(self, summary: Summary) -> None:
+    def remember(self, summary: HeadInput) -> None:
         """Note what the steps of training look like."""
         hidden, log_std = summary.hidden[0], self.standardised(summary)[1][0]
         variances, axes = torch.linalg.eigh(hidden.T.cpu().double().cov(correction=0).view_as(self.whitener))
@@ -104,7 +104,7 @@ class ReadingsHead(GaussianHead):
         self.staleness = nn.Parameter(torch.ones(2, levels, channels) * torch.tensor([-1, 0.1])[:, None, None])
         nn.init.zeros_(self.linear.weight)
 
-    def standardised(self, summary: Summary) -> tuple[Tensor, Tensor]:
+    def standardised(self, summary: HeadInput) -> tuple[Tensor, Tensor]:
         out = self.mlp(torch.cat([summary.hidden, summary.context], 2)).unflatten(2, (-1, len(self.calibration)))
         shift, log_std, shares = out.split([1, 1, out.shape[2] - 2], 2)
         shares = (shares + self.staleness[0] * summary.log_vars).softmax(2)
@@ -127,7 +127,7 @@ class ClassHead(nn.Module):
         self.linear = nn.Sequential(nn.LayerNorm(width := sizes.width + sizes.context), nn.Linear(width, classes))
         self.prior, self.sharpness = nn.Buffer(torch.zeros(classes)), nn.Buffer(torch.ones(()))
 
-    def forward(self, summary: Summary) -> Outputs:
+    def forward(self, summary: HeadInput) -> Outputs:
         evidence = self.sharpness * self.linear(torch.cat([summary.hidden, summary.context], 2))
         return ((self.prior + evidence / (1 + summary.unfamiliar.square())).double().softmax(2),)
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from kla.belief import Belief
 from kla.layers import KalmanStateSpace
 from kla.ops import diagonal_scan
-from kla.sequences.heads import LEVELS, Outputs, Summary, mlp
+from kla.sequences.heads import LEVELS, HeadInput, Outputs, mlp
 from kla.sequences.screening import Screen
 
 LEARNED_READINGS = 8  # that an MLP adds to the channels, for what is not linear
@@ -83,7 +83,7 @@ class SequenceNetwork(CoupledFilters):
         summary, state = self.summarise(x, dt, mask, state)
         return self.head(summary), state
 
-    def summarise(self, x: Tensor, dt: Tensor, mask: Tensor, state: Any = None) -> tuple[Summary, tuple]:
+    def summarise(self, x: Tensor, dt: Tensor, mask: Tensor, state: Any = None) -> tuple[HeadInput, tuple]:
         recent, belief, layers, so_far = state or [None] * 4
         x, dt = masked(x, mask), torch.where(mask, dt / self.time_unit, 0).clamp(max=1e3 * self.span).float()
         if self.encoder is None:
@@ -112,7 +112,7 @@ class SequenceNetwork(CoupledFilters):
         excess = self.screen.scale.excess(latest[:, 1:]) * (self.encoder is None)
         unfamiliar = torch.where(varies, excess / 2, excess > 1e-4).amax(2, keepdim=True)
         doubtful = dropped.abs().amax(2).maximum(1 - self.span / 2 / silence)[..., None]
-        summary = Summary(hidden, context, means[:, :, : log_vars.shape[2]], log_vars, unfamiliar, doubtful)
+        summary = HeadInput(hidden, context, means[:, :, : log_vars.shape[2]], log_vars, unfamiliar, doubtful)
         return summary, (recent, after, layers, so_far or ())
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from kla.sequences.batches import Examples, Windows
-from kla.sequences.heads import GaussianHead, Summary
+from kla.sequences.heads import GaussianHead, HeadInput
 from kla.sequences.network import Ensemble, SequenceNetwork
 
 WARMUP = 50
@@ -37,7 +37,7 @@ def train(build: Callable[[], SequenceNetwork], data: Examples, steps: int, lr: 
         losses = _train_one(network, data.training(weight, rng), validation, plan.pop(), lr)
         if isinstance(network.head, GaussianHead):
             found = _collect(network, islice(data.training(weight, rng), 32), lambda _, summary: summary)
-            network.head.remember(Summary(*(t[None] for t in found)))
+            network.head.remember(HeadInput(*(t[None] for t in found)))
         _calibrate(network, validation)
         history += [{"step": done + step, "val_loss": loss, "member": len(ensemble)} for step, loss in losses.items()]
         done += max(losses)
