@@ -5,7 +5,7 @@ over one unit of time the decay is exp(−r) and the process noise is σ²·(1 �
 """
 
 import math
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import torch
 import torch.nn.functional as F
@@ -58,6 +58,12 @@ class Dynamics(nn.Module):
         self.log_rate = nn.Parameter(torch.empty(shape, **factory))
         self.log_stationary_var = nn.Parameter(torch.empty(shape, **factory))
         self.reset_parameters()
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Any:
+        super()._apply(*args, **kwargs)
+        for name, parameter in self._parameters.items():  # moving a sharded parameter swaps its attributes away
+            self._parameters[name] = parameter
+        return self
 
     def initial_log_rate(self) -> Tensor:
         """Time scales of many lengths: rates 1..S times a step for each channel, or one step for each head."""

@@ -83,8 +83,9 @@ class KLAConfig(PreTrainedConfig):
         self.num_attention_heads = heads  # PEFT's prompt tuning reads it
 
     def to_dict(self) -> dict[str, Any]:
-        """A backend belongs to the machine, so it is not saved."""
-        return {name: value for name, value in super().to_dict().items() if name != "backend"}
+        """A backend belongs to the machine, so it is not saved. PEFT takes a `num_key_value_heads` for a number."""
+        unsaved = {"backend"} if self.num_key_value_heads else {"backend", "num_key_value_heads"}
+        return {name: value for name, value in super().to_dict().items() if name not in unsaved}
 
     @classmethod
     def from_dict(cls, config_dict: dict[str, Any], **kwargs: Any) -> Any:
