@@ -232,7 +232,8 @@ class WindowAttention(nn.Module):
 
         var = joined([r.var for r in results if r.var is not None])[..., 0] if with_var else None
         length = state.length + T if mask is None and reset is None else (timeline.now - timeline.start)[:, -1] + 1
-        state = self._next_state(state._replace(length=_on_host(length)), timeline, k, v, own, results)
+        state = state._replace(length=length if length.is_meta else length.cpu())
+        state = self._next_state(state, timeline, k, v, own, results)
         return WindowOutput(joined([r.mean for r in results]), var, state)
 
     def _next_state(
@@ -285,10 +286,6 @@ def _is_known(count: Tensor) -> bool:
     """Whether Python may branch on a count that the state keeps on the host, wherever the model runs."""
     is_traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or is_transformed()
     return not is_traced and type(count) is Tensor and count.is_cpu
-
-
-def _on_host(tensor: Tensor) -> Tensor:
-    return tensor if tensor.is_meta else tensor.cpu()
 
 
 def _finite(tensor: Tensor) -> Tensor:
