@@ -28,7 +28,7 @@ def export_decoder(model: PreTrainedModel, path: str | Path) -> None:
             first = model.eval()(ids.repeat(1, 2), reset=reset.repeat(1, 2), use_cache=True)
         states = [layer.state for layer in first[CACHE].layers]
         flat, structure = pytree.tree_flatten(states)
-        batch, tokens, past = torch.export.Dim("batch"), torch.export.Dim("tokens"), torch.export.Dim("past")
+        batch, tokens, past = "batch", "tokens", "past"  # the names of the axes that vary
         growing = [{0: batch, 2: past}, {0: batch, 2: past}, {0: batch, 1: past}, {0: batch}]
         by_mixer = {"softmax": growing, "window": [{0: batch}] * 4}
         axes = [axis for mixer in model.config.layer_mixers for axis in by_mixer.get(mixer, [{0: batch}] * 3)]
