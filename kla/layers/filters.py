@@ -78,8 +78,6 @@ class Dynamics(nn.Module):
         """With σ² at the prior's variance, the filter keeps listening and its variance does not count position."""
         self.log_rate.copy_(self.initial_log_rate())
         self.log_stationary_var.zero_()
-        for name, parameter in self._parameters.items():  # `to_empty` swaps the attributes of sharded ones away
-            self._parameters[name] = parameter
 
     reset_own_parameters = reset_parameters
 

@@ -28,10 +28,10 @@ def export_decoder(model: PreTrainedModel, path: str | Path) -> None:
             first = model.eval()(ids.repeat(1, 2), reset=reset.repeat(1, 2), use_cache=True)
         states = [layer.state for layer in first[CACHE].layers]
         flat, structure = pytree.tree_flatten(states)
-        batch, tokens, past = "batch", "tokens", "past"  # the names of the axes that vary
-        growing = [{0: batch, 2: past}, {0: batch, 2: past}, {0: batch, 1: past}, {0: batch}]
-        by_mixer = {"softmax": growing, "window": [{0: batch}] * 4}
-        axes = [axis for mixer in model.config.layer_mixers for axis in by_mixer.get(mixer, [{0: batch}] * 3)]
+        fixed, tokens = {0: "batch"}, {0: "batch", 1: "tokens"}
+        growing = [fixed | {2: "past"}, fixed | {2: "past"}, fixed | {1: "past"}, fixed]
+        by_mixer = {"softmax": growing, "window": [fixed] * 4}
+        axes = [axis for mixer in model.config.layer_mixers for axis in by_mixer.get(mixer, [fixed] * 3)]
         names = [f"state_{index}" for index in range(len(flat))]
         torch.onnx.export(
             _Step(model, structure).eval(),
@@ -39,7 +39,7 @@ def export_decoder(model: PreTrainedModel, path: str | Path) -> None:
             path,
             input_names=["input_ids", "reset", *names],
             output_names=["logits", *(f"next_{name}" for name in names)],
-            dynamic_shapes=({0: batch, 1: tokens}, {0: batch, 1: tokens}, axes),
+            dynamic_shapes=(tokens, tokens, axes),
             verbose=False,
         )
     finally:
